@@ -8,8 +8,8 @@ from jax.experimental.sparse import BCOO
 
 from dcp_jax.duals import DualPrediction
 from dcp_jax.grid.model import Array, Grid
-from dcp_jax.indexing import add_rows, take_rows
-from dcp_jax.staging import array_module
+from dcp_jax.xla.indexing import add_rows, take_rows
+from dcp_jax.xla.staging import array_module
 
 
 class Hermitian(NamedTuple):

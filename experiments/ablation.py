@@ -16,9 +16,9 @@ from dcp_jax.evaluation.metrics import summarize
 from dcp_jax.evaluation.references import References, first_instances
 from dcp_jax.grid.model import Array
 from dcp_jax.loads import Loads, sample_splits
+from dcp_jax.predictor.inference import candidate
+from dcp_jax.predictor.layout import Layout
 from dcp_jax.proxy import enable_compilation_cache
-from dcp_jax.proxy.inference import candidate
-from dcp_jax.proxy.layout import Layout
 from dcp_jax.proxy.tiles import map_tiles, tile_size
 from dcp_jax.training.config import TrainConfig, recipe_for
 from dcp_jax.training.learner import Task

@@ -17,9 +17,9 @@ from dcp_jax.cli.formats import json_text, write_text
 from dcp_jax.cli.program import exit_code, folder_name, parse
 from dcp_jax.errors import DcpError
 from dcp_jax.evaluation.plots import save_figure
-from dcp_jax.files import free_path, os_errors
 from dcp_jax.grid import Grid
 from dcp_jax.grid.storage import grid_digest
+from dcp_jax.io.files import free_path, os_errors
 from dcp_jax.runs import Run
 from dcp_jax.training import TrainConfig, train
 from experiments.speed_report import plot, tables

@@ -24,9 +24,9 @@ from dcp_jax.evaluation.plots import save_figure
 from dcp_jax.evaluation.trials import Trial, run_trials
 from dcp_jax.grid import Grid
 from dcp_jax.grid.storage import grid_digest
-from dcp_jax.parallel import Failure
+from dcp_jax.io.parallel import Failure
+from dcp_jax.io.text import read_text
 from dcp_jax.runs import Run
-from dcp_jax.text import read_text
 from dcp_jax.training import TrainConfig
 from dcp_jax.training.loop import kept_checkpoint
 

@@ -17,8 +17,8 @@ from dcp_jax.evaluation.references import Baseline, References, Truth, first_ins
 from dcp_jax.evaluation.trials import Trial, run_trials, stored_training
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.grid.storage import grid_digest
+from dcp_jax.io.parallel import Failure
 from dcp_jax.loads import Loads, sample_splits
-from dcp_jax.parallel import Failure
 from dcp_jax.proxy import enable_compilation_cache, load_proxy
 from dcp_jax.runs import Run
 from dcp_jax.training import TrainConfig

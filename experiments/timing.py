@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from dcp_jax.completion import complete_dual
-from dcp_jax.completion.pattern import find_pattern
+from dcp_jax.completion.factorization import find_pattern
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.proxy import Proxy, load_proxy
 from dcp_jax.proxy.storage import model_from_tree

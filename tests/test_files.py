@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from dcp_jax.errors import DcpError
-from dcp_jax.files import arrays_digest, atomic_write
+from dcp_jax.io.files import arrays_digest, atomic_write
 
 
 def test_atomic_write_replaces_only_on_success(tmp_path):

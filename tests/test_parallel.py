@@ -12,7 +12,7 @@ import psutil
 import pytest
 
 from dcp_jax.errors import DcpError
-from dcp_jax.parallel import Failure, run_tasks
+from dcp_jax.io.parallel import Failure, run_tasks
 from tests.dask_cluster import dask_cluster
 
 
@@ -79,7 +79,7 @@ def test_a_busy_worker_dies_with_its_parent_whose_script_needs_no_guard(tmp_path
     marker, script = tmp_path / "pid", tmp_path / "script.py"
     script.write_text(
         f"import sys; sys.path.insert(0, {str(Path(__file__).parent.parent)!r})\n"
-        "from dcp_jax.parallel import run_tasks\n"
+        "from dcp_jax.io.parallel import run_tasks\n"
         "from tests.test_parallel import report_and_hang\n"
         f"list(run_tasks(report_and_hang, [{str(marker)!r}]))\n"
     )

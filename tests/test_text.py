@@ -4,7 +4,7 @@ import gzip
 import pytest
 
 from dcp_jax.errors import DcpError
-from dcp_jax.text import read_text
+from dcp_jax.io.text import read_text
 
 TEXT = "id,Zürich €\n1,2.5\n"
 

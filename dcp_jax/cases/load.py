@@ -20,9 +20,9 @@ from dcp_jax.cases.pglearn import find_case_json, read_pglearn
 from dcp_jax.cases.pglib import find_pglib
 from dcp_jax.cases.report import CaseReport, Notes
 from dcp_jax.errors import DcpError
-from dcp_jax.files import os_errors
 from dcp_jax.grid import Grid
-from dcp_jax.text import read_bytes, read_text
+from dcp_jax.io.files import os_errors
+from dcp_jax.io.text import read_bytes, read_text
 
 Case: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
 

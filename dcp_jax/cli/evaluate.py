@@ -13,7 +13,7 @@ from dcp_jax.cli.program import RunArgument, parse
 from dcp_jax.errors import DcpError
 from dcp_jax.evaluation import EvalConfig, Evaluation, evaluate
 from dcp_jax.evaluation.metrics import GAP_FLOOR
-from dcp_jax.files import free_path, os_errors
+from dcp_jax.io.files import free_path, os_errors
 from dcp_jax.proxy import enable_compilation_cache
 
 REPORT_FORMAT = 1

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from dcp_jax.files import atomic_write
+from dcp_jax.io.files import atomic_write
 from dcp_jax.loads import write_csv
 
 Rows: TypeAlias = Sequence[Mapping[str, Any]]  # at least one; all with the same keys

@@ -7,15 +7,13 @@ from functools import partial
 
 import jax
 
-from dcp_jax.completion import sweeps
-from dcp_jax.completion.batching import known_result, run_folded
-from dcp_jax.completion.factor import factorize, pull_back
+from dcp_jax.completion.factorization import Factor, PivotRule, factorize, pull_back, sweeps
 from dcp_jax.completion.objective import voltage_price
-from dcp_jax.completion.pivots import Factor, PivotRule
 from dcp_jax.completion.search import best_factor
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.grid.topology import Topology
 from dcp_jax.operators import Hermitian
+from dcp_jax.xla.batching import known_result, run_folded
 
 
 def complete_voltages(

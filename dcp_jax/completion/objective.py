@@ -3,13 +3,13 @@
 import jax.numpy as jnp
 from jax import lax
 
-from dcp_jax.completion.dispatch import dispatch_value, finite, finite_range
 from dcp_jax.completion.kinks import norm, positive_part
 from dcp_jax.completion.projection import reactive_sources
+from dcp_jax.completion.units import dispatch_value, finite, finite_range
 from dcp_jax.duals import DualPrediction
 from dcp_jax.grid.model import Array, Grid
-from dcp_jax.indexing import add_rows, sum_rows
 from dcp_jax.operators import Ends
+from dcp_jax.xla.indexing import add_rows, sum_rows
 
 _ROUNDING = 2.0**-47  # 64 units of roundoff, relative to the magnitudes that are added up
 

@@ -5,7 +5,7 @@ import numpy as np
 
 from dcp_jax.duals import DualPrediction
 from dcp_jax.grid.model import Array, Grid
-from dcp_jax.staging import array_module, never
+from dcp_jax.xla.staging import array_module, never
 
 
 def _allowed(grid: Grid, bus: Array, low: Array, high: Array) -> tuple[Array, Array]:

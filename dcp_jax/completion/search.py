@@ -11,13 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from dcp_jax.completion.factor import factorize
-from dcp_jax.completion.pattern import find_pattern
-from dcp_jax.completion.pivots import Factor, PivotRule
+from dcp_jax.completion.factorization import Factor, PivotRule, factorize, find_pattern
 from dcp_jax.grid.model import Array
 from dcp_jax.grid.topology import Topology
-from dcp_jax.indexing import add_rows, sum_rows
 from dcp_jax.operators import Hermitian
+from dcp_jax.xla.indexing import add_rows, sum_rows
 
 _FLOORS = (0.2, 0.7, 0.003)  # shifts are tried with the last
 _BISECTIONS = 8

@@ -8,9 +8,9 @@ import numpy as np
 
 from dcp_jax.duals import Dual
 from dcp_jax.evaluation.metrics import exceeds
+from dcp_jax.io.progress import progress_bar
 from dcp_jax.loads import Loads, LoadSet
 from dcp_jax.proxy import Proxy
-from dcp_jax.training.progress import progress_bar
 from dcp_jax.verify import verify_dual
 
 _CHUNK = 64  # duals in memory at once

@@ -10,9 +10,9 @@ import numpy as np
 
 from dcp_jax.duals import Dual
 from dcp_jax.errors import DcpError
-from dcp_jax.files import read_npz, write_npz
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.grid.storage import grid_digest
+from dcp_jax.io.files import read_npz, write_npz
 from dcp_jax.solvers.solution import Primal, Solution
 
 # Names a folder, so releases never read each other's labels. Raise it when the layout of a file

@@ -14,10 +14,10 @@ import numpy as np
 from dcp_jax.errors import DcpError
 from dcp_jax.evaluation.label_cache import LabelCache, read_label, write_label
 from dcp_jax.grid.model import Array, Grid
+from dcp_jax.io.parallel import Failure, run_tasks
+from dcp_jax.io.progress import progress_bar
 from dcp_jax.loads import check_loads
-from dcp_jax.parallel import Failure, run_tasks
 from dcp_jax.solvers import Model, Solution, Solver, make_solver
-from dcp_jax.training.progress import progress_bar
 
 # A Dask worker may have several threads, and Ipopt's linear solver is not thread-safe.
 _ONE_SOLVE_AT_A_TIME = threading.Lock()

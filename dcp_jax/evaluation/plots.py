@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 
 from dcp_jax.evaluation.assess import Evaluation
 from dcp_jax.evaluation.metrics import GAP_FLOOR, gap, scale
-from dcp_jax.files import atomic_write
 from dcp_jax.grid.model import Array
+from dcp_jax.io.files import atomic_write
 
 
 def save_plots(evaluation: Evaluation, folder: Path) -> None:

@@ -9,16 +9,16 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from dcp_jax.errors import DcpError
-from dcp_jax.files import os_errors
 from dcp_jax.grid import Grid
 from dcp_jax.grid.storage import load_grid
+from dcp_jax.io.files import os_errors
+from dcp_jax.io.parallel import Failure, run_tasks
+from dcp_jax.io.progress import progress_bar
 from dcp_jax.loads import Splits
-from dcp_jax.parallel import Failure, run_tasks
 from dcp_jax.runs import Run
 from dcp_jax.runs.manifest import GRID, MANIFEST, read_manifest, verified
 from dcp_jax.runs.stored_splits import load_splits
 from dcp_jax.training import TrainConfig, train
-from dcp_jax.training.progress import progress_bar
 
 
 @dataclass(frozen=True)

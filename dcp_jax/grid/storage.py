@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from dcp_jax.errors import DcpError
-from dcp_jax.files import arrays_digest, read_npz, write_npz
 from dcp_jax.grid.model import Grid
+from dcp_jax.io.files import arrays_digest, read_npz, write_npz
 
 FORMAT = 1
 _MAX_BYTES = 2**31

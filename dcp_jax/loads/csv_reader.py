@@ -12,11 +12,11 @@ import numpy as np
 
 from dcp_jax.errors import DcpError
 from dcp_jax.grid import Grid
+from dcp_jax.io.text import read_bytes, read_text
 from dcp_jax.loads.checks import MAX_INSTANCES, check_size, warn
 from dcp_jax.loads.csv_header import Header, read_header, split_rows
 from dcp_jax.loads.csv_numbers import NumberFormat
 from dcp_jax.loads.sets import Loads
-from dcp_jax.text import read_bytes, read_text
 
 MAX_CSV_BYTES = 2**30
 

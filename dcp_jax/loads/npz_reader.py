@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from dcp_jax.errors import DcpError
-from dcp_jax.files import read_npz
 from dcp_jax.grid import Grid
+from dcp_jax.io.files import read_npz
 from dcp_jax.loads.checks import array_limit, check_loads, check_size
 from dcp_jax.loads.sets import Loads, numbered
 

@@ -18,10 +18,10 @@ from dcp_jax.cases.pglearn import find_case_json
 from dcp_jax.errors import DcpError
 from dcp_jax.grid import Grid
 from dcp_jax.grid.storage import grid_differences
+from dcp_jax.io.text import read_text
 from dcp_jax.loads.checks import check_loads, check_size, warn
 from dcp_jax.loads.hdf5 import dataset, find_h5, open_h5
 from dcp_jax.loads.sets import Floats, Loads
-from dcp_jax.text import read_text
 
 if TYPE_CHECKING:
     import h5py

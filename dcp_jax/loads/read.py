@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from dcp_jax.errors import DcpError
-from dcp_jax.files import os_errors
 from dcp_jax.grid import Grid
+from dcp_jax.io.files import os_errors
 from dcp_jax.loads.checks import warn
 from dcp_jax.loads.csv_reader import read_csv
 from dcp_jax.loads.hdf5 import find_h5

@@ -10,18 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dcp_jax.compiling import tuned_jit
 from dcp_jax.completion.complete import require_double_precision
 from dcp_jax.duals import Dual
 from dcp_jax.errors import DcpError
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.loads import LoadEnvelope, check_loads
-from dcp_jax.proxy.inference import Candidate, candidate, dual_of
-from dcp_jax.proxy.model import Model
-from dcp_jax.proxy.refine import refined
+from dcp_jax.predictor.inference import Candidate, candidate, dual_of
+from dcp_jax.predictor.model import Model
+from dcp_jax.predictor.refine import refined
 from dcp_jax.proxy.storage import model_from_tree
 from dcp_jax.proxy.tiles import map_tiles, run_size, tile_by_tile, tile_size
 from dcp_jax.runs import Run
+from dcp_jax.xla.compiling import tuned_jit
 
 MAX_REFINE = 1_000_000
 

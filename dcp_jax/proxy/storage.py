@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from dcp_jax.errors import DcpError
-from dcp_jax.proxy.layout import Completion, Layout
-from dcp_jax.proxy.model import Anchors, Model, Whitening
-from dcp_jax.proxy.network import Features, Mlp
+from dcp_jax.predictor.layout import Completion, Layout
+from dcp_jax.predictor.model import Anchors, Model, Whitening
+from dcp_jax.predictor.network import Features, Mlp
 
 VERSION = 1
 _SHAPE = ("width", "depth", "rank", "anchors")

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from dcp_jax.grid.model import Array
-from dcp_jax.proxy.layout import Completion
+from dcp_jax.predictor.layout import Completion
 
 _CPU_TILE, _ACCELERATOR_TILE = 64, 1024
 _CPU_VALUES, _ACCELERATOR_VALUES = 2**19, 2**23  # most instances x buses in a tile

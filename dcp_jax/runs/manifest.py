@@ -13,7 +13,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from dcp_jax.errors import DcpError
-from dcp_jax.files import atomic_write, file_digest, os_errors
+from dcp_jax.io.files import atomic_write, file_digest, os_errors
 
 FORMAT = 1
 MANIFEST = "run.json"

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from dcp_jax.errors import DcpError
-from dcp_jax.files import arrays_digest, read_npz, write_npz
 from dcp_jax.grid import Grid
+from dcp_jax.io.files import arrays_digest, read_npz, write_npz
 from dcp_jax.loads import Loads, LoadSet, Splits
 from dcp_jax.loads.sampler import SampledLoads
 from dcp_jax.loads.sets import numbered

@@ -15,7 +15,7 @@ from urllib.parse import quote, unquote
 import numpy as np
 
 from dcp_jax.errors import DcpError
-from dcp_jax.files import os_errors, sync
+from dcp_jax.io.files import os_errors, sync
 from dcp_jax.runs.manifest import FORMAT
 
 Tree: TypeAlias = dict[Any, Any]  # keys are strings or integers; values are arrays or trees

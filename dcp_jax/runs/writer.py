@@ -15,9 +15,9 @@ from typing import Any, Literal, Self
 import filelock
 
 from dcp_jax.errors import DcpError
-from dcp_jax.files import os_errors
 from dcp_jax.grid import Grid
 from dcp_jax.grid.storage import grid_differences, load_grid, save_grid
+from dcp_jax.io.files import os_errors
 from dcp_jax.loads import Splits
 from dcp_jax.runs.manifest import (
     GRID,

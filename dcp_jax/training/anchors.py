@@ -9,12 +9,12 @@ from dcp_jax.completion import complete_dual
 from dcp_jax.duals import Dual
 from dcp_jax.errors import DcpError
 from dcp_jax.grid.model import Array
+from dcp_jax.io.progress import progress_bar
+from dcp_jax.predictor.layout import Layout
+from dcp_jax.predictor.model import Anchors
 from dcp_jax.proxy import Cuts
-from dcp_jax.proxy.layout import Layout
-from dcp_jax.proxy.model import Anchors
 from dcp_jax.solvers import make_solver
 from dcp_jax.training.learner import Task
-from dcp_jax.training.progress import progress_bar
 from dcp_jax.training.survey import charges
 
 _SAMPLE = 512

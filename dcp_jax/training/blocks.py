@@ -6,9 +6,9 @@ import numpy as np
 
 from dcp_jax.completion.soc import bus_pairs
 from dcp_jax.grid.model import Array, Grid
-from dcp_jax.indexing import take_rows
-from dcp_jax.proxy.laplacian import Laplacian
-from dcp_jax.proxy.layout import Layout
+from dcp_jax.predictor.laplacian import Laplacian
+from dcp_jax.predictor.layout import Layout
+from dcp_jax.xla.indexing import take_rows
 
 
 class Blocks(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Literal, get_args
 
 from dcp_jax.errors import DcpError
 from dcp_jax.grid import Grid
-from dcp_jax.proxy.layout import Completion
+from dcp_jax.predictor.layout import Completion
 
 Preset = Literal["default", "paper", "anchored"]
 Relaxation = Literal["sdp", "soc"]
@@ -89,7 +89,7 @@ class Recipe:
     survey_steps: int = 1000  # spent on finding the limits that bind; 0 keeps them all
     block: int = 512  # most outputs that SOAP rotates together; 0 is Adam
     anchors: int = 0  # SDP solves
-    smooth_prices: bool = True  # train in the coordinates of `proxy.basis`
+    smooth_prices: bool = True  # train in the coordinates of `predictor.basis`
     unit: float = 0.04  # of a raw output, as a fraction of the typical price
     softness: tuple[float, float] | None = (3e-2, 1e-4)  # first, last; of the cost per kink
     kappa: float = 0.7  # every bus's pivot floor at the start

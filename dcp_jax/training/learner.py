@@ -11,21 +11,29 @@ import numpy as np
 import optax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from dcp_jax.compiling import quick_jit
 from dcp_jax.completion import largest_cost
-from dcp_jax.completion.batching import batch_of_one
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.loads import LoadSet
-from dcp_jax.proxy.basis import expand
-from dcp_jax.proxy.laplacian import factor_laplacian
-from dcp_jax.proxy.layout import Layout
-from dcp_jax.proxy.model import Anchors, Model, Whitening, complete, kink_count, predict, soft_value
-from dcp_jax.proxy.network import Mlp
+from dcp_jax.predictor.basis import expand
+from dcp_jax.predictor.laplacian import factor_laplacian
+from dcp_jax.predictor.layout import Layout
+from dcp_jax.predictor.model import (
+    Anchors,
+    Model,
+    Whitening,
+    complete,
+    kink_count,
+    predict,
+    soft_value,
+)
+from dcp_jax.predictor.network import Mlp
 from dcp_jax.training import soap
 from dcp_jax.training.batches import draw
 from dcp_jax.training.blocks import arrange
 from dcp_jax.training.config import Recipe
 from dcp_jax.training.scales import Scales, evenly_spaced
+from dcp_jax.xla.batching import batch_of_one
+from dcp_jax.xla.compiling import quick_jit
 
 ROUND = 20  # steps whose loads are drawn together
 _OBSERVED = 4  # SOAP's moments see every so many steps' gradient

@@ -12,6 +12,7 @@ import numpy as np
 
 from dcp_jax.errors import DcpError
 from dcp_jax.grid.model import Grid
+from dcp_jax.io.progress import progress_bar
 from dcp_jax.loads import LoadSet, Splits, load_envelope, sample_splits
 from dcp_jax.proxy import Proxy, load_proxy
 from dcp_jax.proxy.storage import model_from_tree, model_to_tree
@@ -19,7 +20,6 @@ from dcp_jax.runs import Checkpoint, RunWriter
 from dcp_jax.training.anchors import place_anchors, solve_anchors
 from dcp_jax.training.config import TrainConfig, recipe_for
 from dcp_jax.training.learner import ROUND, Learner, State, Task
-from dcp_jax.training.progress import progress_bar
 from dcp_jax.training.scales import measure
 from dcp_jax.training.survey import survey
 from dcp_jax.training.validation import Validator, beats, score

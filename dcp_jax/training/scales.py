@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcp_jax.completion.dispatch import finite_range, segments
+from dcp_jax.completion.units import finite_range, segments
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.loads import LoadSet
-from dcp_jax.proxy.network import Features
+from dcp_jax.predictor.network import Features
 
 _SAMPLE = 500
 _LOSSES = 1.02

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from dcp_jax.compiling import quick_jit
 from dcp_jax.grid.model import Array, Grid
-from dcp_jax.proxy.layout import Layout
-from dcp_jax.proxy.model import Model, predict
+from dcp_jax.io.progress import progress_bar
+from dcp_jax.predictor.layout import Layout
+from dcp_jax.predictor.model import Model, predict
 from dcp_jax.training.config import Recipe
 from dcp_jax.training.learner import ROUND, Learner, Task
-from dcp_jax.training.progress import progress_bar
+from dcp_jax.xla.compiling import quick_jit
 
 ADAM: dict[str, Any] = {"block": 0, "learning_rate": 3e-3, "input_rate": 4.0}  # for a `Recipe`
 

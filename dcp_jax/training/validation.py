@@ -5,15 +5,15 @@ An infeasible load's bound can grow without limit, and must not decide which mod
 
 import numpy as np
 
-from dcp_jax.compiling import quick_jit
 from dcp_jax.completion import largest_cost
 from dcp_jax.grid.model import Array
 from dcp_jax.loads import LoadSet
-from dcp_jax.proxy.inference import candidate
-from dcp_jax.proxy.model import Model
+from dcp_jax.predictor.inference import candidate
+from dcp_jax.predictor.model import Model
 from dcp_jax.proxy.tiles import map_tiles, tile_size
 from dcp_jax.training.learner import Task
 from dcp_jax.training.scales import evenly_spaced
+from dcp_jax.xla.compiling import quick_jit
 
 _VALUES = 2**21  # most instances x buses, or x entries of a dense matrix
 _FEWEST = 64  # instances

@@ -7,11 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from dcp_jax import complete_dual, kernels, load_case, verify_dual
-from dcp_jax.completion import factor, serial, sweeps
-from dcp_jax.completion.pivots import PivotRule
+from dcp_jax import complete_dual, load_case, verify_dual
+from dcp_jax.completion import factorization
+from dcp_jax.completion.factorization import serial, sweeps
+from dcp_jax.completion.factorization.pivots import PivotRule
 from dcp_jax.grid import Topology
 from dcp_jax.operators import Hermitian
+from dcp_jax.xla import kernels
 from tests.random_grids import random_grid, random_prediction
 
 needs_kernels = pytest.mark.skipif(jax.default_backend() != "cpu", reason="kernels are for a CPU")
@@ -63,7 +65,9 @@ def test_serial_and_staged_sweeps_agree(topology, batch, rule):
 def test_a_grid_without_branches_is_factored():
     topology = network(2, [])
     matrix, mu, rule, weight = random_inputs(topology, 2, one_floor)
-    repaired, gradient = jax.jit(partial(both_sweeps, factor, topology))(matrix, mu, rule, weight)
+    repaired, gradient = jax.jit(partial(both_sweeps, factorization, topology))(
+        matrix, mu, rule, weight
+    )
     np.testing.assert_array_equal(repaired, -matrix.diagonal)
     np.testing.assert_array_equal(gradient[0].diagonal, -weight)
 
@@ -73,7 +77,7 @@ def test_each_sweep_is_one_kernel():
     """If this fails after an upgrade of JAX, see `kernels`."""
     assert kernels.available()
     topology = random_grid(0).topology
-    lowered = jax.jit(partial(both_sweeps, factor, topology))
+    lowered = jax.jit(partial(both_sweeps, factorization, topology))
     entry = lowered.lower(*random_inputs(topology, 32, one_floor)).compile().as_text()
     lines = entry[entry.index("\nENTRY") :].splitlines()
     assert sum(" call(" in line and "xla_cpu_small_call" in line for line in lines) == 2

@@ -6,15 +6,15 @@ import numpy as np
 import pytest
 
 import dcp_jax as dcp
-from dcp_jax import kernels
-from dcp_jax.completion.batching import batch_of_one
 from dcp_jax.completion.objective import rounding_margin, thermal_price
 from dcp_jax.operators import network_matrix
-from dcp_jax.proxy.inference import Candidate, dual_of
-from dcp_jax.proxy.laplacian import GROUNDING, factor_laplacian, half_solve
-from dcp_jax.proxy.layout import Layout
-from dcp_jax.proxy.lbfgs import Ascent, Point
-from dcp_jax.proxy.model import complete, soft_value
+from dcp_jax.predictor.inference import Candidate, dual_of
+from dcp_jax.predictor.laplacian import GROUNDING, factor_laplacian, half_solve
+from dcp_jax.predictor.layout import Layout
+from dcp_jax.predictor.lbfgs import Ascent, Point
+from dcp_jax.predictor.model import complete, soft_value
+from dcp_jax.xla import kernels
+from dcp_jax.xla.batching import batch_of_one
 from tests.random_grids import random_grid, random_prediction
 
 GRID = random_grid(0)

@@ -10,7 +10,7 @@ import jax, numpy as np
 jax.config.update("jax_enable_x64", True)
 import dcp_jax as dcp
 from dcp_jax.loads import sample_splits
-from dcp_jax.proxy.layout import Layout
+from dcp_jax.predictor.layout import Layout
 from dcp_jax.training.config import recipe_for
 from dcp_jax.training.learner import Learner, Task
 from dcp_jax.training.scales import measure

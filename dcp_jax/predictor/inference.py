@@ -6,14 +6,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from dcp_jax.completion.batching import batch_of_one
 from dcp_jax.completion.complete import recover
 from dcp_jax.completion.objective import voltage_price
 from dcp_jax.completion.projection import project
 from dcp_jax.duals import Dual, DualPrediction
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.operators import network_matrix
-from dcp_jax.proxy.model import Completed, Model, complete, predict
+from dcp_jax.predictor.model import Completed, Model, complete, predict
+from dcp_jax.xla.batching import batch_of_one
 
 
 class Candidate(NamedTuple):

@@ -15,7 +15,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from dcp_jax.completion.pattern import find_pattern
+from dcp_jax.completion.factorization.pattern import find_pattern
 from dcp_jax.grid.topology import Indices, Topology
 
 _WIDTHS = (2, 4, 6, 10, 16, 32, 64, 128, 256, 512)

@@ -5,12 +5,15 @@ Neither has a derivative here; `cholesky` supplies those.
 
 from types import ModuleType
 
-from dcp_jax import kernels
-from dcp_jax.completion import serial, sweeps
-from dcp_jax.completion.pivots import Factor, PivotRule
+from dcp_jax.completion.factorization import serial, sweeps
+from dcp_jax.completion.factorization.pattern import find_pattern
+from dcp_jax.completion.factorization.pivots import Factor, PivotRule
 from dcp_jax.grid.model import Array
 from dcp_jax.grid.topology import Topology
 from dcp_jax.operators import Hermitian
+from dcp_jax.xla import kernels
+
+__all__ = ["Factor", "PivotRule", "factorize", "find_pattern", "pull_back"]
 
 
 def _method(topology: Topology) -> ModuleType:

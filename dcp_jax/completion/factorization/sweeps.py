@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from dcp_jax.completion.pivots import Factor, PivotRule, repaired_pivot
-from dcp_jax.completion.symbolic import Stage, analyze
+from dcp_jax.completion.factorization.pivots import Factor, PivotRule, repaired_pivot
+from dcp_jax.completion.factorization.symbolic import Stage, analyze
 from dcp_jax.grid.model import Array
 from dcp_jax.grid.topology import Topology
-from dcp_jax.indexing import add_rows, take_rows
 from dcp_jax.operators import Hermitian
+from dcp_jax.xla.indexing import add_rows, take_rows
 
 _UNROLL = 32  # shorter sums are written out, so that XLA fuses and vectorizes them
 
@@ -65,7 +65,7 @@ def _eliminate(stage: Stage, mu: Array, rule: PivotRule, columns: Array, xs: tup
 
 
 def factorize(topology: Topology, matrix: Hermitian, mu: Array, rule: PivotRule) -> Factor:
-    """As `factor.factorize`. The columns are those of L D, and the diagonal before mu is added."""
+    """As `factorization.factorize`. The columns are those of L D, and the diagonal before mu is added."""
     plan = analyze(topology)
     columns = jnp.zeros((plan.rows, mu.shape[-1]))
     columns = add_rows(columns, plan.diagonal, matrix.diagonal)
@@ -116,7 +116,7 @@ def _reverse(
 def pull_back(
     topology: Topology, columns: Array, mu: Array, rule: PivotRule, weight: Array
 ) -> tuple[Hermitian, Array, Array]:
-    """As `factor.pull_back`."""
+    """As `factorization.pull_back`."""
     plan = analyze(topology)
     adjoint = add_rows(jnp.zeros_like(columns), plan.diagonal[plan.roots], -weight[plan.roots])
     for stage in reversed(plan.stages):

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from dcp_jax.completion.batching import batch_of_one
 from dcp_jax.grid.model import Array, Grid
-from dcp_jax.proxy.basis import expand
-from dcp_jax.proxy.inference import Candidate, candidate
-from dcp_jax.proxy.laplacian import factor_laplacian
-from dcp_jax.proxy.layout import Layout
-from dcp_jax.proxy.lbfgs import Ascent, Point
-from dcp_jax.proxy.model import Model, complete, kink_count, soft_value
+from dcp_jax.predictor.basis import expand
+from dcp_jax.predictor.inference import Candidate, candidate
+from dcp_jax.predictor.laplacian import factor_laplacian
+from dcp_jax.predictor.layout import Layout
+from dcp_jax.predictor.lbfgs import Ascent, Point
+from dcp_jax.predictor.model import Model, complete, kink_count, soft_value
+from dcp_jax.xla.batching import batch_of_one
 
 _SOFTNESS, _HALVED_AFTER = 1e-4, 20  # of the cost per kink; steps
 _LEARNED_PACE = 2.5  # along the directions in which the network moves its outputs

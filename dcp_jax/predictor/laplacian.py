@@ -10,11 +10,11 @@ from scipy.sparse import coo_array, eye_array, tril
 from scipy.sparse.csgraph import depth_first_order
 from scipy.sparse.linalg import splu
 
-from dcp_jax import kernels
-from dcp_jax.completion.batching import run_folded
 from dcp_jax.grid.model import Array, Grid
-from dcp_jax.indexing import add_rows, take_rows
-from dcp_jax.kernels import loop, one_kernel, row, with_row
+from dcp_jax.xla import kernels
+from dcp_jax.xla.batching import run_folded
+from dcp_jax.xla.indexing import add_rows, take_rows
+from dcp_jax.xla.kernels import loop, one_kernel, row, with_row
 
 GROUNDING = 0.1  # per unit
 _STEP = 64  # entries of the factor per loop step

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import depth_first_order
 
-from dcp_jax.completion.pattern import Pattern, find_pattern
+from dcp_jax.completion.factorization.pattern import Pattern, find_pattern
 from dcp_jax.grid.model import Array
 from dcp_jax.grid.topology import Indices, Topology
 

@@ -12,16 +12,16 @@ import jax
 import jax.numpy as jnp
 
 from dcp_jax.completion import cholesky, eig, soc
+from dcp_jax.completion.factorization import PivotRule
 from dcp_jax.completion.kinks import positive_part
 from dcp_jax.completion.objective import objective, safe_bound
-from dcp_jax.completion.pivots import PivotRule
 from dcp_jax.completion.projection import project
 from dcp_jax.duals import DualPrediction
 from dcp_jax.grid.model import Array, Grid
-from dcp_jax.indexing import take_rows
 from dcp_jax.operators import Ends, network_matrix
-from dcp_jax.proxy.layout import Layout
-from dcp_jax.proxy.network import Features, Mlp
+from dcp_jax.predictor.layout import Layout
+from dcp_jax.predictor.network import Features, Mlp
+from dcp_jax.xla.indexing import take_rows
 
 
 @jax.tree_util.register_dataclass

@@ -7,7 +7,7 @@ from os import PathLike
 from pathlib import Path
 
 from dcp_jax.errors import DcpError
-from dcp_jax.files import os_errors
+from dcp_jax.io.files import os_errors
 
 # UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
 _MARKS = (

@@ -10,14 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dcp_jax.completion.pattern import find_pattern
-from dcp_jax.completion.pivots import Factor, PivotRule, repaired_pivot
-from dcp_jax.completion.slots import Slots, lay_out
+from dcp_jax.completion.factorization.pattern import find_pattern
+from dcp_jax.completion.factorization.pivots import Factor, PivotRule, repaired_pivot
+from dcp_jax.completion.factorization.slots import Slots, lay_out
 from dcp_jax.grid.model import Array
 from dcp_jax.grid.topology import Topology
-from dcp_jax.indexing import take_rows
-from dcp_jax.kernels import loop, one_kernel, row, span, with_row
 from dcp_jax.operators import Hermitian
+from dcp_jax.xla.indexing import take_rows
+from dcp_jax.xla.kernels import loop, one_kernel, row, span, with_row
 
 Pair = tuple[Array, Array]
 
@@ -70,7 +70,7 @@ def _eliminate(slots: Slots, matrix: Hermitian, mu: Array, rule: PivotRule) -> A
 
 
 def factorize(topology: Topology, matrix: Hermitian, mu: Array, rule: PivotRule) -> Factor:
-    """As `factor.factorize`."""
+    """As `factorization.factorize`."""
     slots = lay_out(topology)
     store = one_kernel(partial(_eliminate, slots), matrix, mu, rule)
     diagonal, inverse = (take_rows(store, 2 * slots.head_of_bus + k) for k in (0, 1))
@@ -128,7 +128,7 @@ def _reverse(slots: Slots, store: Array, mu: Array, rule: PivotRule, weight: Arr
 def pull_back(
     topology: Topology, columns: Array, mu: Array, rule: PivotRule, weight: Array
 ) -> tuple[Hermitian, Array, Array]:
-    """As `factor.pull_back`."""
+    """As `factorization.pull_back`."""
     slots = lay_out(topology)
     adjoint = one_kernel(partial(_reverse, slots), columns, mu, rule, weight)
     diagonal, on_kappa = (take_rows(adjoint, 2 * slots.head_of_bus + k) for k in (0, 1))

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from dcp_jax.grid.model import Array, Grid
-from dcp_jax.indexing import add_rows
-from dcp_jax.proxy.laplacian import GROUNDING, Laplacian, half_solve
-from dcp_jax.proxy.layout import Layout, Parts
+from dcp_jax.predictor.laplacian import GROUNDING, Laplacian, half_solve
+from dcp_jax.predictor.layout import Layout, Parts
+from dcp_jax.xla.indexing import add_rows
 
 _SYSTEM_PRICE = 3.0  # how far the last raw output moves every lam_p
 _LOG_RATIO = 0.1  # how far a raw output moves an SOC log ratio

@@ -29,7 +29,7 @@ _WORKER_PROGRAM = """
 import json, signal, sys
 signal.signal(signal.SIGINT, signal.SIG_IGN)
 sys.path[:] = json.loads(sys.argv[1])
-from dcp_jax.parallel import _serve
+from dcp_jax.io.parallel import _serve
 _serve()
 """
 # Workers share the cores and the GPU's memory. The user's own settings win.

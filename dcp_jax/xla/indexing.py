@@ -5,7 +5,7 @@ import numpy as np
 from jax import lax
 
 from dcp_jax.grid.model import Array
-from dcp_jax.staging import array_module
+from dcp_jax.xla.staging import array_module
 
 
 def take_rows(array: Array, rows: Array) -> Array:

@@ -1,0 +1,1 @@
+"""Files, text, worker processes and progress bars."""

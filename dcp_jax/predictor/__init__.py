@@ -1,0 +1,1 @@
+"""The numeric proxy: pure functions from loads to completed duals. It reads no file."""
