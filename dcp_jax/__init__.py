@@ -7,7 +7,7 @@ from dcp_jax.cases import load_case
 from dcp_jax.completion import complete_dual, largest_cost
 from dcp_jax.duals import Dual, DualPrediction
 from dcp_jax.errors import DcpError
-from dcp_jax.grid import Grid
+from dcp_jax.grid import Changes, Grid, apply_changes
 from dcp_jax.operators import A_I, A_R
 from dcp_jax.solvers import solve
 from dcp_jax.verify import verify_dual
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 __all__ = [
     "A_I",
     "A_R",
+    "Changes",
     "Cuts",
     "DcpError",
     "Dual",
@@ -26,6 +27,7 @@ __all__ = [
     "Grid",
     "Proxy",
     "TrainConfig",
+    "apply_changes",
     "complete_dual",
     "largest_cost",
     "load_case",

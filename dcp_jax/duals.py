@@ -1,6 +1,6 @@
 """Predicted and completed dual solutions, in $/h per unit with the paper's signs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import jax
 
@@ -21,6 +21,13 @@ class DualPrediction:
     mu_w: Array | None = None  # (buses,) voltage multipliers, upper less lower
     mu_angle_min: Array | None = None  # (branches,) angle-limit multipliers; negative counts as 0
     mu_angle_max: Array | None = None
+    # (branches,) each; see `dcp_jax.limits` for the inequalities. None counts as 0.
+    mu_current_fr: Array | None = None  # of the current ratings `grid.imax`
+    mu_current_to: Array | None = None
+    rho_fr: Array | None = None  # of the limits on current that `grid.smax` implies
+    rho_to: Array | None = None
+    mu_cut_min: Array | None = None  # of the lifted nonlinear cuts, at vmin and at vmax
+    mu_cut_max: Array | None = None
 
 
 @jax.tree_util.register_dataclass
@@ -61,6 +68,16 @@ class Dual:
     mu_angle_max: Array
     s_diag: Array  # (buses,) real
     s_branch: Array  # (branches,) complex
+    # As in the prediction, projected. None where the prediction had None.
+    mu_current_fr: Array | None = None
+    mu_current_to: Array | None = None
+    rho_fr: Array | None = None
+    rho_to: Array | None = None
+    mu_cut_min: Array | None = None
+    mu_cut_max: Array | None = None
+    # (generators,) of the lower and upper line of `grid.gen.capability`; None without it.
+    mu_capability_min: Array | None = None
+    mu_capability_max: Array | None = None
 
     @property
     def mu_w(self) -> Array:
@@ -69,14 +86,4 @@ class Dual:
     @property
     def prediction(self) -> DualPrediction:
         """The free part, which completes to this dual again."""
-        return DualPrediction(
-            self.lam_p,
-            self.lam_q,
-            self.nu_p_fr,
-            self.nu_q_fr,
-            self.nu_p_to,
-            self.nu_q_to,
-            self.mu_w,
-            self.mu_angle_min,
-            self.mu_angle_max,
-        )
+        return DualPrediction(**{f.name: getattr(self, f.name) for f in fields(DualPrediction)})

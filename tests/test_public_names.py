@@ -13,6 +13,7 @@ import dcp_jax
 PUBLIC = {
     "A_I": "grid prediction",
     "A_R": "grid prediction",
+    "Changes": "branch_status gen_status pmin pmax cost_factor",
     "Cuts": "grid lam_p lam_q intercept",
     "Cuts.bound": "self pd qd",
     "Cuts.from_duals": "grid duals",
@@ -27,6 +28,7 @@ PUBLIC = {
     "Proxy.in_training_range": "self pd qd",
     "TrainConfig": """preset relaxation steps seed batch_size learning_rate width depth rank anchors
         load_range samples data_seed""",
+    "apply_changes": "grid changes",
     "complete_dual": "grid prediction pd qd method",
     "largest_cost": "grid",
     "load_case": "case costs",

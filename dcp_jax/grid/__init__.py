@@ -1,6 +1,19 @@
 """The power grid as a pytree."""
 
-from dcp_jax.grid.model import Cost, DcLines, Generators, Grid
+from dcp_jax.grid.changes import Changes, apply_changes, check_changes
+from dcp_jax.grid.model import Capability, Cost, DcLines, Generators, Grid
+from dcp_jax.grid.origin import Origin
 from dcp_jax.grid.topology import Topology
 
-__all__ = ["Cost", "DcLines", "Generators", "Grid", "Topology"]
+__all__ = [
+    "Capability",
+    "Changes",
+    "Cost",
+    "DcLines",
+    "Generators",
+    "Grid",
+    "Origin",
+    "Topology",
+    "apply_changes",
+    "check_changes",
+]

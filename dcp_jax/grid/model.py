@@ -4,7 +4,9 @@ from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import jax
+import numpy as np
 
+from dcp_jax.grid.origin import Origin
 from dcp_jax.grid.topology import Topology
 
 # A float64 or complex128 NumPy array in a loaded grid; a tracer when the grid is traced.
@@ -28,6 +30,21 @@ class Cost:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
+class Capability:
+    """Sloped limits on reactive power: low + low_slope p <= q <= high + high_slope p.
+
+    They describe a capability curve or, where the two lines coincide, a constant power factor.
+    An absent line has an infinite offset and slope 0. A unit with a line has finite box limits.
+    """
+
+    low: Array  # (generators,)
+    low_slope: Array
+    high: Array
+    high_slope: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
 class Generators:
     """Generators in service. Any limit may be infinite."""
 
@@ -36,6 +53,7 @@ class Generators:
     qmin: Array
     qmax: Array
     cost: Cost
+    capability: Capability | None = None
 
 
 @jax.tree_util.register_dataclass
@@ -83,6 +101,8 @@ class Grid:
     topology: Topology = field(metadata={"static": True})
     base_mva: float = field(metadata={"static": True})
     name: str = field(metadata={"static": True})  # PGLib's full name, or the file's stem
+    imax: Array | None = None  # (branches,) limit on the current at both ends; inf where absent
+    origin: Origin = field(default=Origin(), metadata={"static": True})
 
     @property
     def n_bus(self) -> int:
@@ -105,9 +125,33 @@ class Grid:
         return self.topology.bus_ids
 
     @property
+    def branch_ids(self) -> Array:
+        """(branches,) the case file's own numbers; positions from 1 where those are unknown."""
+        return _numbers(self.origin.branch_rows, self.n_branch)
+
+    @property
+    def gen_ids(self) -> Array:
+        return _numbers(self.origin.gen_rows, self.n_gen)
+
+    @property
+    def dcline_ids(self) -> Array:
+        return _numbers(self.origin.dcline_rows, self.n_dcline)
+
+    @property
+    def current_limits(self) -> Array:
+        """(branches,) `imax`, or inf everywhere if the grid has none."""
+        return np.full(self.smax.shape, np.inf) if self.imax is None else self.imax
+
+    @property
     def convex_angle_limits(self) -> Array:
         """(branches,) where the angle limits span at most 180 degrees.
 
         Only there are they two half-planes in V_f conj(V_t); relaxations leave the others out.
         """
         return self.angmax - self.angmin <= 3.141592653589793
+
+
+def _numbers(rows: tuple[int, ...] | None, count: int) -> Array:
+    # A program may have built a grid with other parts from this one, keeping its origin.
+    known = rows is not None and len(rows) == count
+    return np.array(rows, np.int64) if known else np.arange(1, count + 1)

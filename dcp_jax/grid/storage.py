@@ -1,6 +1,6 @@
 """A grid on disk: an .npz archive with one array per field."""
 
-from dataclasses import fields, is_dataclass
+from dataclasses import MISSING, fields, is_dataclass
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -62,6 +62,8 @@ def _numbers(part: Any, prefix: str = "") -> dict[str, np.ndarray]:
     arrays: dict[str, np.ndarray] = {}
     for field in fields(part):
         key, value = prefix + field.name, getattr(part, field.name)
+        if value is None or key == "origin":
+            continue
         if is_dataclass(value):
             arrays |= _numbers(value, f"{key}.")
         elif key != "name":
@@ -74,4 +76,5 @@ def _assemble(kind: Any, values: dict[str, Any], prefix: str = "") -> Any:
     def value(key: str, field_type: Any) -> Any:
         return _assemble(field_type, values, f"{key}.") if is_dataclass(field_type) else values[key]
 
-    return kind(**{field.name: value(prefix + field.name, field.type) for field in fields(kind)})
+    required = [field for field in fields(kind) if field.default is MISSING]
+    return kind(**{field.name: value(prefix + field.name, field.type) for field in required})

@@ -39,9 +39,10 @@ def verify_dual(grid: Grid, dual: Dual, pd: Array, qd: Array) -> Verification:
     """
     grid = jax.tree.map(_double, grid)
     _require_convex(grid)
-    dual = Dual(**{f.name: _read(grid, f.name, getattr(dual, f.name)) for f in fields(Dual)})
+    given = {f.name: getattr(dual, f.name) for f in fields(Dual) if f.default is not None}
+    dual = Dual(**{name: _read(grid, name, values) for name, values in given.items()})
     pd, qd = _read(grid, "pd", pd), _read(grid, "qd", qd)
-    if not all(np.isfinite(values).all() for values in (pd, qd, *vars(dual).values())):
+    if not all(np.isfinite(values).all() for values in (pd, qd, *jax.tree.leaves(dual))):
         return Verification(False, -np.inf, {"not_finite": np.inf})
     with np.errstate(all="ignore"):  # an overflow ends as a violation
         bound, found = _examine(grid, dual, pd, qd)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from dcp_jax.grid.model import Array
+from dcp_jax.xla import Array
 from dcp_jax.xla.staging import array_module
 
 

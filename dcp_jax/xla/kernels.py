@@ -19,7 +19,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from dcp_jax.grid.model import Array
+from dcp_jax.xla import Array
 
 T = TypeVar("T")
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dcp_jax.grid.model import Array
+from dcp_jax.xla import Array
 
 
 def array_module(*trees: Any) -> ModuleType:

@@ -72,7 +72,9 @@ def test_the_zero_dual_is_feasible_when_nothing_costs_anything(grid):
     assert result.ok and -1e-90 < result.bound <= 0
 
 
-@pytest.mark.parametrize("name", [field.name for field in fields(Dual)])
+@pytest.mark.parametrize(
+    "name", [field.name for field in fields(Dual) if field.default is not None]
+)
 def test_a_small_change_to_any_variable_is_caught(grid, name):
     dual = completed(grid)
     change = -1e-3 if name.startswith("nu_s") else 1e-3

@@ -65,7 +65,7 @@ def _eliminate(stage: Stage, mu: Array, rule: PivotRule, columns: Array, xs: tup
 
 
 def factorize(topology: Topology, matrix: Hermitian, mu: Array, rule: PivotRule) -> Factor:
-    """As `factorization.factorize`. The columns are those of L D, and the diagonal before mu is added."""
+    """As in the package. The columns are those of L D, and the diagonal before mu is added."""
     plan = analyze(topology)
     columns = jnp.zeros((plan.rows, mu.shape[-1]))
     columns = add_rows(columns, plan.diagonal, matrix.diagonal)

@@ -1,0 +1,138 @@
+"""Outages, new generator limits and new costs, as changes that keep a grid's shapes."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from dcp_jax.errors import DcpError
+from dcp_jax.grid.model import Array, Capability, Generators, Grid
+from dcp_jax.xla.staging import array_module
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Changes:
+    """What differs from the grid. Every field is optional, and may have a leading batch axis."""
+
+    branch_status: Array | None = None  # (branches,) true or 1 = in service
+    gen_status: Array | None = None  # (generators,)
+    pmin: Array | None = None  # (generators,) per unit, in place of the grid's
+    pmax: Array | None = None
+    cost_factor: Array | None = None  # (generators,) >= 0, multiplies each whole cost curve
+
+    @property
+    def given(self) -> dict[str, Array]:
+        """The fields that are not None."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: value for name, value in values.items() if value is not None}
+
+    def take(self, rows: Any) -> "Changes":
+        """The instances `rows` of a batch. A field with no batch axis holds for all of them."""
+        return Changes(**{k: x[rows] if x.ndim == 2 else x for k, x in self.given.items()})
+
+
+def apply_changes(grid: Grid, changes: Changes | None) -> Grid:
+    """The grid of one changed instance, with the same shapes. Pure and traceable.
+
+    A branch that is out has no admittance and no limits. A generator that is out produces nothing
+    and costs nothing, whatever new limits it was given.
+    """
+    return changed_grid(grid, check_changes(grid, changes))
+
+
+def changed_grid(grid: Grid, changes: Changes) -> Grid:
+    """`apply_changes` without its checks. All arrays may share a trailing batch axis."""
+    xp = array_module(grid, changes)
+    if changes.branch_status is not None:
+        absent = {"smax": np.inf, "imax": np.inf, "angmin": -np.inf, "angmax": np.inf}
+        absent |= dict.fromkeys(("y_ff", "y_ft", "y_tf", "y_tt"), 0.0)
+        grid = replace(grid, **_unless_out(grid, absent, changes.branch_status))
+    limits = {name: x for name, x in changes.given.items() if name in ("pmin", "pmax")}
+    gen, factor = replace(grid.gen, **limits), changes.cost_factor
+    if changes.gen_status is not None:
+        gen = _switched(gen, changes.gen_status)
+        factor = xp.where(changes.gen_status != 0, 1.0 if factor is None else factor, 0.0)
+    if factor is not None:
+        scaled = {name: getattr(gen.cost, name) * factor for name in ("c0", "c1", "c2")}
+        gen = replace(gen, cost=replace(gen.cost, kink=gen.cost.kink * factor[:, None], **scaled))
+    return replace(grid, gen=gen)
+
+
+def _switched(gen: Generators, status: Array) -> Generators:
+    idle = _unless_out(gen, dict.fromkeys(("pmin", "pmax", "qmin", "qmax"), 0.0), status)
+    if gen.capability is not None:
+        lines = {"low": -np.inf, "low_slope": 0.0, "high": np.inf, "high_slope": 0.0}
+        idle["capability"] = Capability(**_unless_out(gen.capability, lines, status))
+    return replace(gen, **idle)
+
+
+def _unless_out(part: Any, when_out: dict[str, float], status: Array) -> dict[str, Array]:
+    """The named arrays of `part`, with the given values where the status is 0."""
+    xp = array_module(part, status)
+    return {
+        name: xp.where(status != 0, getattr(part, name), value)
+        for name, value in when_out.items()
+        if getattr(part, name) is not None
+    }
+
+
+def check_changes(
+    grid: Grid, changes: Changes | None, batch: int | None = None, source: str = "changes"
+) -> Changes:
+    """Return the changes as arrays, statuses boolean and the rest float64, or raise `DcpError`.
+
+    With `batch`, a field may have that many rows. Of traced arrays only the shapes are checked.
+    """
+    if changes is None:
+        return Changes()
+    if not isinstance(changes, Changes):
+        raise DcpError(f"{source} must be a dcp_jax.Changes, not {type(changes).__name__}")
+    given = changes.given.items()
+    checked = Changes(**{name: _checked(grid, name, x, batch, source) for name, x in given})
+    low = grid.gen.pmin if checked.pmin is None else checked.pmin
+    high = grid.gen.pmax if checked.pmax is None else checked.pmax
+    running = True if checked.gen_status is None else checked.gen_status
+    if checked.given.keys() & {"pmin", "pmax"} and not _traced(low, high, running):
+        empty = np.asarray(((low > high) | (low == np.inf) | (high == -np.inf)) & running)
+        if empty.any():
+            place = _place(grid, "pmin", empty)
+            raise DcpError(f"{source}: no output lies between pmin and pmax {place}")
+    return checked
+
+
+def _traced(*arrays: Any) -> bool:
+    return any(isinstance(x, jax.core.Tracer) for x in arrays)
+
+
+def _checked(grid: Grid, name: str, given: Any, batch: int | None, source: str) -> Array:
+    try:
+        values = given if _traced(given) else np.asarray(given)
+    except (TypeError, ValueError) as error:
+        raise DcpError(f"{source}: {name} is not an array of numbers: {error}") from error
+    size, each = (grid.n_branch, "branch") if name == "branch_status" else (grid.n_gen, "generator")
+    shapes = [(size,)] if batch is None else [(size,), (batch, size)]
+    if values.shape not in shapes or values.dtype.kind not in "bfiu":
+        raise DcpError(
+            f"{source}: {name} must hold a real number for each {each} in service, shape "
+            f"{' or '.join(map(str, shapes))}; got {values.dtype} of shape {values.shape}"
+        )
+    is_status = name.endswith("_status")
+    if not _traced(values):
+        bad, wanted = np.isnan(values), "a number"
+        if is_status:
+            bad, wanted = (values != 0) & (values != 1), "0 or 1"
+        elif name == "cost_factor":
+            bad, wanted = ~np.isfinite(values) | (values < 0), "finite and at least 0"
+        if bad.any():
+            place = _place(grid, name, bad)
+            raise DcpError(f"{source}: {name} must be {wanted}, not {values[bad][0]} {place}")
+    return values.astype(bool if is_status else float)
+
+
+def _place(grid: Grid, name: str, bad: Array) -> str:
+    *row, column = np.argwhere(bad)[0]
+    on_branch = name == "branch_status"
+    part = f"branch {grid.branch_ids[column]}" if on_branch else f"generator {grid.gen_ids[column]}"
+    return f"at {part}" + "".join(f" in instance {k + 1}" for k in row)

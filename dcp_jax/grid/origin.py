@@ -1,0 +1,25 @@
+"""What a grid remembers of the file that it was read from. No bound depends on it."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """Any two are equal, so grids that differ only in origin are the same pytree to JAX.
+
+    A grid that comes out of a compiled function may therefore carry another grid's origin.
+    """
+
+    warnings: tuple[str, ...] = ()  # where the grid may differ from what its author meant
+    # The file's own number for each part in service: a MATPOWER row from 1. None if unknown.
+    branch_rows: tuple[int, ...] | None = None
+    gen_rows: tuple[int, ...] | None = None
+    dcline_rows: tuple[int, ...] | None = None
+    areas: tuple[int, ...] | None = None  # of each bus
+    merged: tuple[tuple[int, int], ...] = ()  # (a bus number that was merged away, its new one)
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Origin)
