@@ -1,6 +1,6 @@
 """Case files: from a name, a path or a dict to a `Grid`."""
 
-from dcp_jax.cases.load import load_case, read_case
+from dcp_jax.cases.load import load_case, read_case, recover_origin
 from dcp_jax.cases.report import CaseReport
 
-__all__ = ["CaseReport", "load_case", "read_case"]
+__all__ = ["CaseReport", "load_case", "read_case", "recover_origin"]

@@ -44,6 +44,13 @@ class Buses:
         return table.where(connected)
 
 
+def areas(bus: Table) -> tuple[int, ...] | None:
+    """The area of each bus, or None unless all are whole numbers. No bound depends on them."""
+    area = bus["BUS_AREA"]
+    whole = (np.abs(area) < 2**53) & (area == np.floor(area))
+    return tuple(area.astype(np.int64).tolist()) if whole.all() else None
+
+
 def voltage_limits(table: Table, lower: str, upper: str) -> tuple[np.ndarray, np.ndarray]:
     vmin, vmax = table.limits(lower, upper)
     table.require((vmax > 0) & (vmax < np.inf), "a bound needs a finite, positive limit", upper)

@@ -3,7 +3,8 @@
 import os
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -21,6 +22,7 @@ from dcp_jax.cases.pglib import find_pglib
 from dcp_jax.cases.report import CaseReport, Notes
 from dcp_jax.errors import DcpError
 from dcp_jax.grid import Grid
+from dcp_jax.grid.storage import grid_differences
 from dcp_jax.io.files import os_errors
 from dcp_jax.io.text import read_bytes, read_text
 
@@ -67,9 +69,22 @@ def read_case(case: Case, costs: str = "file") -> CaseReport:
             source, grid = str(path), _read_file(path, linear, notes)
         with _naming(source):
             check_grid(grid)
-    return CaseReport(
-        grid, source, costs, tuple(notes.applied), tuple(notes.left_out), tuple(notes.warnings)
-    )
+    warned = tuple(notes.warnings)
+    grid = replace(grid, origin=replace(grid.origin, warnings=warned))
+    return CaseReport(grid, source, costs, tuple(notes.applied), tuple(notes.left_out), warned)
+
+
+def recover_origin(grid: Grid) -> Grid:
+    """Give a grid that was stored without its origin that of PGLib's case, if it is that case."""
+    if not (grid.origin.lost and grid.name.startswith("pglib_opf_case")):
+        return grid
+    for costs in ("file", "linear"):
+        with suppress(DcpError):
+            published = read_case(find_pglib(grid.name), costs).grid
+            # Another machine may round an admittance differently.
+            if not grid_differences(grid, published, tolerance=1e-12):
+                return replace(grid, origin=published.origin)
+    return grid
 
 
 def _locate(case: str | os.PathLike[str]) -> Path:
@@ -87,11 +102,11 @@ def _locate(case: str | os.PathLike[str]) -> Path:
     try:
         return find_pglib(name)  # a run folder may share its case's name
     except DcpError:
-        raise DcpError(f"{path}: a folder without PGLearn's case.json or case.json.gz") from None
+        raise DcpError(f"{path}: a folder without PGLearn's case.json") from None
 
 
 def _read_file(path: Path, linear: bool, notes: Notes) -> Grid:
-    unpacked = Path(path.stem) if path.suffix.lower() == ".gz" else path
+    unpacked = Path(path.stem) if path.suffix.lower() in (".gz", ".bz2") else path
     name, suffix = unpacked.stem, unpacked.suffix.lower()
     if suffix in _OTHER_FORMATS:
         raise DcpError(f"{path}: {_OTHER_FORMATS[suffix]}")

@@ -6,14 +6,14 @@ import numpy as np
 
 from dcp_jax.cases import columns, pandapower
 from dcp_jax.cases.branches import admittances, angle_limits, thermal_limits
-from dcp_jax.cases.buses import Buses, voltage_limits
+from dcp_jax.cases.buses import Buses, areas, voltage_limits
 from dcp_jax.cases.fields import check_other_fields
 from dcp_jax.cases.matlab.values import Matrix, Opaque, Struct
 from dcp_jax.cases.report import Notes
 from dcp_jax.cases.table import Table
 from dcp_jax.cases.units import dc_lines, generators
 from dcp_jax.errors import DcpError
-from dcp_jax.grid import Grid, Topology
+from dcp_jax.grid import Grid, Origin, Topology
 
 # Each table's columns, and the lengths that its rows have in the format; the first is the least.
 _LAYOUTS = {
@@ -98,6 +98,12 @@ def build_grid(case: Struct, name: str, linear: bool, notes: Notes) -> Grid:
         ),
         base_mva=base,
         name=name,
+        origin=Origin(
+            branch_rows=branch.numbers,
+            gen_rows=gen.numbers,
+            dcline_rows=dcline.numbers,
+            areas=areas(bus),
+        ),
     )
 
 

@@ -14,7 +14,7 @@ from dcp_jax.cases.matpower import read_base
 from dcp_jax.cases.report import Notes
 from dcp_jax.cases.table import Table
 from dcp_jax.errors import DcpError
-from dcp_jax.grid import Cost, DcLines, Generators, Grid, Topology
+from dcp_jax.grid import Cost, DcLines, Generators, Grid, Origin, Topology
 
 _BLOCK = ("ff", "ft", "tf", "tt")
 _BUS = ("vmin", "vmax", "gs", "bs")
@@ -27,7 +27,8 @@ _NULL |= dict.fromkeys(("pgmax", "qgmax", "dvamax", "smax"), np.inf)
 
 
 def find_case_json(folder: Path) -> Path | None:
-    return next((p for p in (folder / "case.json", folder / "case.json.gz") if p.is_file()), None)
+    paths = (folder / f"case.json{packing}" for packing in ("", ".gz", ".bz2"))
+    return next((path for path in paths if path.is_file()), None)
 
 
 def read_pglearn(text: str, name: str, notes: Notes) -> Grid:
@@ -67,6 +68,7 @@ def read_pglearn(text: str, name: str, notes: Notes) -> Grid:
         topology=Topology(ids, f_bus - 1, t_bus - 1, gen_bus[gen.rows], none, none),
         base_mva=read_base(to_value("base_mva", data.get("base_mva")), "base_mva"),
         name=name,
+        origin=Origin(branch_rows=branch.numbers, gen_rows=gen.numbers, dcline_rows=()),
     )
 
 

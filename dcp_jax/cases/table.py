@@ -42,6 +42,11 @@ class Table:
     def widths(self) -> np.ndarray:
         return self.matrix.widths[self.rows]
 
+    @property
+    def numbers(self) -> tuple[int, ...]:
+        """The rows as a user counts them, from 1."""
+        return tuple((self.rows + 1).tolist())
+
     def where(self, selection: np.ndarray) -> Self:
         return replace(self, rows=self.rows[selection])
 

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from dcp_jax.errors import DcpError
+
 
 @dataclass(frozen=True, eq=False)
 class Origin:
@@ -17,6 +19,17 @@ class Origin:
     dcline_rows: tuple[int, ...] | None = None
     areas: tuple[int, ...] | None = None  # of each bus
     merged: tuple[tuple[int, int], ...] = ()  # (a bus number that was merged away, its new one)
+    # The grid was stored without its origin. Unlike a grid built by a program, it did come from a
+    # file, whose row numbers are not its positions if any row was out of service.
+    lost: bool = False
+
+    def require_rows(self) -> None:
+        """Call this before taking a user's number as a branch's, generator's or DC line's row."""
+        if self.lost:
+            raise DcpError(
+                "this run was stored without the row numbers of its case file, so branches and "
+                "generators cannot be named by row; train a new run on the case"
+            )
 
     def __hash__(self) -> int:
         return 0

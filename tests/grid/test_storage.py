@@ -1,10 +1,13 @@
 import dataclasses
+from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 
+from dcp_jax.cases import load_case, recover_origin
 from dcp_jax.errors import DcpError
+from dcp_jax.grid import Capability, Origin
 from dcp_jax.grid.storage import grid_differences, grid_digest, load_grid, save_grid
 from tests.random_grids import random_grid
 
@@ -19,6 +22,41 @@ def test_round_trip_is_exact(tmp_path):
         assert jax.tree.structure(loaded) == jax.tree.structure(original)
         for ours, theirs in zip(jax.tree.leaves(loaded), jax.tree.leaves(original), strict=True):
             np.testing.assert_array_equal(ours, theirs, strict=True)
+
+
+def test_optional_fields_and_the_origin_are_stored(tmp_path):
+    plain = random_grid(0)
+    origin = Origin(("é\n",), (3, 5), None, (), (1, 2), ((7, 4),))
+    lines = Capability(*np.arange(4.0 * plain.n_gen).reshape(4, -1))
+    gen = dataclasses.replace(plain.gen, capability=lines)
+    grid = dataclasses.replace(plain, imax=plain.smax / 2, gen=gen, origin=origin)
+    save_grid(grid, tmp_path / "grid.npz")
+    loaded = load_grid(tmp_path / "grid.npz")
+
+    assert grid_digest(loaded) == grid_digest(grid) != grid_digest(plain)
+    assert vars(loaded.origin) == vars(origin)
+    assert grid_digest(dataclasses.replace(plain, origin=origin)) == grid_digest(plain)
+    assert grid_differences(dataclasses.replace(plain, origin=origin), plain) == []
+    assert grid_differences(dataclasses.replace(plain, imax=grid.imax), plain) == ["imax"]
+    assert len(grid_differences(plain, grid)) == 5
+
+
+def test_format_1_keeps_its_digest_and_admits_to_having_no_rows(tmp_path):
+    path = Path(__file__).parents[1] / "stored/run-format-1/grid.npz"
+    grid = load_grid(path)
+    with np.load(path) as archive:
+        assert grid_digest(grid) == archive["digest"].item()
+    save_grid(grid, tmp_path / "again.npz")
+    with pytest.raises(DcpError, match="without the row numbers"):
+        load_grid(tmp_path / "again.npz").origin.require_rows()
+
+
+def test_rows_are_recovered_only_for_an_unchanged_pglib_case():
+    published = load_case("goc500", "linear")
+    stored = dataclasses.replace(published, origin=Origin(lost=True))
+    assert published.gen_ids[-1] > published.n_gen  # some rows are out of service
+    np.testing.assert_array_equal(recover_origin(stored).gen_ids, published.gen_ids)
+    assert recover_origin(dataclasses.replace(stored, vmax=stored.vmax + 0.01)).origin.lost
 
 
 def test_digest_sees_every_number_but_not_the_name():
@@ -39,7 +77,9 @@ def test_digest_sees_every_number_but_not_the_name():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format": 2}, "format 2 is newer"),
+        ({"format": 3}, "format 3 is newer"),
+        ({"origin": np.frombuffer(b"{}", np.uint8)}, "checksum"),
+        ({"name": "other"}, "checksum"),
         ({"format": "x"}, "not a grid"),
         ({"vmax": np.ones(8)}, "checksum"),
     ],
