@@ -1,3 +1,4 @@
+import bz2
 import codecs
 import gzip
 
@@ -30,6 +31,8 @@ def test_marks_and_gzip(read):
     assert read(codecs.BOM_UTF8 * 2 + TEXT.encode() + b"\x1a") == TEXT
     assert read(codecs.BOM_UTF16_BE + TEXT.encode("utf-16-be")) == TEXT
     assert read(gzip.compress(TEXT.encode("utf-16"))) == TEXT
+    assert read(bz2.compress(TEXT.encode())) == TEXT
+    assert read(b"BZh9,1") == "BZh9,1"
     assert read(b"") == ""
 
 
@@ -43,6 +46,9 @@ def test_other_code_pages_keep_their_numbers(read):
         (b"x" * 101, "limit of 100 bytes"),
         (gzip.compress(b"x" * 101, mtime=0), "limit of 100 bytes"),
         (gzip.compress(b"some text", mtime=0)[:-6], "damaged gzip"),
+        (bz2.compress(b"x" * 101), "limit of 100 bytes"),
+        (bz2.compress(b"some text")[:-6], "damaged bzip2"),
+        (bz2.compress(b"some text")[:12] + bytes(40), "damaged bzip2"),
         (b"PK\3\4\0\0\0\0\0\0", "not a text file"),
         ("abc".encode("utf-16")[:-1], "not valid UTF-16"),
     ],

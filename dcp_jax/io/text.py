@@ -1,8 +1,11 @@
 """Text files as editors and spreadsheets save them."""
 
+import bz2
 import codecs
 import gzip
+import re
 import zlib
+from io import BufferedIOBase, BufferedReader
 from os import PathLike
 from pathlib import Path
 
@@ -17,11 +20,12 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _GZIP_MAGIC = b"\x1f\x8b"
+_BZIP2_MAGIC = re.compile(rb"BZh[1-9](1AY&SY|\x17rE8P\x90)")  # a first block, or the end
 _BLOCK = 2**20
 
 
 def read_text(path: str | PathLike[str], limit: int) -> str:
-    """The text of a file of at most `limit` bytes, gzipped or not, with "\\n" for every line end.
+    """The text of a file of at most `limit` bytes, packed or not, with "\\n" for every line end.
 
     UTF-8, UTF-16 and UTF-32 are recognised. Anything else is read as Windows-1252, which keeps
     digits and punctuation right under other code pages too, though not their letters.
@@ -35,13 +39,13 @@ def read_text(path: str | PathLike[str], limit: int) -> str:
 
 
 def read_bytes(path: str | PathLike[str], limit: int) -> bytes:
-    """The contents of a file, unpacked if gzipped; refused as soon as they pass `limit` bytes."""
+    """The contents of a file, unpacked if gzip or bzip2; refused once they pass `limit` bytes."""
     path = Path(path)
     too_large = DcpError(f"{path}: larger than the limit of {limit:,} bytes")
     with os_errors(path, "read"), path.open("rb") as raw:
         if path.stat().st_size > limit:
             raise too_large
-        stream = gzip.GzipFile(fileobj=raw) if raw.peek(2).startswith(_GZIP_MAGIC) else raw
+        stream, packing = _unpacked(raw)
         blocks, size = [], 0
         try:
             while block := stream.read(_BLOCK):
@@ -49,9 +53,20 @@ def read_bytes(path: str | PathLike[str], limit: int) -> bytes:
                 size += len(block)
                 if size > limit:
                     raise too_large
-        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-            raise DcpError(f"{path}: damaged gzip file: {error}") from error
+        except (EOFError, OSError, zlib.error) as error:
+            if getattr(error, "errno", None):  # the disk failed, not the contents
+                raise
+            raise DcpError(f"{path}: damaged {packing} file: {error}") from error
     return b"".join(blocks)
+
+
+def _unpacked(raw: BufferedReader) -> tuple[BufferedIOBase, str]:
+    head = raw.peek(10)
+    if head.startswith(_GZIP_MAGIC):
+        return gzip.GzipFile(fileobj=raw), "gzip"
+    if _BZIP2_MAGIC.match(head):
+        return bz2.BZ2File(raw), "bzip2"
+    return raw, "plain"
 
 
 def _decode(data: bytes, path: str | PathLike[str]) -> str:

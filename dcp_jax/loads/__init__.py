@@ -5,13 +5,17 @@ from dcp_jax.loads.csv_writer import write_csv
 from dcp_jax.loads.envelope import LoadEnvelope, load_envelope
 from dcp_jax.loads.read import read_loads, read_splits
 from dcp_jax.loads.sampler import default_load_range, sample_splits
-from dcp_jax.loads.sets import Loads, LoadSet, Splits, chunks
+from dcp_jax.loads.sets import Loads, LoadSet, Splits, changes_of, chunks
+from dcp_jax.loads.variation import Variation, bridges, single_outages
 
 __all__ = [
     "LoadEnvelope",
     "LoadSet",
     "Loads",
     "Splits",
+    "Variation",
+    "bridges",
+    "changes_of",
     "check_loads",
     "chunks",
     "default_load_range",
@@ -19,5 +23,6 @@ __all__ = [
     "read_loads",
     "read_splits",
     "sample_splits",
+    "single_outages",
     "write_csv",
 ]

@@ -7,6 +7,8 @@ from typing import Protocol, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from dcp_jax.grid import Changes
+
 Floats: TypeAlias = NDArray[np.float64]
 
 _VALUES_PER_CHUNK = 2**20
@@ -32,6 +34,7 @@ class Loads:
     cost: Floats | None = None  # (instances,) $/h of a feasible dispatch; NaN where unknown
     # Stored objectives of relaxations, like `cost`, under the keys "soc" and "sdp".
     relaxations: dict[str, Floats] = field(default_factory=dict)
+    changes: Changes | None = None  # of the grid, with the batch first; None if it never changes
 
     def __len__(self) -> int:
         return len(self.pd)
@@ -41,7 +44,7 @@ class Loads:
         return self.pd[rows], self.qd[rows]
 
     def subset(self, indices: ArrayLike) -> "Loads":
-        """The given instances, with their ids and costs."""
+        """The given instances, with their ids, costs and changes."""
         rows = row_numbers(indices, len(self))
         return Loads(
             self.pd[rows],
@@ -49,6 +52,7 @@ class Loads:
             tuple(self.ids[row] for row in rows),
             None if self.cost is None else self.cost[rows],
             {model: objective[rows] for model, objective in self.relaxations.items()},
+            changes_of(self, rows),
         )
 
 
@@ -59,6 +63,12 @@ class Splits:
     train: LoadSet
     validation: LoadSet
     test: LoadSet
+
+
+def changes_of(loads: LoadSet, indices: ArrayLike) -> Changes | None:
+    """The changes that go with `loads.take(indices)`; None if the set has none."""
+    changes = getattr(loads, "changes", None)
+    return None if changes is None else changes.take(row_numbers(indices, len(loads)))
 
 
 def held_out(instances: int) -> int:

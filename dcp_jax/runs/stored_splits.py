@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 
 from dcp_jax.errors import DcpError
-from dcp_jax.grid import Grid
+from dcp_jax.grid import Changes, Grid
 from dcp_jax.io.files import arrays_digest, read_npz, write_npz
-from dcp_jax.loads import Loads, LoadSet, Splits
+from dcp_jax.loads import Loads, LoadSet, Splits, changes_of
 from dcp_jax.loads.sampler import SampledLoads
 from dcp_jax.loads.sets import numbered
 from dcp_jax.runs.manifest import Manifest, checksums, verified
 
 _RELAXATION = "relaxation."
+_CHANGE = "change."
 
 
 def describe_splits(grid: Grid, splits: Splits) -> dict[str, dict[str, Any]]:
@@ -68,21 +69,25 @@ def _describe(grid: Grid, name: str, loads: LoadSet) -> dict[str, Any]:
 
 def _arrays(loads: LoadSet) -> dict[str, np.ndarray]:
     if not isinstance(loads, Loads):
-        loads = Loads(*loads.take(np.arange(len(loads))), ids=numbered(len(loads)))
+        rows = np.arange(len(loads))
+        loads = Loads(*loads.take(rows), ids=numbered(len(rows)), changes=changes_of(loads, rows))
     # JSON, because an array of strings would pad every id to the longest.
     ids = np.frombuffer(json.dumps(loads.ids).encode(), np.uint8)
     arrays: dict[str, np.ndarray] = {"pd": loads.pd, "qd": loads.qd, "ids_json": ids}
     if loads.cost is not None:
         arrays["cost"] = loads.cost
+    if loads.changes is not None:
+        arrays |= {_CHANGE + name: np.asarray(x) for name, x in loads.changes.given.items()}
     return arrays | {_RELAXATION + model: values for model, values in loads.relaxations.items()}
 
 
 def _read_copy(path: Path) -> Loads:
     arrays = read_npz(path, limit=path.stat().st_size)  # copies are not compressed
-    relaxations = {
-        name.removeprefix(_RELAXATION): values
-        for name, values in arrays.items()
-        if name.startswith(_RELAXATION)
-    }
+    relaxations, changed = _prefixed(arrays, _RELAXATION), _prefixed(arrays, _CHANGE)
+    changes = Changes(**changed) if changed else None
     ids = tuple(json.loads(arrays["ids_json"].tobytes()))
-    return Loads(arrays["pd"], arrays["qd"], ids, arrays.get("cost"), relaxations)
+    return Loads(arrays["pd"], arrays["qd"], ids, arrays.get("cost"), relaxations, changes)
+
+
+def _prefixed(arrays: dict[str, np.ndarray], prefix: str) -> dict[str, np.ndarray]:
+    return {name.removeprefix(prefix): x for name, x in arrays.items() if name.startswith(prefix)}
