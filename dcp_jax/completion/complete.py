@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 
 from dcp_jax.completion import cholesky, eig
-from dcp_jax.completion.kinks import norm
 from dcp_jax.completion.objective import load_value, safe_bound
 from dcp_jax.completion.projection import project
 from dcp_jax.completion.units import limit_multipliers
 from dcp_jax.duals import Dual, DualPrediction
 from dcp_jax.errors import DcpError
 from dcp_jax.grid.model import Array, Grid
+from dcp_jax.kinks import norm
 from dcp_jax.operators import Hermitian, flow_multipliers, network_matrix
 from dcp_jax.xla.batching import batch_of_one
 from dcp_jax.xla.indexing import sum_rows

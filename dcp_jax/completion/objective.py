@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import lax
 
-from dcp_jax.completion.kinks import norm, positive_part
 from dcp_jax.completion.projection import reactive_sources
 from dcp_jax.completion.units import dispatch_value, finite, finite_range
 from dcp_jax.duals import DualPrediction
 from dcp_jax.grid.model import Array, Grid
+from dcp_jax.kinks import norm, positive_part
 from dcp_jax.operators import Ends
 from dcp_jax.xla.indexing import add_rows, sum_rows
 

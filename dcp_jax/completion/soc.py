@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from dcp_jax.completion.kinks import norm
 from dcp_jax.completion.objective import voltage_price
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.grid.topology import Indices, Topology
+from dcp_jax.kinks import norm
 from dcp_jax.operators import Hermitian
 from dcp_jax.xla.indexing import add_rows
 

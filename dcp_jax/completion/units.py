@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dcp_jax.completion.kinks import positive_part
 from dcp_jax.completion.projection import price_limits, reactive_sources
 from dcp_jax.duals import DualPrediction
 from dcp_jax.grid.model import Array, Cost, DcLines, Generators, Grid
+from dcp_jax.kinks import positive_part
 from dcp_jax.xla.indexing import sum_rows, take_rows
 from dcp_jax.xla.staging import array_module, never
 

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 
 from dcp_jax.completion import cholesky, eig, soc
 from dcp_jax.completion.factorization import PivotRule
-from dcp_jax.completion.kinks import positive_part
 from dcp_jax.completion.objective import objective, safe_bound
 from dcp_jax.completion.projection import project
 from dcp_jax.duals import DualPrediction
 from dcp_jax.grid.model import Array, Grid
+from dcp_jax.kinks import positive_part
 from dcp_jax.operators import Ends, network_matrix
 from dcp_jax.predictor.layout import Layout
 from dcp_jax.predictor.network import Features, Mlp

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from dcp_jax.completion.kinks import positive_part
 from dcp_jax.grid.model import Array
+from dcp_jax.kinks import positive_part
 
 _TINY = 1e-60  # keeps the pivot of an empty column positive and its derivative finite
 
