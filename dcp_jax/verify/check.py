@@ -7,6 +7,7 @@ import numpy as np
 
 from dcp_jax.duals import Dual
 from dcp_jax.errors import DcpError
+from dcp_jax.grid.invariants import checked_grid
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.verify import units
 from dcp_jax.verify.constraints import overclaim, residuals
@@ -37,8 +38,7 @@ def verify_dual(grid: Grid, dual: Dual, pd: Array, qd: Array) -> Verification:
         dual: one completed dual solution, of NumPy or JAX arrays.
         pd, qd: (buses,) the load, per unit.
     """
-    grid = jax.tree.map(_double, grid)
-    _require_convex(grid)
+    grid = checked_grid(grid, widen=True)
     given = {f.name: getattr(dual, f.name) for f in fields(Dual) if f.default is not None}
     dual = Dual(**{name: _read(grid, name, values) for name, values in given.items()})
     pd, qd = _read(grid, "pd", pd), _read(grid, "qd", qd)
@@ -110,15 +110,3 @@ def _read(grid: Grid, name: str, given: Array) -> Array:
             f"{shape}; got {values.dtype} of shape {values.shape}"
         )
     return _double(values)
-
-
-def _require_convex(grid: Grid) -> None:
-    """A grid built by hand may break what `Grid` promises, and the bound rests on it."""
-    dc = grid.dcline
-    for cost in (grid.gen.cost, dc.cost):
-        if (cost.c2 < 0).any() or (cost.kink < 0).any() or cost.kink[cost.c2 > 0].any():
-            raise DcpError(f"{grid.name}: a cost is not convex, or both quadratic and piecewise")
-    if (grid.vmin < 0).any() or not np.isfinite(np.r_[grid.vmax, dc.pmin, dc.pmax]).all():
-        raise DcpError(
-            f"{grid.name}: vmin must not be negative; vmax and DC-line power limits must be finite"
-        )
