@@ -8,18 +8,21 @@ import jax
 import jax.numpy as jnp
 
 from dcp_jax.completion import cholesky, eig
-from dcp_jax.completion.objective import load_value, safe_bound
+from dcp_jax.completion.objective import Completed, load_value, safe_bound
 from dcp_jax.completion.projection import project
 from dcp_jax.completion.units import limit_multipliers
 from dcp_jax.duals import Dual, DualPrediction
 from dcp_jax.errors import DcpError
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.kinks import norm
+from dcp_jax.limits import FAMILIES, multipliers_of
 from dcp_jax.operators import Hermitian, flow_multipliers, network_matrix
 from dcp_jax.xla.batching import batch_of_one
 from dcp_jax.xla.indexing import sum_rows
 
 Method = Literal["cholesky", "eig"]
+
+_PER_BRANCH = [name for family in FAMILIES for sides in family.fields for name in sides]
 
 
 def complete_dual(
@@ -52,14 +55,14 @@ def complete_dual(
 def _complete(grid: Grid, y: DualPrediction, pd: Array, qd: Array, method: Method) -> Dual:
     finite = jnp.isfinite(sum(map(sum_rows, jax.tree.leaves(y))))
     grid, y, pd, qd = batch_of_one((grid, y, pd, qd))
-    y = project(grid, y)
-    matrix = network_matrix(grid, y)
+    y, limits = project(grid, y, multipliers_of(grid, y))
+    matrix = network_matrix(grid, y, limits)
     mu = jnp.zeros_like(pd) if y.mu_w is None else y.mu_w
     if method == "eig":
         mu, price = eig.complete_voltages(grid, matrix, mu)
     else:
         mu, price = cholesky.complete_voltages(grid, matrix, mu, abs(load_value(y, pd, qd)))
-    bound = jnp.where(finite, safe_bound(grid, y, mu, price, pd, qd), -jnp.inf)
+    bound = jnp.where(finite, safe_bound(grid, Completed(y, limits, mu, price), pd, qd), -jnp.inf)
     return jax.tree.map(lambda x: x[..., 0], recover(grid, y, matrix, mu, bound))
 
 
@@ -67,7 +70,10 @@ def recover(grid: Grid, y: DualPrediction, matrix: Hermitian, mu: Array, bound: 
     """Every variable of Model 3, from projected multipliers and a mu that makes S semidefinite."""
     lam_p_fr, lam_q_fr, lam_p_to, lam_q_to = flow_multipliers(grid, y)
     mu_pg_min, mu_pg_max, mu_qg_min, mu_qg_max = limit_multipliers(grid, y)
-    absent = jnp.zeros_like(y.nu_p_fr)
+    multipliers = {name: getattr(y, name) for name in _PER_BRANCH}
+    for name in ("mu_angle_min", "mu_angle_max"):
+        if multipliers[name] is None:
+            multipliers[name] = jnp.zeros_like(y.nu_p_fr)
     return Dual(
         bound=bound,
         lam_p=y.lam_p,
@@ -77,21 +83,16 @@ def recover(grid: Grid, y: DualPrediction, matrix: Hermitian, mu: Array, bound: 
         lam_p_to=lam_p_to,
         lam_q_to=lam_q_to,
         nu_s_fr=norm(y.nu_p_fr, y.nu_q_fr),
-        nu_p_fr=y.nu_p_fr,
-        nu_q_fr=y.nu_q_fr,
         nu_s_to=norm(y.nu_p_to, y.nu_q_to),
-        nu_p_to=y.nu_p_to,
-        nu_q_to=y.nu_q_to,
         mu_pg_min=mu_pg_min,
         mu_pg_max=mu_pg_max,
         mu_qg_min=mu_qg_min,
         mu_qg_max=mu_qg_max,
         mu_w_min=jnp.maximum(-mu, 0),
         mu_w_max=jnp.maximum(mu, 0),
-        mu_angle_min=absent if y.mu_angle_min is None else y.mu_angle_min,
-        mu_angle_max=absent if y.mu_angle_max is None else y.mu_angle_max,
         s_diag=matrix.diagonal + mu,
         s_branch=matrix.real + 1j * matrix.imag,
+        **multipliers,
     )
 
 
@@ -106,8 +107,7 @@ def require_double_precision(grid: Grid) -> None:
 
 
 def _vector(grid: Grid, name: str, value: Array) -> Array:
-    per_branch = name.startswith(("nu_", "mu_angle"))
-    size, each = (grid.n_branch, "branch") if per_branch else (grid.n_bus, "bus")
+    size, each = (grid.n_branch, "branch") if name in _PER_BRANCH else (grid.n_bus, "bus")
     array = jnp.asarray(value)
     if array.shape != (size,):
         raise DcpError(

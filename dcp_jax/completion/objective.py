@@ -1,5 +1,8 @@
 """The dual objective. The grid's arrays and the multipliers have a trailing batch axis."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import lax
 
@@ -7,8 +10,8 @@ from dcp_jax.completion.projection import reactive_sources
 from dcp_jax.completion.units import dispatch_value, finite, finite_range
 from dcp_jax.duals import DualPrediction
 from dcp_jax.grid.model import Array, Grid
-from dcp_jax.kinks import norm, positive_part
-from dcp_jax.operators import Ends
+from dcp_jax.kinks import positive_part
+from dcp_jax.limits import Multipliers
 from dcp_jax.xla.indexing import add_rows, sum_rows
 
 _ROUNDING = 2.0**-47  # 64 units of roundoff, relative to the magnitudes that are added up
@@ -20,30 +23,16 @@ def voltage_price(grid: Grid, mu: Array, softness: Array | None = None) -> Array
     return sum_rows(mu * low + positive_part((high - low) * mu, softness))
 
 
-def thermal_price(
-    grid: Grid, y: DualPrediction, softness: Array | None = None, ends: Ends | None = None
-) -> Array:
-    """(batch,) sum over branch ends of smax |nu|."""
-
-    def price(smax: Array, nu_p: Array, nu_q: Array) -> Array:
-        return norm(smax * nu_p, smax * nu_q, softness)
-
-    smax = finite(grid.smax)
-    if ends is not None:
-        return sum_rows(price(ends.pick(smax), ends.nu_p, ends.nu_q))
-    return sum_rows(price(smax, y.nu_p_fr, y.nu_q_fr) + price(smax, y.nu_p_to, y.nu_q_to))
-
-
 def load_value(y: DualPrediction, pd: Array, qd: Array) -> Array:
     """(batch,) lam_p . pd + lam_q . qd: the only term that depends on the load."""
     return sum_rows(y.lam_p * pd + y.lam_q * qd)
 
 
-def _power_scales(grid: Grid) -> tuple[Array, Array]:
-    """The most power that a bus's lam, and a branch's nu, can be multiplied by."""
+def _power_scale(grid: Grid) -> Array:
+    """The most power that a bus's lam can be multiplied by."""
     at, square = grid.topology, grid.vmax**2
     admittance = abs(grid.y_ff) + abs(grid.y_ft) + abs(grid.y_tf) + abs(grid.y_tt)
-    branch = admittance * (square[at.f_bus] + square[at.t_bus]) / 4 + finite(grid.smax)
+    branch = admittance * (square[at.f_bus] + square[at.t_bus]) / 4
     source, qmin, qmax = reactive_sources(grid)
     dc = abs(grid.dcline.pmin) + abs(grid.dcline.pmax) + abs(grid.dcline.loss0)
     bus = abs(grid.y_shunt) * square
@@ -56,47 +45,46 @@ def _power_scales(grid: Grid) -> tuple[Array, Array]:
         (at.dc_t_bus, dc),
     ):
         bus = add_rows(bus, where, power)
-    return bus, branch
+    return bus
 
 
-def rounding_margin(
-    grid: Grid, y: DualPrediction, mu: Array, pd: Array, qd: Array, ends: Ends | None = None
-) -> Array:
-    """(batch,) an allowance for rounding, so that huge multipliers cannot cancel into a gain."""
-    bus, branch = _power_scales(grid)
-    at_buses = (abs(y.lam_p) + abs(y.lam_q)) * (bus + abs(pd) + abs(qd)) + abs(mu) * grid.vmax**2
-    if ends is None:
-        thermal = (abs(y.nu_p_fr) + abs(y.nu_q_fr) + abs(y.nu_p_to) + abs(y.nu_q_to)) * branch
-    else:
-        thermal = (abs(ends.nu_p) + abs(ends.nu_q)) * ends.pick(branch)
-    parts = at_buses, thermal, y.mu_angle_min, y.mu_angle_max
-    return lax.stop_gradient(_ROUNDING * sum(sum_rows(x) for x in parts if x is not None))
+def _limit_magnitude(multipliers: Multipliers) -> Array:
+    """The most that the multipliers' terms and charges can add up to, whatever their signs."""
+    family, at, values = multipliers
+    v_f, v_t = at.grid.vmax[at.f_bus], at.grid.vmax[at.t_bus]
+    total = 0.0
+    for term, x in zip(family.terms(at), values, strict=True):
+        own = (abs(c) * v**2 for c, v in ((term.ff, v_f), (term.tt, v_t)) if c is not None)
+        mutual = 2 * (abs(term.ft.real) + abs(term.ft.imag)) * v_f * v_t
+        total += abs(x) * (sum(own) + mutual + abs(family.allowance(at)))
+    return total
+
+
+class Completed(NamedTuple):
+    """Projected multipliers, and a mu that makes S semidefinite."""
+
+    y: DualPrediction
+    limits: Sequence[Multipliers]  # those of `y` that may differ from 0
+    mu: Array  # (buses, batch)
+    price: Array  # (batch,) of mu
 
 
 def objective(
-    grid: Grid,
-    y: DualPrediction,
-    price: Array,
-    pd: Array,
-    qd: Array,
-    softness: Array | None = None,
-    ends: Ends | None = None,
+    grid: Grid, done: Completed, pd: Array, qd: Array, softness: Array | None = None
 ) -> Array:
-    """(batch,) the dual objective of projected multipliers whose voltage price is `price`."""
-    earned = load_value(y, pd, qd) + dispatch_value(grid, y, softness)
-    return earned - thermal_price(grid, y, softness, ends) - price
+    """(batch,) the dual objective, with each kink rounded off by `softness` $/h."""
+    earned = load_value(done.y, pd, qd) + dispatch_value(grid, done.y, softness)
+    return earned - sum(sum_rows(x.charge(softness)) for x in done.limits) - done.price
 
 
-def safe_bound(
-    grid: Grid,
-    y: DualPrediction,
-    mu: Array,
-    price: Array,
-    pd: Array,
-    qd: Array,
-    ends: Ends | None = None,
-) -> Array:
+def rounding_margin(grid: Grid, done: Completed, pd: Array, qd: Array) -> Array:
+    """(batch,) an allowance for rounding, so that huge multipliers cannot cancel into a gain."""
+    prices = (abs(done.y.lam_p) + abs(done.y.lam_q)) * (_power_scale(grid) + abs(pd) + abs(qd))
+    parts = prices + abs(done.mu) * grid.vmax**2, *map(_limit_magnitude, done.limits)
+    return lax.stop_gradient(_ROUNDING * sum(map(sum_rows, parts)))
+
+
+def safe_bound(grid: Grid, done: Completed, pd: Array, qd: Array) -> Array:
     """(batch,) the objective less the rounding margin; -inf unless it is finite."""
-    value = objective(grid, y, price, pd, qd, ends=ends)
-    bound = value - rounding_margin(grid, y, mu, pd, qd, ends)
+    bound = objective(grid, done, pd, qd) - rounding_margin(grid, done, pd, qd)
     return jnp.where(jnp.isfinite(bound), bound, -jnp.inf)

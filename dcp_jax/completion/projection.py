@@ -1,10 +1,14 @@
 """Projection of a prediction onto the multipliers for which the dual objective is finite."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import jax.numpy as jnp
 import numpy as np
 
 from dcp_jax.duals import DualPrediction
 from dcp_jax.grid.model import Array, Grid
+from dcp_jax.limits import Multipliers, with_multipliers
 from dcp_jax.xla.staging import array_module, never
 
 
@@ -51,23 +55,11 @@ def _clip(x: Array, low: Array, high: Array) -> Array:
     return jnp.where(x < low, low, jnp.where(x > high, high, x))
 
 
-def project(grid: Grid, y: DualPrediction) -> DualPrediction:
-    """Zero the multipliers of absent limits, and clip those whose sign is restricted."""
-
-    def thermal(nu: Array) -> Array:
-        return jnp.where(grid.smax == np.inf, 0.0, nu)
-
-    def angle(mu: Array | None) -> Array | None:
-        return None if mu is None else jnp.where(grid.convex_angle_limits & (mu >= 0), mu, 0.0)
-
-    return DualPrediction(
-        lam_p=_clip(y.lam_p, *price_limits(grid)),
-        lam_q=_clip(y.lam_q, *_reactive_price_limits(grid)),
-        nu_p_fr=thermal(y.nu_p_fr),
-        nu_q_fr=thermal(y.nu_q_fr),
-        nu_p_to=thermal(y.nu_p_to),
-        nu_q_to=thermal(y.nu_q_to),
-        mu_w=y.mu_w,
-        mu_angle_min=angle(y.mu_angle_min),
-        mu_angle_max=angle(y.mu_angle_max),
-    )
+def project(
+    grid: Grid, y: DualPrediction, limits: Sequence[Multipliers], softness: Array | None = None
+) -> tuple[DualPrediction, list[Multipliers]]:
+    """Clip the prices of `y`, and project the multipliers of `limits`, which replace its own."""
+    limits = [multipliers.projected(softness) for multipliers in limits]
+    lam_p = _clip(y.lam_p, *price_limits(grid))
+    lam_q = _clip(y.lam_q, *_reactive_price_limits(grid))
+    return with_multipliers(replace(y, lam_p=lam_p, lam_q=lam_q), limits), limits

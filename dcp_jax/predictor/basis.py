@@ -12,6 +12,7 @@ import numpy as np
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.predictor.laplacian import GROUNDING, Laplacian, half_solve
 from dcp_jax.predictor.layout import Layout, Parts
+from dcp_jax.xla.batching import batch_of_one
 from dcp_jax.xla.indexing import add_rows
 
 _SYSTEM_PRICE = 3.0  # how far the last raw output moves every lam_p
@@ -22,24 +23,25 @@ def expand(
     grid: Grid, layout: Layout, laplacian: Laplacian | None, raw: Array, price: Array
 ) -> Array:
     """(outputs + 1, columns) as fractions of a typical `price` -> (outputs, columns)."""
-    parts = layout.split(grid, price * raw)
+    parts = layout.split(batch_of_one(grid), price * raw)
+    limits = [m._replace(values=[m.family.unit(m.at) * x for x in m.values]) for m in parts.limits]
+    parts = parts._replace(limits=limits)
     if layout.completion == "soc":
         parts = parts._replace(voltage=_LOG_RATIO * layout.split(grid, raw).voltage)
     prices = jnp.concatenate([parts.lam_p, parts.lam_q], axis=1)
     if laplacian is not None:
-        pattern = half_solve(laplacian, _sources(grid, layout, parts), False)
+        pattern = half_solve(laplacian, _sources(parts), False)
         prices = half_solve(laplacian, GROUNDING**0.5 * prices + pattern, True)
     lam_p, lam_q = jnp.split(prices, 2, axis=1)
-    return jnp.concatenate([lam_p + _SYSTEM_PRICE * price * raw[-1], lam_q, *parts[2:]])
+    return jnp.concatenate([lam_p + _SYSTEM_PRICE * price * raw[-1], lam_q, *parts.rows[2:]])
 
 
-def _sources(grid: Grid, layout: Layout, parts: Parts) -> Array:
+def _sources(parts: Parts) -> Array:
     """(buses, 2 columns) the Laplacian of the limits' price patterns, active then reactive."""
-    f, t = grid.topology.f_bus, grid.topology.t_bus
-    near, far = np.concatenate([f, t]), np.concatenate([t, f])
-    admittance = np.tile(abs(grid.y_ft), 2)[layout.ends, None]
-    thermal = admittance * jnp.concatenate([parts.nu_p, parts.nu_q], axis=1)
-    angle = jnp.concatenate([parts.mu_angle, jnp.zeros_like(parts.mu_angle)], axis=1)
-    flows, limits = jnp.concatenate([thermal, angle]), np.concatenate([layout.ends, layout.angles])
-    sources = jnp.zeros((grid.n_bus, flows.shape[1]))
-    return add_rows(sources, np.append(near[limits], far[limits]), jnp.concatenate([flows, -flows]))
+    sources = [jnp.zeros_like(parts.lam_p)] * 2
+    for family, at, values in parts.limits:
+        buses = np.append(at.bus, at.f_bus + at.t_bus - at.bus)
+        for k, weight in enumerate(family.pull(at)):
+            flow = weight * values[k]
+            sources[k] = add_rows(sources[k], buses, jnp.concatenate([flow, -flow]))
+    return jnp.concatenate(sources, axis=1)

@@ -7,12 +7,14 @@ import jax
 import jax.numpy as jnp
 
 from dcp_jax.completion.complete import recover
-from dcp_jax.completion.objective import voltage_price
+from dcp_jax.completion.objective import Completed, safe_bound, voltage_price
 from dcp_jax.completion.projection import project
 from dcp_jax.duals import Dual, DualPrediction
 from dcp_jax.grid.model import Array, Grid
+from dcp_jax.limits import multipliers_of
 from dcp_jax.operators import network_matrix
-from dcp_jax.predictor.model import Completed, Model, complete, predict
+from dcp_jax.predictor.layout import Layout
+from dcp_jax.predictor.model import Model, complete, predict
 from dcp_jax.xla.batching import batch_of_one
 
 
@@ -20,15 +22,18 @@ class Candidate(NamedTuple):
     """A feasible dual for each instance; the batch is the last axis."""
 
     bound: Array
-    y: DualPrediction  # projected, with the repaired mu_w and every angle multiplier
+    y: DualPrediction  # projected, with the repaired mu_w
 
     @classmethod
     def of(cls, grid: Grid, done: Completed, pd: Array, qd: Array) -> "Candidate":
-        y = replace(done.y, mu_w=done.mu)
-        if y.mu_angle_min is None:
-            zero = jnp.zeros_like(y.nu_p_fr)
-            y = replace(y, mu_angle_min=zero, mu_angle_max=zero)
-        return cls(done.bound(grid, pd, qd), y)
+        return cls(safe_bound(grid, done, pd.T, qd.T), replace(done.y, mu_w=done.mu))
+
+    def widened(self, layout: Layout) -> "Candidate":
+        """With zeros for the layout's families that it lacks, so that `unless` can compare."""
+        names = [name for family, _ in layout.families for side in family.fields for name in side]
+        absent = [name for name in names if getattr(self.y, name) is None]
+        zeros = dict.fromkeys(absent, jnp.zeros_like(self.y.nu_p_fr))
+        return self._replace(y=replace(self.y, **zeros))
 
     def unless(self, other: "Candidate") -> "Candidate":
         """This one, except where the other's bound is higher."""
@@ -44,8 +49,8 @@ def candidate(grid: Grid, model: Model, pd: Array, qd: Array) -> tuple[Array, Ca
         return outputs, best
     anchor = jnp.asarray(model.anchors.outputs)[:, model.anchors.values(pd, qd).argmax(axis=1)]
     parts = layout.split(grid, anchor)
-    y, ends = project(grid, layout.prediction(grid, parts)), layout.thermal(parts)
-    done = Completed(y, y.mu_w, voltage_price(grid, y.mu_w), ends)
+    y, limits = project(grid, layout.prices(grid, parts), parts.limits)
+    done = Completed(y, limits, y.mu_w, voltage_price(grid, y.mu_w))
     cut = Candidate.of(grid, done, pd, qd)
     return jnp.where(cut.bound > best.bound, anchor, outputs), best.unless(cut)
 
@@ -53,5 +58,5 @@ def candidate(grid: Grid, model: Model, pd: Array, qd: Array) -> tuple[Array, Ca
 def dual_of(grid: Grid, found: Candidate) -> Dual:
     """Every variable of the dual, with the batch first."""
     grid, y = batch_of_one(grid), found.y
-    dual = recover(grid, y, network_matrix(grid, y), y.mu_w, found.bound)
+    dual = recover(grid, y, network_matrix(grid, y, multipliers_of(grid, y)), y.mu_w, found.bound)
     return jax.tree.map(lambda x: x.T, dual)

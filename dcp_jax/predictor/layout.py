@@ -1,17 +1,16 @@
 """Which multipliers a proxy predicts, and their order in its output vector."""
 
-from dataclasses import dataclass, field
-from itertools import accumulate
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from dcp_jax.completion.soc import bus_pairs
 from dcp_jax.duals import DualPrediction
 from dcp_jax.grid.model import Array, Grid
-from dcp_jax.operators import Ends
+from dcp_jax.limits import FAMILIES, Family, Multipliers, Sides
 
 Completion = Literal["cholesky", "eig", "soc"]
 
@@ -22,65 +21,86 @@ class Parts(NamedTuple):
     lam_p: Array
     lam_q: Array
     voltage: Array  # cholesky: mu_w; eig: empty; soc: the log ratio of each bus pair
-    nu_p: Array  # at `Layout.ends`
-    nu_q: Array
-    mu_angle: Array  # at `Layout.angles`
+    limits: list[Multipliers]  # of each family that has a listed limit
+
+    @property
+    def rows(self) -> list[Array]:
+        """The pieces in the order of the output vector."""
+        return [*self[:3], *(x for multipliers in self.limits for x in multipliers.values)]
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Layout:
     """Multipliers of limits that are not listed here are 0."""
 
-    ends: Array  # branch ends, as positions in [from ends, to ends]
-    angles: Array  # angle limits, as positions in [lower limits, upper limits]
-    completion: Completion = field(metadata={"static": True})
+    listed: Mapping[str, Array]  # by family, rising positions in [first sides, second sides]
+    completion: Completion
 
     @classmethod
     def full(cls, grid: Grid, completion: Completion) -> "Layout":
         """Every limit that the grid has."""
-        limited = np.isfinite(grid.smax), grid.convex_angle_limits
-        ends, angles = (np.flatnonzero(np.tile(mask, 2)) for mask in limited)
-        return cls(ends, angles, completion)
+        exists = {f.name: np.r_[*map(f.exists, Sides.both(grid))] for f in FAMILIES}
+        return cls({name: np.flatnonzero(mask) for name, mask in exists.items()}, completion)
+
+    @property
+    def families(self) -> list[tuple[Family, Array]]:
+        """Those with a listed limit, each with its list."""
+        return [(f, self.listed[f.name]) for f in FAMILIES if len(self.listed.get(f.name, ()))]
 
     def fits(self, grid: Grid) -> bool:
-        """Whether it lists only limits that the grid has, each once. Bounds rely on that."""
-        full = Layout.full(grid, self.completion)
+        """Whether it lists only limits that the grid has, each once."""
+        full = Layout.full(grid, self.completion).listed
         return all(
-            np.array_equal(own, np.intersect1d(own, every))
-            for own, every in ((self.ends, full.ends), (self.angles, full.angles))
+            np.array_equal(own, np.intersect1d(own, full.get(name, ())))
+            for name, own in self.listed.items()
         )
 
-    def sizes(self, grid: Grid) -> Parts:
-        voltage = grid.n_bus if self.completion == "cholesky" else 0
+    def voltages(self, grid: Grid) -> int:
+        """The number of outputs that the completion turns into mu_w."""
         if self.completion == "soc":
-            voltage = len(bus_pairs(grid.topology).first)
-        ends = len(self.ends)
-        return Parts(grid.n_bus, grid.n_bus, voltage, ends, ends, len(self.angles))
+            return len(bus_pairs(grid.topology).first)
+        return grid.n_bus if self.completion == "cholesky" else 0
+
+    def size(self, grid: Grid) -> int:
+        limits = sum(len(family.fields) * len(index) for family, index in self.families)
+        return 2 * grid.n_bus + self.voltages(grid) + limits
 
     def split(self, grid: Grid, outputs: Array) -> Parts:
-        ends = list(accumulate(self.sizes(grid)))
-        return Parts(*(outputs[a:b] for a, b in zip([0, *ends], ends, strict=False)))
+        end = 0
 
-    def thermal(self, parts: Parts) -> Ends:
-        return Ends(self.ends, parts.nu_p, parts.nu_q)
+        def cut(count: int) -> Array:
+            nonlocal end
+            end += count
+            return outputs[end - count : end]
 
-    def prediction(self, grid: Grid, parts: Parts) -> DualPrediction:
-        """Spread outputs with a trailing batch axis over all branches."""
+        at_buses = cut(grid.n_bus), cut(grid.n_bus), cut(self.voltages(grid))
+        limits = [
+            Multipliers(family, Sides.at(grid, index), [cut(len(index)) for _ in family.fields])
+            for family, index in self.families
+        ]
+        return Parts(*at_buses, limits)
 
-        def spread(values: Array, places: Array) -> list[Array]:
-            zeros = jnp.zeros((2 * grid.n_branch, values.shape[-1]))
-            return jnp.split(zeros.at[places].set(values) if len(places) else zeros, 2)
+    def rows_in(self, grid: Grid, wider: "Layout") -> Array:
+        """(outputs,) where these outputs lie among those of a layout that lists them all."""
+        parts = wider.split(grid, np.arange(wider.size(grid)))
+        kept = [
+            rows[np.isin(wider.listed[family.name], self.listed.get(family.name, ()))]
+            for family, _, components in parts.limits
+            for rows in components
+        ]
+        return np.concatenate([*parts[:3], *kept])
 
-        p_fr, p_to = spread(parts.nu_p, self.ends)
-        q_fr, q_to = spread(parts.nu_q, self.ends)
-        lower, upper = spread(parts.mu_angle, self.angles) if len(self.angles) else (None, None)
+    def prices(self, grid: Grid, parts: Parts) -> DualPrediction:
+        """A prediction with the multipliers at buses, and none of the limits'."""
+        zero = jnp.zeros((grid.n_branch, *parts.lam_p.shape[1:]))
         mu_w = parts.voltage if self.completion == "cholesky" else None
-        return DualPrediction(parts.lam_p, parts.lam_q, p_fr, q_fr, p_to, q_to, mu_w, lower, upper)
+        return DualPrediction(parts.lam_p, parts.lam_q, zero, zero, zero, zero, mu_w)
 
-    def outputs(self, y: DualPrediction) -> Array:
+    def outputs(self, grid: Grid, y: DualPrediction) -> Array:
         """(outputs,) the listed multipliers of a complete prediction, for `cholesky`."""
-        nu_p = np.concatenate([y.nu_p_fr, y.nu_p_to])[self.ends]
-        nu_q = np.concatenate([y.nu_q_fr, y.nu_q_to])[self.ends]
-        angle = np.concatenate([y.mu_angle_min, y.mu_angle_max])[self.angles]  # type: ignore[arg-type]
-        return np.concatenate([y.lam_p, y.lam_q, y.mu_w, nu_p, nu_q, angle])  # type: ignore[arg-type]
+
+        def side(name: str) -> Array:
+            return np.zeros(grid.n_branch) if getattr(y, name) is None else getattr(y, name)
+
+        limits = [np.r_[*map(side, names)][k] for f, k in self.families for names in f.fields]
+        return np.r_[y.lam_p, y.lam_q, y.mu_w, *limits]

@@ -5,7 +5,7 @@ Loads enter as (batch, buses); everything after the network has the batch on its
 
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import chex
 import jax
@@ -13,12 +13,10 @@ import jax.numpy as jnp
 
 from dcp_jax.completion import cholesky, eig, soc
 from dcp_jax.completion.factorization import PivotRule
-from dcp_jax.completion.objective import objective, safe_bound
+from dcp_jax.completion.objective import Completed
 from dcp_jax.completion.projection import project
-from dcp_jax.duals import DualPrediction
 from dcp_jax.grid.model import Array, Grid
-from dcp_jax.kinks import positive_part
-from dcp_jax.operators import Ends, network_matrix
+from dcp_jax.operators import network_matrix
 from dcp_jax.predictor.layout import Layout
 from dcp_jax.predictor.network import Features, Mlp
 from dcp_jax.xla.indexing import take_rows
@@ -66,23 +64,10 @@ class Model:
     weights: dict[str, Any]  # of `network`
     head: Array  # (outputs, code + 1) float64; the last column is the bias
     log_kappa: Array  # (buses,) the pivot floors of `cholesky`
-    layout: Layout
+    layout: Layout = field(metadata={"static": True})
     anchors: Anchors | None
     network: Mlp = field(metadata={"static": True})
     whitening: Whitening | None = None  # only refinement uses it
-
-
-class Completed(NamedTuple):
-    """Projected multipliers, and a mu that makes S semidefinite."""
-
-    y: DualPrediction
-    mu: Array  # (buses, batch)
-    price: Array  # (batch,) of mu
-    ends: Ends | None = None  # of y
-
-    def bound(self, grid: Grid, pd: Array, qd: Array) -> Array:
-        """(batch,) $/h"""
-        return safe_bound(grid, self.y, self.mu, self.price, pd.T, qd.T, self.ends)
 
 
 def predict(model: Model, pd: Array, qd: Array) -> Array:
@@ -103,13 +88,11 @@ def complete(
     grid: Grid, layout: Layout, outputs: Array, log_kappa: Array, softness: Array | None = None
 ) -> Completed:
     """Complete (outputs, batch) on a grid whose arrays end in an axis of length 1."""
-    chex.assert_shape(outputs, (sum(layout.sizes(grid)), None))
+    chex.assert_shape(outputs, (layout.size(grid), None))
     chex.assert_type(outputs, jnp.float64)
     parts = layout.split(grid, outputs)
-    parts = parts._replace(mu_angle=positive_part(parts.mu_angle, softness))
-    y = project(grid, layout.prediction(grid, parts))
-    ends = layout.thermal(parts)
-    matrix = network_matrix(grid, y, ends)
+    y, limits = project(grid, layout.prices(grid, parts), parts.limits, softness)
+    matrix = network_matrix(grid, y, limits)
     if layout.completion == "cholesky":
         rule = PivotRule(jnp.exp(log_kappa), softness)
         mu, price = cholesky.complete_voltages_once(grid, matrix, parts.voltage, rule)
@@ -117,12 +100,7 @@ def complete(
         mu, price = eig.complete_voltages(grid, matrix, jnp.zeros_like(y.lam_p))
     else:
         mu, price = soc.complete_voltages(grid, matrix, parts.voltage, softness)
-    return Completed(y, mu, price, ends)
-
-
-def soft_value(grid: Grid, done: Completed, pd: Array, qd: Array, softness: Array | None) -> Array:
-    """(batch,) the objective to ascend, with each kink rounded off by `softness` $/h."""
-    return objective(grid, done.y, done.price, pd.T, qd.T, softness, done.ends)
+    return Completed(y, limits, mu, price)
 
 
 def kink_count(grid: Grid) -> int:

@@ -10,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from dcp_jax.completion.objective import objective
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.predictor.basis import expand
 from dcp_jax.predictor.inference import Candidate, candidate
 from dcp_jax.predictor.laplacian import factor_laplacian
 from dcp_jax.predictor.layout import Layout
 from dcp_jax.predictor.lbfgs import Ascent, Point
-from dcp_jax.predictor.model import Model, complete, kink_count, soft_value
+from dcp_jax.predictor.model import Model, complete, kink_count
 from dcp_jax.xla.batching import batch_of_one
 
 _SOFTNESS, _HALVED_AFTER = 1e-4, 20  # of the cost per kink; steps
@@ -33,11 +34,8 @@ class _Coordinates:
     def __init__(self, grid: Grid, model: Model) -> None:
         own, full = model.layout, Layout.full(grid, model.layout.completion)
         self.grid, self.layout, self._whitening = grid, full, model.whitening
-        self.outputs, self._laplacian = sum(full.sizes(grid)), factor_laplacian(grid)
-        rows = full.split(grid, np.arange(self.outputs))
-        ends = np.searchsorted(full.ends, own.ends)
-        angles = rows.mu_angle[np.searchsorted(full.angles, own.angles)]
-        self.own_rows = np.concatenate([*rows[:3], rows.nu_p[ends], rows.nu_q[ends], angles])
+        self.outputs, self._laplacian = full.size(grid), factor_laplacian(grid)
+        self.own_rows = own.rows_in(grid, full)
 
         self._directions = model.head[:, :-1]
         if model.anchors is not None:
@@ -45,7 +43,7 @@ class _Coordinates:
             self._directions = np.hstack([self._directions, spread])
         raw = len(self.own_rows) + 1 if self._whitening is None else self._whitening.size
         self._cuts = self._directions.shape[1], self._directions.shape[1] + raw
-        self.count = self._cuts[1] + sum(full.sizes(grid)[3:])
+        self.count = self._cuts[1] + self.outputs - 2 * grid.n_bus - full.voltages(grid)
 
     def change(self, x: Array, price: Array) -> Array:
         """(variables, batch) -> (outputs, batch)"""
@@ -58,9 +56,10 @@ class _Coordinates:
 
     def metric(self, outputs: Array, price: Array) -> Array:
         """A multiplier near 0 sits in a kink, where the curvature is high, so it moves slowly."""
-        parts = self.layout.split(self.grid, outputs / price)
-        nu = jnp.hypot(parts.nu_p, parts.nu_q)
-        size = jnp.concatenate([nu, nu, jnp.maximum(parts.mu_angle, 0)])
+        sizes = [jnp.zeros((0, outputs.shape[1]))]
+        for family, at, values in self.layout.split(batch_of_one(self.grid), outputs).limits:
+            sizes += [family.size(family.project(values)) / family.unit(at)] * len(values)
+        size = jnp.concatenate(sizes) / price
         pace = _LIMIT_PACE * jnp.sqrt(size) + _SLACK_PACE
         return jnp.pad(pace**2, ((self._cuts[1], 0), (0, 0)), constant_values=1)
 
@@ -76,7 +75,7 @@ def refined(grid: Grid, model: Model, pd: Array, qd: Array, steps: Array) -> Can
     def rounded(x: Array, softness: Array) -> tuple[Array, tuple]:
         outputs = origin + space.change(x, price)
         done = complete(columns, space.layout, outputs, model.log_kappa[:, None], softness)
-        value = soft_value(columns, done, pd, qd, softness) / cost
+        value = objective(columns, done, pd.T, qd.T, softness) / cost
         return value.sum(), (value, outputs, Candidate.of(columns, done, pd, qd))
 
     def advance(step: Array, state: tuple[Ascent, Candidate]) -> tuple[Ascent, Candidate]:
@@ -86,4 +85,5 @@ def refined(grid: Grid, model: Model, pd: Array, qd: Array, steps: Array) -> Can
         tried = Point(ascent.trial, value, gradient, space.metric(outputs, price))
         return ascent.after(step, tried), best.unless(found)
 
-    return lax.fori_loop(0, steps + 1, advance, (Ascent.at_zero(space.count, len(pd)), start))[1]
+    first = Ascent.at_zero(space.count, len(pd)), start.widened(space.layout)
+    return lax.fori_loop(0, steps + 1, advance, first)[1]

@@ -29,8 +29,8 @@ def model_to_tree(model: Model) -> dict[str, Any]:
         "weights": model.weights,
         "head": model.head,
         "log_kappa": model.log_kappa,
-        "ends": model.layout.ends,
-        "angles": model.layout.angles,
+        "ends": model.layout.listed["thermal"],
+        "angles": model.layout.listed["angles"],
     }
     for name, part in (("anchors", model.anchors), ("whitening", model.whitening)):
         if part is not None:
@@ -49,7 +49,10 @@ def model_from_tree(tree: dict[str, Any], source: str) -> Model:
         weights=tree["weights"],
         head=tree["head"],
         log_kappa=tree["log_kappa"],
-        layout=Layout(tree["ends"], tree["angles"], get_args(Completion)[tree["completion"]]),
+        layout=Layout(
+            {"thermal": tree["ends"], "angles": tree["angles"]},
+            get_args(Completion)[tree["completion"]],
+        ),
         anchors=Anchors(**tree["anchors"]) if "anchors" in tree else None,
         network=Mlp(*(int(tree["network"][name]) for name in _SHAPE)),
         whitening=Whitening(**tree["whitening"]) if "whitening" in tree else None,

@@ -1,6 +1,7 @@
 """The anchored preset's start: a few solved SDP duals for the network to mix."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -8,14 +9,15 @@ import numpy as np
 from dcp_jax.completion import complete_dual
 from dcp_jax.duals import Dual
 from dcp_jax.errors import DcpError
-from dcp_jax.grid.model import Array
+from dcp_jax.grid.model import Array, Grid
 from dcp_jax.io.progress import progress_bar
+from dcp_jax.limits import with_multipliers
 from dcp_jax.predictor.layout import Layout
 from dcp_jax.predictor.model import Anchors
 from dcp_jax.proxy import Cuts
 from dcp_jax.solvers import make_solver
 from dcp_jax.training.learner import Task
-from dcp_jax.training.survey import charges
+from dcp_jax.training.survey import stakes
 
 _SAMPLE = 512
 _BINDS = 1e-7  # of the cost; a limit whose multiplier is charged less is dropped from the anchors
@@ -43,25 +45,25 @@ def solve_anchors(task: Task, show: bool) -> list[Dual]:
 def place_anchors(task: Task, surveyed: Layout, duals: Sequence[Dual]) -> tuple[Layout, Anchors]:
     """The layout widened to the duals' limits, and the duals as verified anchors in it."""
     grid, full = task.grid, Layout.full(task.grid, "cholesky")
-    thermal, angle = (
-        charge.max(axis=1) > _BINDS * task.scales.cost
-        for charge in charges(grid, full, _outputs(full, duals))
-    )
-    ends = np.union1d(surveyed.ends, full.ends[thermal])
-    layout = Layout(ends, np.union1d(surveyed.angles, full.angles[angle]), "cholesky")
+    listed = dict(surveyed.listed)
+    for name, size in stakes(grid, full, _outputs(grid, full, duals)).items():
+        binding = full.listed[name][size.max(axis=1) > _BINDS * task.scales.cost]
+        listed[name] = np.union1d(listed[name], binding)
+    layout = replace(surveyed, listed=listed)
 
     # Dropping the other limits' multipliers disturbs S, so complete and verify again.
-    kept = layout.prediction(grid, layout.split(grid, _outputs(layout, duals)))
+    parts = layout.split(grid, _outputs(grid, layout, duals))
+    kept = with_multipliers(layout.prices(grid, parts), parts.limits)
     completed = [
         jax.device_get(complete_dual(grid, y, grid.pd, grid.qd))
         for y in (jax.tree.map(lambda x, k=k: np.asarray(x)[:, k], kept) for k in range(len(duals)))
     ]
-    outputs, cuts = _outputs(layout, completed), Cuts.from_duals(grid, completed)
+    outputs, cuts = _outputs(grid, layout, completed), Cuts.from_duals(grid, completed)
     values = np.sort(Anchors(outputs, cuts.intercept, 1.0).values(*task.sample(_SAMPLE)), axis=1)
     lead = np.median(values[:, -1] - values[:, -min(_RIVAL, len(duals))])
     temperature = np.array(_WARMTH * lead + 1e-9 * task.scales.cost)
     return layout, Anchors(outputs, cuts.intercept, temperature)
 
 
-def _outputs(layout: Layout, duals: Sequence[Dual]) -> Array:
-    return np.column_stack([layout.outputs(dual.prediction) for dual in duals])
+def _outputs(grid: Grid, layout: Layout, duals: Sequence[Dual]) -> Array:
+    return np.column_stack([layout.outputs(grid, dual.prediction) for dual in duals])

@@ -24,12 +24,12 @@ class Blocks(NamedTuple):
 def arrange(grid: Grid, layout: Layout, laplacian: Laplacian | None, largest: int) -> Blocks:
     """Cut the elimination tree's depth-first order into equal blocks; `largest` 0 gives one."""
     place = np.arange(grid.n_bus) if laplacian is None else np.argsort(laplacian.order)
-    voltage = place[: layout.sizes(grid).voltage]
+    voltage = place[: layout.voltages(grid)]
     if layout.completion == "soc":
         pairs = bus_pairs(grid.topology)
         voltage = np.maximum(place[pairs.first], place[pairs.second])
     # Limits and the system price act on the whole grid, like the last buses to be eliminated.
-    shared = np.full(2 * len(layout.ends) + len(layout.angles) + 1, -1)
+    shared = np.full(layout.size(grid) - 2 * grid.n_bus - len(voltage) + 1, -1)
     order = np.argsort(np.concatenate([place, place, voltage, shared]), kind="stable")
     count = -(-len(order) // largest) if largest else 1
     return Blocks(np.argsort(order), count, -(-len(order) // count))

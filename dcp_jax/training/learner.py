@@ -12,6 +12,7 @@ import optax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from dcp_jax.completion import largest_cost
+from dcp_jax.completion.objective import objective
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.loads import LoadSet
 from dcp_jax.predictor.basis import expand
@@ -24,7 +25,6 @@ from dcp_jax.predictor.model import (
     complete,
     kink_count,
     predict,
-    soft_value,
 )
 from dcp_jax.predictor.network import Mlp
 from dcp_jax.training import soap
@@ -172,7 +172,7 @@ class Learner:
 
         def value(outputs: Array, log_kappa: Array) -> Array:
             done = complete(grid, self.layout, outputs, log_kappa, softness)
-            return soft_value(grid, done, pd, qd, softness)
+            return objective(grid, done, pd.T, qd.T, softness)
 
         each_kappa = jnp.tile(state.log_kappa[:, None], len(pd))
         bounds, through_completion = jax.vjp(value, outputs, each_kappa)

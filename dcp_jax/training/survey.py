@@ -15,6 +15,7 @@ from dcp_jax.predictor.layout import Layout
 from dcp_jax.predictor.model import Model, predict
 from dcp_jax.training.config import Recipe
 from dcp_jax.training.learner import ROUND, Learner, Task
+from dcp_jax.xla.batching import batch_of_one
 from dcp_jax.xla.compiling import quick_jit
 
 ADAM: dict[str, Any] = {"block": 0, "learning_rate": 3e-3, "input_rate": 4.0}  # for a `Recipe`
@@ -24,12 +25,12 @@ _STANDS_OUT = 1.5e-5  # of the cost; a limit whose multiplier is charged more th
 _FEWEST = 8  # branch ends
 
 
-def charges(grid: Grid, layout: Layout, outputs: Array) -> tuple[Array, Array]:
-    """What the multipliers of each end, and of each angle limit, cost in $/h; per column."""
-    parts = layout.split(grid, outputs)
-    thermal = np.hypot(parts.nu_p, parts.nu_q) * np.tile(grid.smax, 2)[layout.ends, None]
-    half_width = np.tile(grid.angmax - grid.angmin, 2)[layout.angles, None] / 2
-    return thermal, np.maximum(parts.mu_angle, 0) * half_width
+def stakes(grid: Grid, layout: Layout, outputs: Array) -> dict[str, Array]:
+    """By family, (limits, columns) the size of each listed limit's multiplier in $/h."""
+    return {
+        family.name: np.asarray(family.stake(at) * family.size(family.project(values)))
+        for family, at, values in layout.split(batch_of_one(grid), outputs).limits
+    }
 
 
 def train_unsaved(task: Task, layout: Layout, title: str, show: bool) -> Model:
@@ -52,10 +53,14 @@ def survey(task: Task, show: bool) -> Layout:
     brief = Recipe(recipe.completion, recipe.survey_steps, recipe.batch_size, decay=0.0, **ADAM)
     model = train_unsaved(task._replace(recipe=brief), layout, "finding binding limits", show)
     outputs = np.asarray(quick_jit(predict)(model, *task.sample(_SAMPLE)))
-    thermal, angle = (np.quantile(c, 0.99, axis=1) for c in charges(grid, layout, outputs))
+    sizes = {
+        name: np.quantile(x, 0.99, axis=1) for name, x in stakes(grid, layout, outputs).items()
+    }
     # Most limits are slack, so the median is the level of the training's noise.
-    noise = np.median(np.append(thermal, 0))
+    noise = np.median(np.append(sizes.get("thermal", ()), 0))
     threshold = max(_STANDS_OUT * task.scales.cost, 20 * noise)
-    count = max(_FEWEST, np.sum(thermal > threshold))
-    ends = np.sort(layout.ends[np.argsort(-thermal)[:count]])
-    return replace(layout, ends=ends, angles=layout.angles[angle > threshold])
+    listed = dict(layout.listed)
+    for name, size in sizes.items():
+        count = max(_FEWEST * (name == "thermal"), np.sum(size > threshold))
+        listed[name] = np.sort(listed[name][np.argsort(-size)[:count]])
+    return replace(layout, listed=listed)

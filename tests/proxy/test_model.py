@@ -6,13 +6,14 @@ import numpy as np
 import pytest
 
 import dcp_jax as dcp
-from dcp_jax.completion.objective import rounding_margin, thermal_price
+from dcp_jax.completion.objective import objective, rounding_margin
+from dcp_jax.limits import multipliers_of
 from dcp_jax.operators import network_matrix
 from dcp_jax.predictor.inference import Candidate, dual_of
 from dcp_jax.predictor.laplacian import GROUNDING, factor_laplacian, half_solve
 from dcp_jax.predictor.layout import Layout
 from dcp_jax.predictor.lbfgs import Ascent, Point
-from dcp_jax.predictor.model import complete, soft_value
+from dcp_jax.predictor.model import complete
 from dcp_jax.xla import kernels
 from dcp_jax.xla.batching import batch_of_one
 from tests.random_grids import random_grid, random_prediction
@@ -21,7 +22,7 @@ GRID = random_grid(0)
 
 
 def outputs(layout, scale, batch):
-    noise = np.random.default_rng(0).normal(size=(sum(layout.sizes(GRID)), batch))
+    noise = np.random.default_rng(0).normal(size=(layout.size(GRID), batch))
     return scale * noise + 1500 * (np.arange(len(noise)) < GRID.n_bus)[:, None]
 
 
@@ -49,7 +50,7 @@ def test_the_training_gradient_matches_finite_differences(completion):
 
     def value(outputs, log_kappa):
         done = complete(columns, layout, outputs, log_kappa, softness)
-        return soft_value(columns, done, GRID.pd[None], GRID.qd[None], softness)[0]
+        return objective(columns, done, columns.pd, columns.qd, softness)[0]
 
     at = outputs(layout, 1 if completion == "soc" else 300, 1), np.zeros((GRID.n_bus, 1))
     both, rng = jax.jit(jax.value_and_grad(value, (0, 1))), np.random.default_rng(2)
@@ -62,7 +63,7 @@ def test_the_training_gradient_matches_finite_differences(completion):
 
 def test_reading_only_the_listed_limits_changes_nothing():
     full, columns = Layout.full(GRID, "cholesky"), batch_of_one(GRID)
-    layout = replace(full, ends=full.ends[::2])
+    layout = replace(full, listed={name: index[::2] for name, index in full.listed.items()})
     pd, qd = (np.tile(x, (3, 1)) for x in (GRID.pd, GRID.qd))
 
     @jax.jit
@@ -70,11 +71,11 @@ def test_reading_only_the_listed_limits_changes_nothing():
         done = complete(columns, layout, outputs, np.zeros((1, 1)))
         return [
             (
-                network_matrix(columns, done.y, ends),
-                thermal_price(columns, done.y, ends=ends),
-                rounding_margin(columns, done.y, done.mu, pd.T, qd.T, ends),
+                network_matrix(columns, done.y, limits),
+                objective(columns, done._replace(limits=limits), pd.T, qd.T),
+                rounding_margin(columns, done._replace(limits=limits), pd.T, qd.T),
             )
-            for ends in (done.ends, None)
+            for limits in (done.limits, multipliers_of(columns, done.y))
         ]
 
     jax.tree.map(

@@ -69,7 +69,7 @@ def test_the_survey_keeps_an_angle_limit_that_binds():
     binding = np.flatnonzero(dcp.solve(grid, model="sdp").dual.mu_angle_max > 1)
     loads, recipe = sample_splits(grid).train, recipe_for(grid, dcp.TrainConfig(steps=600))
     layout = survey(Task(grid, loads, recipe, measure(grid, loads), 0), False)
-    assert len(binding) == 1 and layout.angles.tolist() == [grid.n_branch + binding[0]]
+    assert len(binding) == 1 and layout.listed["angles"].tolist() == [grid.n_branch + binding[0]]
 
 
 def test_infeasible_loads_do_no_harm(small_grid, tmp_path):
