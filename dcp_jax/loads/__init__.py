@@ -1,20 +1,23 @@
 """Load instances: sampled around a grid's nominal load, or read from files."""
 
 from dcp_jax.loads.checks import check_loads
-from dcp_jax.loads.csv_writer import write_csv
+from dcp_jax.loads.csv_writer import write_columns, write_csv
 from dcp_jax.loads.envelope import LoadEnvelope, load_envelope
-from dcp_jax.loads.read import read_loads, read_splits
+from dcp_jax.loads.format import LoadFormat
+from dcp_jax.loads.read import brings_loads, read_loads, read_splits
 from dcp_jax.loads.sampler import default_load_range, sample_splits
 from dcp_jax.loads.sets import Loads, LoadSet, Splits, changes_of, chunks
 from dcp_jax.loads.variation import Variation, bridges, single_outages
 
 __all__ = [
     "LoadEnvelope",
+    "LoadFormat",
     "LoadSet",
     "Loads",
     "Splits",
     "Variation",
     "bridges",
+    "brings_loads",
     "changes_of",
     "check_loads",
     "chunks",
@@ -24,5 +27,6 @@ __all__ = [
     "read_splits",
     "sample_splits",
     "single_outages",
+    "write_columns",
     "write_csv",
 ]

@@ -10,6 +10,7 @@ from dcp_jax.grid import Grid
 from dcp_jax.io.files import os_errors
 from dcp_jax.loads.checks import warn
 from dcp_jax.loads.csv_reader import read_csv
+from dcp_jax.loads.format import LoadFormat
 from dcp_jax.loads.hdf5 import find_h5
 from dcp_jax.loads.npz_reader import read_npz_loads
 from dcp_jax.loads.pglearn import open_dataset
@@ -24,7 +25,9 @@ _ADVICE = {
 _SUSPECT_RATIO = 20
 
 
-def read_loads(path: str | PathLike[str], grid: Grid) -> Loads:
+def read_loads(
+    path: str | PathLike[str], grid: Grid, load_format: LoadFormat | None = None
+) -> Loads:
     """Read a CSV file, an .npz archive, a PGLearn split, or a PGLearn dataset's test split."""
     path = Path(path)
     with os_errors(path, "read"):
@@ -39,7 +42,9 @@ def read_loads(path: str | PathLike[str], grid: Grid) -> Loads:
     return loads
 
 
-def read_splits(path: str | PathLike[str], grid: Grid, seed: int = 0) -> Splits:
+def read_splits(
+    path: str | PathLike[str], grid: Grid, seed: int = 0, load_format: LoadFormat | None = None
+) -> Splits:
     """Split a user's loads 90/5/5 at random.
 
     A PGLearn dataset keeps its own test split, and 5% of its training split go to validation.
@@ -50,7 +55,13 @@ def read_splits(path: str | PathLike[str], grid: Grid, seed: int = 0) -> Splits:
             dataset = open_dataset(path, grid)
             train, validation = _carve(path, dataset.read(path / "train"), 1, seed)
             return Splits(train, validation, dataset.read(path / "test"))
-    return Splits(*_carve(path, read_loads(path, grid), 2, seed))
+    return Splits(*_carve(path, read_loads(path, grid, load_format), 2, seed))
+
+
+def brings_loads(case: str | PathLike[str]) -> bool:
+    """Whether a case is a dataset, whose own instances `read_splits` gives."""
+    folder = Path(case).expanduser()
+    return any(find_h5(place, "input") for place in (folder, folder / "train"))
 
 
 def _carve(path: Path, loads: Loads, parts: int, seed: int) -> list[Loads]:
