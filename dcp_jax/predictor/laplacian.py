@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import partial
 
+import chex
 import jax
 import numpy as np
 from jax import lax
@@ -10,11 +11,10 @@ from scipy.sparse import coo_array, eye_array, tril
 from scipy.sparse.csgraph import depth_first_order
 from scipy.sparse.linalg import splu
 
+from dcp_jax import native
 from dcp_jax.grid.model import Array, Grid
-from dcp_jax.xla import kernels
 from dcp_jax.xla.batching import run_folded
 from dcp_jax.xla.indexing import add_rows, take_rows
-from dcp_jax.xla.kernels import loop, one_kernel, row, with_row
 
 GROUNDING = 0.1  # per unit
 _STEP = 64  # entries of the factor per loop step
@@ -62,25 +62,24 @@ def _by_steps(x: Array, targets: Array, sources: Array, values: Array, reverse: 
     return lax.scan(step, x, (targets, sources, values), reverse=reverse)[0]
 
 
-def _by_rows(x: Array, targets: Array, sources: Array, values: Array, reverse: bool) -> Array:
+def _natively(x: Array, targets: Array, sources: Array, values: Array, reverse: bool) -> Array:
     used = np.flatnonzero(values)[:: -1 if reverse else 1]
-    targets, sources = (rows.ravel()[used].astype(np.uint32) for rows in (targets, sources))
-    values = values.ravel()[used]
+    tables = targets.ravel()[used], sources.ravel()[used], values.ravel()[used, None]
 
-    def add(k: Array, x: Array) -> Array:
-        target = row(targets, k)
-        return with_row(x, target, row(x, target) + row(values, k) * row(x, row(sources, k)))
+    def solve(x: Array) -> Array:
+        return native.call("dcp_half_solve", [x.shape], x, *tables, input_output_aliases={0: 0})[0]
 
-    return run_folded(partial(one_kernel, partial(loop, 0, len(used), add)), x)
+    return run_folded(solve, x)
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0, 2))
 def half_solve(factor: Laplacian, x: Array, transposed: bool) -> Array:
     """C^-1 x, or C^-T x, for (buses, columns) and C = U D^(1/2)."""
+    chex.assert_shape(x, (len(factor.scale), None))
     targets, sources = (
         (factor.columns, factor.rows) if transposed else (factor.rows, factor.columns)
     )
-    sweep = _by_rows if kernels.available() and factor.values.any() else _by_steps
+    sweep = _natively if native.available() and x.dtype == np.float64 else _by_steps
     x = sweep(x * factor.scale if transposed else x, targets, sources, factor.values, transposed)
     return x if transposed else x * factor.scale
 

@@ -1,4 +1,4 @@
-"""The two ways to factor. A CPU takes `serial`; `sweeps` is what an accelerator runs."""
+"""The two ways to factor. A CPU takes `compiled`; `sweeps` is what an accelerator runs."""
 
 from functools import partial
 
@@ -7,16 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from dcp_jax import complete_dual, load_case, verify_dual
+from dcp_jax import complete_dual, load_case, native, verify_dual
 from dcp_jax.completion import factorization
-from dcp_jax.completion.factorization import serial, sweeps
+from dcp_jax.completion.factorization import compiled, sweeps
 from dcp_jax.completion.factorization.pivots import PivotRule
 from dcp_jax.grid import Topology
 from dcp_jax.operators import Hermitian
-from dcp_jax.xla import kernels
 from tests.random_grids import random_grid, random_prediction
 
-needs_kernels = pytest.mark.skipif(jax.default_backend() != "cpu", reason="kernels are for a CPU")
+needs_kernels = pytest.mark.skipif(not native.available(), reason=native.describe())
 
 
 def network(buses, pairs):
@@ -49,15 +48,14 @@ def soft_floor_per_bus(buses):
     [
         (network(2, [(1, 0)]), 1, one_floor),
         (network(3, [(0, 1), (1, 0), (0, 1)]), 3, soft_floor_per_bus),
-        (random_grid(0, 40).topology, 64, soft_floor_per_bus),
+        (random_grid(0, 40).topology, 19, soft_floor_per_bus),
         (load_case("ieee118").topology, 1, one_floor),
     ],
     ids=["one branch", "parallel branches and a lone bus", "islands", "ieee118"],
 )
-def test_serial_and_staged_sweeps_agree(topology, batch, rule):
+def test_compiled_and_staged_sweeps_agree(topology, batch, rule):
     inputs = random_inputs(topology, batch, rule)
-    # Constant inputs, which XLA would like to move into a kernel.
-    ours = jax.jit(lambda: both_sweeps(serial, topology, *inputs))()
+    ours = jax.jit(lambda: both_sweeps(compiled, topology, *inputs))()
     theirs = jax.jit(partial(both_sweeps, sweeps, topology))(*inputs)
     jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-9, atol=1e-9), ours, theirs)
 
@@ -73,15 +71,19 @@ def test_a_grid_without_branches_is_factored():
 
 
 @needs_kernels
-def test_each_sweep_is_one_kernel():
-    """If this fails after an upgrade of JAX, see `kernels`."""
-    assert kernels.available()
+def test_a_nan_stays_in_its_own_instance():
     topology = random_grid(0).topology
-    lowered = jax.jit(partial(both_sweeps, factorization, topology))
-    entry = lowered.lower(*random_inputs(topology, 32, one_floor)).compile().as_text()
-    lines = entry[entry.index("\nENTRY") :].splitlines()
-    assert sum(" call(" in line and "xla_cpu_small_call" in line for line in lines) == 2
-    assert not any(" while(" in line for line in lines)
+    matrix, mu, rule, _ = random_inputs(topology, 5, one_floor)
+    mu[:, 2] = np.nan
+    repaired = compiled.factorize(topology, matrix, mu, rule).mu
+    assert np.isnan(repaired).any(axis=0).tolist() == [False, False, True, False, False]
+
+
+@needs_kernels
+def test_arrays_that_do_not_fit_the_topology_never_reach_a_kernel():
+    matrix, mu, rule, _ = random_inputs(network(3, [(0, 1), (1, 2)]), 2, one_floor)
+    with pytest.raises(ValueError, match="does not fit"):
+        compiled.factorize(network(4, [(0, 1), (1, 2)]), matrix, mu, rule)
 
 
 def test_without_kernels_the_completion_is_the_same_and_lowers_for_a_gpu(monkeypatch):
@@ -94,11 +96,11 @@ def test_without_kernels_the_completion_is_the_same_and_lowers_for_a_gpu(monkeyp
         return dual, vjp(1.0)
 
     usual = jax.jit(jax.vmap(with_gradient))(stacked)
-    monkeypatch.setattr(kernels, "available", lambda: False)
+    monkeypatch.setattr(native, "available", lambda: False)
     jax.clear_caches()
     try:
         traced = jax.jit(jax.vmap(with_gradient)).trace(stacked)
-        assert "xla_cpu" not in traced.lower(lowering_platforms=("cuda",)).as_text()
+        assert "dcp_factorize" not in traced.lower(lowering_platforms=("cuda",)).as_text()
         staged = traced.lower().compile()(stacked)
         dual = complete_dual(grid, ys[3], grid.pd, grid.qd)
     finally:

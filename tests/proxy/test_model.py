@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import dcp_jax as dcp
+from dcp_jax import native
 from dcp_jax.completion.objective import objective, rounding_margin
 from dcp_jax.limits import multipliers_of
 from dcp_jax.operators import network_matrix
@@ -14,7 +15,6 @@ from dcp_jax.predictor.laplacian import GROUNDING, factor_laplacian, half_solve
 from dcp_jax.predictor.layout import Layout
 from dcp_jax.predictor.lbfgs import Ascent, Point
 from dcp_jax.predictor.model import complete
-from dcp_jax.xla import kernels
 from dcp_jax.xla.batching import batch_of_one
 from tests.random_grids import random_grid, random_prediction
 
@@ -83,9 +83,9 @@ def test_reading_only_the_listed_limits_changes_nothing():
     )
 
 
-@pytest.mark.parametrize("in_kernels", [False, kernels.available()])
+@pytest.mark.parametrize("in_kernels", [False, native.available()])
 def test_two_half_solves_invert_the_grounded_laplacian(in_kernels, monkeypatch):
-    monkeypatch.setattr(kernels, "available", lambda: in_kernels)
+    monkeypatch.setattr(native, "available", lambda: in_kernels)
     grid = random_grid(1, buses=30)
     incidence = np.eye(30)[grid.topology.f_bus] - np.eye(30)[grid.topology.t_bus]
     matrix = incidence.T @ (abs(grid.y_ft)[:, None] * incidence) + GROUNDING * np.eye(30)

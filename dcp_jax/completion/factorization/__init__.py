@@ -5,29 +5,28 @@ Neither has a derivative here; `cholesky` supplies those.
 
 from types import ModuleType
 
-from dcp_jax.completion.factorization import serial, sweeps
+from dcp_jax import native
+from dcp_jax.completion.factorization import compiled, sweeps
 from dcp_jax.completion.factorization.pattern import find_pattern
 from dcp_jax.completion.factorization.pivots import Factor, PivotRule
 from dcp_jax.grid.model import Array
 from dcp_jax.grid.topology import Topology
 from dcp_jax.operators import Hermitian
-from dcp_jax.xla import kernels
 
 __all__ = ["Factor", "PivotRule", "factorize", "find_pattern", "pull_back"]
 
 
-def _method(topology: Topology) -> ModuleType:
-    # Without branches, a kernel would leave arguments unused.
-    return serial if kernels.available() and len(topology.f_bus) else sweeps
+def _method() -> ModuleType:
+    return compiled if native.available() else sweeps
 
 
 def factorize(topology: Topology, matrix: Hermitian, mu: Array, rule: PivotRule) -> Factor:
     """Factor matrix + diag(mu), raising small pivots and setting each island's last one to 0."""
-    return _method(topology).factorize(topology, matrix, mu, rule)
+    return _method().factorize(topology, matrix, mu, rule)
 
 
 def pull_back(
     topology: Topology, columns: Array, mu: Array, rule: PivotRule, weight: Array
 ) -> tuple[Hermitian, Array, Array]:
     """The gradient of sum(weight * factor.mu) in the matrix, the predicted mu and log(kappa)."""
-    return _method(topology).pull_back(topology, columns, mu, rule, weight)
+    return _method().pull_back(topology, columns, mu, rule, weight)

@@ -18,7 +18,7 @@ class PivotRule(NamedTuple):
 
 
 class Factor(NamedTuple):
-    columns: Array  # (rows, batch) in the storage of the method that factored; for its `pull_back`
+    columns: Array  # what the method that factored keeps for its `pull_back`; the batch is last
     mu: Array  # (buses, batch) makes the matrix plus diag(mu) semidefinite
 
 

@@ -1,0 +1,189 @@
+// The repaired factorization L D L^H and its reverse sweep, on one tile.
+// completion/factorization/slots.py describes the storage and makes the tables.
+#pragma once
+
+#include "lanes.h"
+
+namespace dcp {
+
+struct Slots {
+  int32_t n_bus, n_branch, widest;
+  const int32_t *buses, *heads, *slot_of_branch, *sign, *crossings, *crossings_end;
+
+  explicit Slots(const int32_t* table) : n_bus(table[0]), n_branch(table[1]), widest(table[2]) {
+    buses = table + 4;
+    heads = buses + n_bus;
+    slot_of_branch = heads + n_bus + 1;
+    sign = slot_of_branch + n_branch;
+    crossings = sign + n_branch;
+    crossings_end = crossings + table[3];
+  }
+
+  int64_t size() const { return heads[n_bus]; }
+};
+
+struct Hermitian {
+  Matrix diagonal, real, imag;
+};
+
+constexpr double kTiny = 1e-60;  // as in pivots.py
+
+template <class V>
+inline V pivot_floor(V square, V kappa) {
+  return kappa * root(square + kTiny);
+}
+
+// `repaired_pivot` of pivots.py. A null `softness` gives the exact corner.
+template <class V>
+inline V repaired_pivot(V natural, V floor, const V* softness) {
+  V excess = natural - floor;
+  if (!softness) return floor + positive(excess);
+  return floor + 0.5 * (excess + root(excess * excess + *softness * *softness));
+}
+
+// The derivative of `repaired_pivot` in the natural pivot; JAX takes 1/2 at the exact corner.
+template <class V>
+inline V pivot_slope(V natural, V floor, const V* softness) {
+  V excess = natural - floor;
+  if (softness) return 0.5 + 0.5 * excess / root(excess * excess + *softness * *softness);
+  return excess > 0.0 ? all<V>(1) : excess == 0.0 ? all<V>(0.5) : V{};
+}
+
+template <class V>
+void assemble(const Slots& slots, const Hermitian& matrix, Tile<V> tile, Complex<V>* store) {
+  std::memset(store, 0, slots.size() * sizeof(*store));
+  for (int32_t k = 0; k < slots.n_bus; ++k) {
+    store[slots.heads[k]].re = tile.read(matrix.diagonal, slots.buses[k]);
+  }
+  for (int32_t b = 0; b < slots.n_branch; ++b) {
+    Complex<V>& entry = store[slots.slot_of_branch[b]];
+    entry.re += tile.read(matrix.real, b);
+    entry.im += double(slots.sign[b]) * tile.read(matrix.imag, b);
+  }
+}
+
+// Factor in place. pivot_of(bus, diagonal, squared norm of the column, is_root) gives each pivot.
+template <class V, class PivotOf>
+inline void eliminate(const Slots& slots, Complex<V>* store, PivotOf pivot_of) {
+  const int32_t* target = slots.crossings;
+  for (int32_t k = 0; k < slots.n_bus; ++k) {
+    Complex<V>* head = store + slots.heads[k];
+    const Complex<V>* column = head + 1;
+    const int32_t length = slots.heads[k + 1] - slots.heads[k] - 1;
+    V square{};
+    for (int32_t i = 0; i < length; ++i) {
+      square += column[i].re * column[i].re + column[i].im * column[i].im;
+    }
+    const V inverse = head->im = 1.0 / pivot_of(slots.buses[k], head->re, square, length == 0);
+    for (int32_t i = 0; i < length; ++i) {
+      const V a = column[i].re * inverse, b = column[i].im * inverse;
+      for (int32_t j = 0; j < i; ++j) {
+        const Complex<V> c = column[j];
+        Complex<V>& entry = store[*target++];
+        entry.re -= a * c.re + b * c.im;
+        entry.im -= b * c.re - a * c.im;
+      }
+      store[*target++].re -= a * column[i].re + b * column[i].im;
+    }
+  }
+}
+
+// Replace the factor by the Hermitian M for which a change dH of the matrix changes the result by
+// trace(M dH). `product` has room for the widest column.
+// on_pivot(bus, diagonal, squared norm, the later columns' gradient in the pivot, is_root) returns
+// the gradients in the diagonal and in the squared norm.
+template <class V, class OnPivot>
+inline void reverse(const Slots& slots, Complex<V>* store, Complex<V>* product, OnPivot on_pivot) {
+  const int32_t* first = slots.crossings_end;
+  for (int32_t k = slots.n_bus - 1; k >= 0; --k) {
+    Complex<V>* head = store + slots.heads[k];
+    Complex<V>* column = head + 1;
+    const int32_t length = slots.heads[k + 1] - slots.heads[k] - 1;
+    const int32_t* source = first -= int64_t(length) * (length + 1) / 2;
+    for (int32_t i = 0; i < length; ++i) {  // product = M column, from M's lower triangle
+      const Complex<V> own = column[i];
+      V re{}, im{};
+      for (int32_t j = 0; j < i; ++j) {
+        const Complex<V> m = store[*source++], c = column[j];
+        re += m.re * c.re - m.im * c.im;
+        im += m.re * c.im + m.im * c.re;
+        product[j].re += m.re * own.re + m.im * own.im;
+        product[j].im += m.re * own.im - m.im * own.re;
+      }
+      const V diagonal = store[*source++].re;
+      product[i] = {re + diagonal * own.re, im + diagonal * own.im};
+    }
+    V along{}, square{};
+    for (int32_t i = 0; i < length; ++i) {
+      along += column[i].re * product[i].re + column[i].im * product[i].im;
+      square += column[i].re * column[i].re + column[i].im * column[i].im;
+    }
+    const V inverse = head->im;
+    const auto [on_diagonal, on_square] =
+        on_pivot(slots.buses[k], head->re, square, along * inverse * inverse, length == 0);
+    head->re = on_diagonal;
+    for (int32_t i = 0; i < length; ++i) {
+      column[i].re = on_square * column[i].re - inverse * product[i].re;
+      column[i].im = on_square * column[i].im - inverse * product[i].im;
+    }
+  }
+}
+
+// The arguments of `factorize` in completion/factorization. An exact rule's softness has no rows.
+struct Problem {
+  Slots slots;
+  Hermitian matrix;
+  Matrix mu, kappa, softness;
+};
+
+// Factor one tile into `store`, and hand each bus's repaired mu to emit(bus, mu).
+template <class V, class Emit>
+inline void factor_tile(const Problem& p, Tile<V> tile, Complex<V>* store, Emit emit) {
+  const V rounded = p.softness.rows ? tile.read(p.softness, 0) : V{};
+  const V* softness = p.softness.rows ? &rounded : nullptr;
+  assemble(p.slots, p.matrix, tile, store);
+  eliminate(p.slots, store, [&](int32_t bus, V diagonal, V square, bool is_root) {
+    const V floor = pivot_floor(square, tile.read(p.kappa, bus));
+    const V pivot = repaired_pivot(diagonal + tile.read(p.mu, bus), floor, softness);
+    // mu is recovered from the pivot, so a huge predicted mu cannot cancel against its own repair.
+    emit(bus, is_root ? -diagonal : pivot - diagonal);
+    return pivot;
+  });
+}
+
+inline void factorize(const Problem& p, Matrix repaired) {
+  for_each_tile(repaired.columns, [&](auto tile) {
+    using V = typename decltype(tile)::Value;
+    factor_tile(p, tile, scratch<Complex<V>>(p.slots.size()),
+                [&](int32_t bus, V mu) { tile.write(repaired, bus, mu); });
+  });
+}
+
+// Factoring a tile again, in the cache, is quicker than fetching a whole batch's stored factor.
+inline void pull_back(const Problem& p, Matrix weight, Hermitian on_matrix, Matrix on_log_kappa) {
+  const Slots& slots = p.slots;
+  for_each_tile(on_log_kappa.columns, [&](auto tile) {
+    using V = typename decltype(tile)::Value;
+    Complex<V>* store = scratch<Complex<V>>(slots.size() + slots.widest);
+    factor_tile(p, tile, store, [](int32_t, V) {});
+    const V rounded = p.softness.rows ? tile.read(p.softness, 0) : V{};
+    const V* softness = p.softness.rows ? &rounded : nullptr;
+    auto on_pivot = [&](int32_t bus, V diagonal, V square, V later, bool is_root) {
+      const V own = tile.read(weight, bus), floor = pivot_floor(square, tile.read(p.kappa, bus));
+      const V total = is_root ? V{} : own + later;  // a root's pivot is 0 whatever the matrix
+      const V slope = pivot_slope(diagonal + tile.read(p.mu, bus), floor, softness);
+      const V on_diagonal = total * slope - own, on_log_floor = total * (1.0 - slope) * floor;
+      tile.write(on_matrix.diagonal, bus, on_diagonal);
+      tile.write(on_log_kappa, bus, on_log_floor);
+      return Complex<V>{on_diagonal, 0.5 * on_log_floor / (square + kTiny)};
+    };
+    reverse(slots, store, store + slots.size(), on_pivot);
+    for (int32_t b = 0; b < slots.n_branch; ++b) {
+      const Complex<V>& entry = store[slots.slot_of_branch[b]];
+      tile.write(on_matrix.real, b, 2.0 * entry.re);
+      tile.write(on_matrix.imag, b, 2.0 * slots.sign[b] * entry.im);
+    }
+  });
+}
+
+}  // namespace dcp

@@ -1,0 +1,62 @@
+// The library's entry points. The Python callers check every shape before they call.
+#include <new>
+
+#include "factor.h"
+#include "triangular.h"
+#include "xla/ffi/api/ffi.h"
+
+namespace ffi = xla::ffi;
+using namespace dcp;
+
+namespace {
+
+// A call's buffers by position.
+struct Call {
+  ffi::RemainingArgs args;
+  ffi::RemainingRets results;
+
+  static Matrix view(const ffi::AnyBuffer& x) {
+    return {static_cast<double*>(x.untyped_data()), x.dimensions()[0], x.dimensions()[1]};
+  }
+  Matrix in(size_t k) const { return view(*args.get<ffi::AnyBuffer>(k)); }
+  Matrix out(size_t k) const { return view(**results.get<ffi::AnyBuffer>(k)); }
+  const int32_t* table(size_t k) const {
+    return static_cast<const int32_t*>(args.get<ffi::AnyBuffer>(k)->untyped_data());
+  }
+  Problem problem() const { return {Slots(table(0)), {in(1), in(2), in(3)}, in(4), in(5), in(6)}; }
+};
+
+void run_factorize(const Call& c) { factorize(c.problem(), c.out(0)); }
+
+void run_pull_back(const Call& c) {
+  pull_back(c.problem(), c.in(7), {c.out(0), c.out(1), c.out(2)}, c.out(3));
+}
+
+void run_half_solve(const Call& c) {
+  const Matrix x = c.in(0), values = c.in(3), result = c.out(0);
+  if (result.data != x.data) std::copy_n(x.data, x.rows * x.columns, result.data);
+  add_multiples(values.rows, c.table(1), c.table(2), values.data, result);
+}
+
+template <void (*kernel)(const Call&)>
+ffi::Error guarded(ffi::RemainingArgs args, ffi::RemainingRets results) {
+  try {
+    kernel({args, results});
+  } catch (const std::bad_alloc&) {
+    return ffi::Error(ffi::ErrorCode::kResourceExhausted, "no memory for a tile's factor");
+  }
+  return ffi::Error::Success();
+}
+
+}  // namespace
+
+#define HANDLER(name)                                            \
+  XLA_FFI_DEFINE_HANDLER_SYMBOL(dcp_##name, guarded<run_##name>, \
+                                ffi::Ffi::Bind().RemainingArgs().RemainingRets())
+
+#pragma GCC visibility push(default)
+HANDLER(factorize);
+HANDLER(pull_back);
+HANDLER(half_solve);
+extern "C" int dcp_lanes() { return kLanes; }
+#pragma GCC visibility pop
