@@ -7,18 +7,25 @@ import numpy as np
 
 from dcp_jax.duals import Dual
 from dcp_jax.grid.model import Array, Grid
+from dcp_jax.verify.inequalities import Added, where_present
 from dcp_jax.verify.matrix import Slack, row_scales
 from dcp_jax.verify.rounding import relative
-from dcp_jax.verify.units import dc_line_terms, finite, least_net_cost, reactive_terms
+from dcp_jax.verify.units import (
+    dc_line_terms,
+    finite,
+    least_net_cost,
+    own_prices,
+    reactive_terms,
+    usable_lines,
+)
 
 
 def residuals(grid: Grid, dual: Dual, slack: Slack) -> dict[str, float]:
     """The worst residual of each kind of constraint, but for semidefiniteness."""
     given = slack.pattern.gather(dual.s_diag, dual.s_branch)
-    bus = grid.topology.gen_bus
     return {
         "active_generation": _active_generation(grid, dual),
-        "reactive_generation": _sums_to_zero(dual.lam_q[bus], dual.mu_qg_min, -dual.mu_qg_max),
+        "reactive_generation": _reactive_generation(grid, dual),
         "branch_flow": _branch_flow(grid, dual),
         "thermal_cone": max(
             _in_cone(dual.nu_s_fr, dual.nu_p_fr, dual.nu_q_fr),
@@ -40,8 +47,9 @@ def _in_cone(s: Array, p: Array, q: Array) -> float:
 
 def _marginal_cost(grid: Grid, dual: Dual) -> tuple[Array, Array]:
     """The marginal cost that the multipliers imply for each generator, and its scale."""
-    terms = np.array([dual.lam_p[grid.topology.gen_bus], dual.mu_pg_min, -dual.mu_pg_max])
-    return terms.sum(axis=0), np.abs(terms).sum(axis=0) + np.abs(grid.gen.cost.c1)
+    own = own_prices(grid, dual)
+    scale = own.p_size + np.abs([dual.mu_pg_min, dual.mu_pg_max, grid.gen.cost.c1]).sum(axis=0)
+    return own.p + dual.mu_pg_min - dual.mu_pg_max, scale
 
 
 def _active_generation(grid: Grid, dual: Dual) -> float:
@@ -50,6 +58,12 @@ def _active_generation(grid: Grid, dual: Dual) -> float:
     marginal, scale = _marginal_cost(grid, dual)
     excess = np.maximum(cost.c1 - marginal, marginal - cost.c1 - cost.kink.sum(axis=1))
     return relative(np.where(cost.c2 > 0, 0.0, excess), scale)
+
+
+def _reactive_generation(grid: Grid, dual: Dual) -> float:
+    own = own_prices(grid, dual)
+    scale = own.q_size + np.abs(dual.mu_qg_min) + np.abs(dual.mu_qg_max)
+    return relative(np.abs(own.q + dual.mu_qg_min - dual.mu_qg_max), scale)
 
 
 def _branch_flow(grid: Grid, dual: Dual) -> float:
@@ -65,12 +79,17 @@ def _branch_flow(grid: Grid, dual: Dual) -> float:
 def _signs(grid: Grid, dual: Dual) -> dict[str, float]:
     """These involve no arithmetic, so they must hold exactly; the residuals are in $/h per unit."""
     gen, unlimited, no_angle = grid.gen, np.isinf(grid.smax), ~grid.convex_angle_limits
+    lines = usable_lines(grid)
+    present = where_present(grid)
+    present |= {"mu_capability_min": lines.low > -np.inf, "mu_capability_max": lines.high < np.inf}
     signed = [
+        *(getattr(dual, name) for name in present),
         *(dual.mu_pg_min, dual.mu_pg_max, dual.mu_qg_min, dual.mu_qg_max),
         *(dual.mu_w_min, dual.mu_w_max, dual.mu_angle_min, dual.mu_angle_max),
     ]
     thermal = (dual.nu_s_fr, dual.nu_p_fr, dual.nu_q_fr, dual.nu_s_to, dual.nu_p_to, dual.nu_q_to)
     absent = [
+        *(getattr(dual, name)[~where] for name, where in present.items()),
         *(dual.mu_pg_min[np.isinf(gen.pmin)], dual.mu_pg_max[np.isinf(gen.pmax)]),
         *(dual.mu_qg_min[np.isinf(gen.qmin)], dual.mu_qg_max[np.isinf(gen.qmax)]),
         *(dual.mu_angle_min[no_angle], dual.mu_angle_max[no_angle]),
@@ -82,7 +101,9 @@ def _signs(grid: Grid, dual: Dual) -> dict[str, float]:
     }
 
 
-def overclaim(grid: Grid, dual: Dual, pd: Array, qd: Array, tolerance: float) -> float:
+def overclaim(
+    grid: Grid, dual: Dual, added: Added, pd: Array, qd: Array, tolerance: float
+) -> float:
     """How far `dual.bound` lies above the objective."""
     gen = grid.gen
     terms = np.concatenate(
@@ -95,6 +116,8 @@ def overclaim(grid: Grid, dual: Dual, pd: Array, qd: Array, tolerance: float) ->
             _conjugate_terms(grid, dual, tolerance),
             dc_line_terms(grid, dual.lam_p),
             reactive_terms(grid, dual.lam_q)[grid.n_gen :],
+            own_prices(grid, dual).constants,
+            added.value.constant,
         ]
     )
     return relative(dual.bound - terms.sum(), np.abs(terms).sum())

@@ -11,6 +11,7 @@ from scipy.sparse.linalg import splu
 from dcp_jax.duals import Dual
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.grid.topology import Topology
+from dcp_jax.verify.inequalities import Added, Form
 from dcp_jax.verify.rounding import EPS, STEPS, TINY
 
 # Diagonal shifts to try, relative to the rows' sizes. Those past the tolerance only tell how
@@ -64,7 +65,7 @@ def _pattern(topology: Topology) -> Pattern:
     return Pattern(np.argsort(position), degree, np.int32(keys % n), np.int32(starts), slot)
 
 
-def rebuild(grid: Grid, dual: Dual) -> Slack:
+def rebuild(grid: Grid, dual: Dual, added: Added) -> Slack:
     """The S for which V^H S V is the part of the Lagrangian that depends on the voltages."""
     n, f_bus, t_bus = grid.n_bus, grid.topology.f_bus, grid.topology.t_bus
     lam = dual.lam_p + 1j * dual.lam_q
@@ -82,8 +83,13 @@ def rebuild(grid: Grid, dual: Dual) -> Slack:
         ]
     )
     pattern = _pattern(grid.topology)
-    entries = pattern.gather(np.bincount(bus, own.real), mutual.sum(axis=0))
-    sizes = pattern.gather(np.bincount(bus, np.abs(own)), np.abs(mutual).sum(axis=0)).real
+
+    def gather(own: Array, mutual: Array, form: Form) -> Array:
+        own = own + np.concatenate([np.zeros(2 * n), form.at_from, form.at_to])
+        return pattern.gather(np.bincount(bus, own), mutual.sum(axis=0) + form.mutual)
+
+    entries = gather(own.real, mutual, added.value)
+    sizes = gather(np.abs(own), np.abs(mutual), added.size).real
     return Slack(pattern, entries, sizes)
 
 

@@ -1,11 +1,14 @@
 """Generators and DC lines: what a unit contributes to the bound at given prices."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dcp_jax.grid.model import Array, Cost, Grid
-from dcp_jax.verify.rounding import EPS, STEPS, sum_down
+from dcp_jax.duals import Dual
+from dcp_jax.grid.model import Array, Capability, Cost, Grid
+from dcp_jax.verify.rounding import EPS, STEPS, lowered, sum_down
+
+FAR = 50.0  # per unit: from here up, the rounding in a term that holds a limit is worth avoiding
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,56 @@ def active_price_limits(grid: Grid) -> PriceLimits:
     np.maximum.at(low, bus[sinks], cost.c1[sinks])
     np.minimum.at(high, bus[sources], last_slope)
     return PriceLimits(low, high)
+
+
+def without_idle_limits(grid: Grid, dual: Dual) -> Grid:
+    """The grid less the large active-power limits that the dual puts no price on.
+
+    A bound without a limit holds with it, and is spared the rounding of a product with the limit.
+    """
+    gen, plain = grid.gen, (dual.mu_capability_min == 0) & (dual.mu_capability_max == 0)
+    pmin = np.where(plain & (gen.pmin <= -FAR) & (dual.mu_pg_min == 0), -np.inf, gen.pmin)
+    pmax = np.where(plain & (gen.pmax >= FAR) & (dual.mu_pg_max == 0), np.inf, gen.pmax)
+    # A limit stays where prices would have to move by more than a few roundings without it.
+    prices = active_price_limits(replace(grid, gen=replace(gen, pmin=pmin, pmax=pmax)))
+    near = np.abs(prices.clip(dual.lam_p) - dual.lam_p) <= STEPS * EPS * np.abs(dual.lam_p)
+    idle = (near & (prices.low <= prices.high))[grid.topology.gen_bus]
+    pmin, pmax = np.where(idle, [pmin, pmax], [gen.pmin, gen.pmax])
+    return replace(grid, gen=replace(gen, pmin=pmin, pmax=pmax))
+
+
+def usable_lines(grid: Grid) -> Capability:
+    """The capability lines that may have a multiplier: those of units with finite box limits."""
+    gen = grid.gen
+    lines = gen.capability or Capability(-np.inf, 0.0, np.inf, 0.0)
+    boxed = np.isfinite([gen.pmin, gen.pmax, gen.qmin, gen.qmax]).all(axis=0)
+    low, high = np.where(boxed, lines.low, -np.inf), np.where(boxed, lines.high, np.inf)
+    return replace(lines, low=low, high=high)
+
+
+@dataclass(frozen=True)
+class OwnPrices:
+    """What each generator is paid: its bus's prices, shifted by its capability lines."""
+
+    p: Array  # (generators,)
+    q: Array
+    p_size: Array  # the summed magnitudes of the terms in p
+    q_size: Array
+    constants: Array  # (2 generators,) what the lines' offsets add to the Lagrangian
+    error: Array  # (generators,) $/h: the most that rounding in the shift is worth
+
+
+def own_prices(grid: Grid, dual: Dual) -> OwnPrices:
+    """With mu_max (q - high - high_slope p) + mu_min (low + low_slope p - q) in the Lagrangian."""
+    gen, bus, lines = grid.gen, grid.topology.gen_bus, usable_lines(grid)
+    at_low, at_high = dual.mu_capability_min, dual.mu_capability_max
+    p = np.array([dual.lam_p[bus], at_high * lines.high_slope, -at_low * lines.low_slope])
+    q = np.array([dual.lam_q[bus], -at_high, at_low])
+    p_size, q_size = np.abs(p).sum(axis=0), np.abs(q).sum(axis=0)
+    worth = p_size * np.maximum(-gen.pmin, gen.pmax) + q_size * np.maximum(-gen.qmin, gen.qmax)
+    error = np.where((at_low != 0) | (at_high != 0), STEPS * EPS * worth, 0.0)
+    constants = np.concatenate([at_low * finite(lines.low), -at_high * finite(lines.high)])
+    return OwnPrices(p.sum(axis=0), q.sum(axis=0), p_size, q_size, constants, error)
 
 
 def reactive_sources(grid: Grid) -> tuple[Array, Array, Array]:
@@ -61,7 +114,8 @@ def least_net_cost(cost: Cost, lower: Array, upper: Array, price: Array) -> Arra
     """
     slope = cost.c1 - price
     vertex = np.divide(-slope, 2 * cost.c2, out=np.zeros_like(slope), where=cost.c2 > 0)
-    p = np.clip(np.vstack([finite(lower), finite(upper), vertex, cost.knot.T]), lower, upper)
+    corners = np.vstack([finite(lower), finite(upper), cost.knot.T])
+    p = np.clip(np.where(cost.c2 > 0, vertex, corners), lower, upper)
     curved = cost.c2 * p * p
     for knot, kink in zip(cost.knot.T, cost.kink.T, strict=True):
         curved += kink * np.maximum(p - knot, 0.0)
@@ -75,13 +129,18 @@ def dc_line_terms(grid: Grid, lam_p: Array) -> Array:
     dc = grid.dcline
     at_from, at_to = lam_p[grid.topology.dc_f_bus], lam_p[grid.topology.dc_t_bus]
     delivered, lost = at_to * (1 - dc.loss1), at_to * dc.loss0
-    reach = np.maximum(np.abs(dc.pmin), np.abs(dc.pmax))
-    error = STEPS * EPS * ((np.abs(delivered) + np.abs(at_from)) * reach + np.abs(lost))
-    net = least_net_cost(dc.cost, dc.pmin, dc.pmax, delivered - at_from)
-    return np.concatenate([net, lost - error])
+    # The least net cost is concave in the price, so an end of the price's range is the worst.
+    price, doubt = delivered - at_from, 3 * EPS * (np.abs(delivered) + np.abs(at_from))
+    net = [least_net_cost(dc.cost, dc.pmin, dc.pmax, price + side * doubt) for side in (-1, 1)]
+    return np.concatenate([np.minimum(*net), lowered(lost)])
+
+
+def least_reactive_cost(qmin: Array, qmax: Array, price: Array) -> Array:
+    """The least of -price q, at a price for which that is finite."""
+    return -price * finite(np.where(price > 0, qmax, qmin))
 
 
 def reactive_terms(grid: Grid, lam_q: Array) -> Array:
     """The least of -lam_q q for each of `reactive_sources`, at prices within their limits."""
     bus, qmin, qmax = reactive_sources(grid)
-    return -lam_q[bus] * finite(np.where(lam_q[bus] > 0, qmax, qmin))
+    return least_reactive_cost(qmin, qmax, lam_q[bus])
