@@ -26,9 +26,19 @@ def main(argv: Sequence[str] | None = None) -> int:
         description="Certified lower bounds on the cost of AC optimal power flow.",
         epilog="`dcp COMMAND --help` lists a command's options.",
     )
-    parser.add_argument("--version", action="version", version=metadata.version("dcp-jax"))
-    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    parser.add_argument("--version", action="store_true", help="show the version and the CPU path")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
     for name, summary in _COMMANDS.items():
         commands.add_parser(name, help=summary, add_help=False)
-    command = parser.parse_args(arguments[:1] or ["--help"]).command
+    chosen = parser.parse_args(arguments[:1] or ["--help"])
+    if chosen.version:
+        return exit_code(_print_version)
+    if (command := chosen.command) is None:
+        parser.error("give a command")
     return exit_code(lambda: import_module(f"dcp_jax.cli.{command}").main(arguments[1:]))
+
+
+def _print_version() -> None:
+    from dcp_jax import native  # asking for the path compiles the kernels, once on a machine
+
+    print(f"{metadata.version('dcp-jax')}\ncompletion: {native.describe()}")

@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from dcp_jax.cli.formats import as_rows, csv_text, json_text
+from dcp_jax.cli.formats import print_table
 from dcp_jax.cli.program import LoadsArgument, RunArgument, parse, warn
 from dcp_jax.completion import largest_cost
-from dcp_jax.errors import DcpError
-from dcp_jax.evaluation.metrics import exceeds, gap
+from dcp_jax.errors import require_range
+from dcp_jax.evaluation.metrics import TOLERANCE, exceeds, excess, gap
 from dcp_jax.grid.model import Array
-from dcp_jax.loads import read_loads
+from dcp_jax.loads import LoadFormat, read_loads
 from dcp_jax.proxy import enable_compilation_cache, load_proxy
+from dcp_jax.proxy.proxy import MAX_REFINE
 
 
 @dataclass(frozen=True)
@@ -29,20 +30,26 @@ class Options:
     # A CSV file (pd_<bus> in MW, qd_<bus> in MVAr, optional id and cost), an .npz file (pd and
     # qd, per unit) or a PGLearn folder.
     loads: LoadsArgument
+    # How to read an ambiguous load file.
+    load_format: LoadFormat
     # Steps of ascent on each instance's dual. They never lower a bound, and help most outside
     # the training range.
     refine: int = 0
     # Print a JSON list of objects, not CSV.
     json: bool = False
+    # How far, relative, a stated cost may lie below its bound before it is called wrong.
+    tolerance: float = TOLERANCE
+
+    def __post_init__(self) -> None:
+        require_range("--refine", self.refine, 0, MAX_REFINE)
+        require_range("--tolerance", self.tolerance, 0, 1)
 
 
 def main(arguments: Sequence[str]) -> None:
     options = parse(Options, "dcp bound", arguments)
-    if options.refine < 0:
-        raise DcpError(f"--refine must be at least 0, not {options.refine}")
     enable_compilation_cache()
     proxy = load_proxy(options.run)
-    loads = read_loads(options.loads, proxy.grid)
+    loads = read_loads(options.loads, proxy.grid, options.load_format)
     bound = proxy.bound(loads.pd, loads.qd, refine=options.refine)
     in_range = proxy.in_training_range(loads.pd, loads.qd)
     infeasible = bound > largest_cost(proxy.grid)
@@ -50,7 +57,7 @@ def main(arguments: Sequence[str]) -> None:
 
     columns: dict[str, Any] = {"id": loads.ids, "bound": bound}
     if loads.cost is not None:
-        contradicted = exceeds(bound, loads.cost)
+        contradicted = exceeds(bound, loads.cost, options.tolerance)
         certified = np.maximum(gap(bound, loads.cost), 0.0)
         columns["cost"] = loads.cost
         columns["gap_percent"] = np.where(contradicted | infeasible, np.nan, certified)
@@ -60,17 +67,23 @@ def main(arguments: Sequence[str]) -> None:
         ["infeasible", "cost_below_bound", "no_bound"],
         "bounded",
     )
-    print((json_text if options.json else csv_text)(as_rows(columns)))
+    if loads.cost is not None:
+        columns["cost_too_low_by"] = np.where(bound > loads.cost, excess(bound, loads.cost), np.nan)
+    print_table(columns, options.json)
 
     def note(where: Array, message: str) -> None:
         if where.any():
             count, first = f"{where.sum()} of {len(where)} rows", loads.ids[where.argmax()]
             warn(f"{options.loads}: {count} (first: {first!r}): {message}")
 
-    note(~in_range, "outside the training range; the bound is valid but may be weak: try --refine")
+    weak = ~in_range & ~infeasible
+    note(weak, "outside the training range; the bound is valid but may be weak: try --refine")
     note(infeasible, "infeasible: the bound exceeds the largest possible cost")
-    note(
-        contradicted,
-        "the stated cost lies below the bound, so it is not the cost of a feasible dispatch on "
-        "this grid with these generator costs",
-    )
+    if (contradicted := contradicted & ~infeasible).any():
+        size = columns["cost_too_low_by"][contradicted].max()
+        note(
+            contradicted,
+            f"the stated cost lies below the bound, by up to {size:.2g}, relative. No feasible "
+            "dispatch on this grid is that cheap; if your solver is only that exact, raise "
+            "--tolerance",
+        )

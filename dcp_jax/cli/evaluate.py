@@ -12,7 +12,7 @@ from dcp_jax.cli.formats import as_rows, csv_text, json_text, markdown_table, pe
 from dcp_jax.cli.program import RunArgument, parse
 from dcp_jax.errors import DcpError
 from dcp_jax.evaluation import EvalConfig, Evaluation, evaluate
-from dcp_jax.evaluation.metrics import GAP_FLOOR
+from dcp_jax.evaluation.metrics import GAP_FLOOR, largest_excess
 from dcp_jax.io.files import free_path, os_errors
 from dcp_jax.proxy import enable_compilation_cache
 
@@ -44,10 +44,14 @@ def main(arguments: Sequence[str]) -> None:
     # A relaxation's stored objective is not our claim, and may overshoot by its solver's error.
     ours = set(evaluation.bounds) - set(evaluation.loads.relaxations)
     if invalid := sorted(name for name in ours if report["gaps"][name]["invalid"]):
-        cause = "either the bounds or the stored costs are wrong"
-        if not evaluation.truth.stored:
-            cause = "this is a bug in dcp_jax; do not rely on this run"
-        raise DcpError(f"{options.run}: bounds above the cost ({', '.join(invalid)}): {cause}")
+        size = max(largest_excess(evaluation.bounds[k], evaluation.truth.cost) for k in invalid)
+        cause = "this is a bug in dcp_jax; do not rely on this run"
+        if evaluation.truth.stored:
+            cause = "the bounds or the stored costs are wrong, or less exact than --tolerance"
+        raise DcpError(
+            f"{options.run}: bounds above the cost ({', '.join(invalid)}), by up to {size:.2g}, "
+            f"relative: {cause}"
+        )
 
 
 def _report(evaluation: Evaluation) -> dict[str, Any]:
@@ -64,6 +68,7 @@ def _report(evaluation: Evaluation) -> dict[str, Any]:
         "proved_infeasible": evaluation.proved_infeasible.sum(),
         "gap_floor": GAP_FLOOR,
         "gaps": {name: asdict(summary) for name, summary in evaluation.gaps.items()},
+        "stored_relaxations": sorted(set(evaluation.bounds) & set(evaluation.loads.relaxations)),
         "gap_closed": None if closed is None else asdict(closed),
         "gap_split": evaluation.gap_split or None,
         "seconds_per_instance": evaluation.seconds or None,
@@ -94,6 +99,12 @@ def _text(report: dict[str, Any]) -> str:
         markdown_table(rows),
         f"A gap under the floor of {percent(GAP_FLOOR)}% enters the geometric mean at the floor.",
     ]
+    if stored := report["stored_relaxations"]:
+        parts.append(
+            f"Stored with the loads, not certified: {', '.join(stored)}. PGLearn's SOC and SDP "
+            "relaxations are not those of dcp_jax, so their objectives are not the optima that "
+            "this proxy approaches. --ignore-stored solves dcp_jax's own."
+        )
     if closed := report["gap_closed"]:
         parts.append(
             f"Gap closed from the SOC proxy to the SDP optimum: {percent(closed['mean'])}% "

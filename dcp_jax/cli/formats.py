@@ -4,6 +4,7 @@ import io
 import json
 import math
 import re
+import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -11,7 +12,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from dcp_jax.io.files import atomic_write
-from dcp_jax.loads import write_csv
+from dcp_jax.loads import write_columns, write_csv
 
 Rows: TypeAlias = Sequence[Mapping[str, Any]]  # at least one; all with the same keys
 
@@ -30,6 +31,16 @@ def csv_text(rows: Rows) -> str:
     stream = io.StringIO()
     write_csv(stream, list(rows[0]), ([_csv_cell(x) for x in row.values()] for row in rows))
     return stream.getvalue().removesuffix("\n")
+
+
+def print_table(columns: Mapping[str, Any], as_json: bool) -> None:
+    """Print columns of single values as CSV, or as a JSON list of objects; quickly, if long."""
+    if not as_json:
+        return write_columns(sys.stdout, columns)
+    members = (f"    {json.dumps(name).replace('%', '%%')}: %s" for name in columns)
+    template = "  {\n" + ",\n".join(members) + "\n  }"
+    rows = zip(*map(_json_cells, columns.values()), strict=True)
+    print("[", ",\n".join(map(template.__mod__, rows)), "]", sep="\n")
 
 
 def markdown_table(rows: Rows) -> str:
@@ -54,6 +65,11 @@ def percent(value: float) -> str:
 def write_text(path: Path, text: str) -> None:
     with atomic_write(path) as stream:
         stream.write(f"{text}\n".encode(errors="backslashreplace"))
+
+
+def _json_cells(column: Any) -> list[str]:
+    """The whole column is encoded in one call; no value's encoding holds a line break."""
+    return json.dumps(_plain(column), separators=("\n", ":"), allow_nan=False)[1:-1].split("\n")
 
 
 def _plain(value: Any) -> Any:

@@ -6,6 +6,7 @@ import re
 import sys
 import warnings
 from collections.abc import Callable, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeAlias, TypeVar
 
@@ -24,10 +25,18 @@ LoadsArgument: TypeAlias = Annotated[Positional[Path], arg(metavar="LOADS")]
 def parse(
     kind: type[Options], program: str, arguments: Sequence[str], defaults: Options | None = None
 ) -> Options:
-    """Fill a dataclass from flags; its docstring and its fields' comments are the help."""
+    """Fill a dataclass from flags; its docstring and its fields' comments are the help.
+
+    A wrong flag exits with 2. So does a value that a `__post_init__` refuses, which makes that the
+    place for every check that needs no file.
+    """
     markers: Any = (tyro.conf.OmitArgPrefixes, tyro.conf.FlagCreatePairsOff, tyro.conf.DisallowNone)
     default = tyro.MISSING_NONPROP if defaults is None else defaults
-    return tyro.cli(kind, prog=program, args=arguments, config=markers, default=default)
+    try:
+        return tyro.cli(kind, prog=program, args=arguments, config=markers, default=default)
+    except DcpError as error:  # older versions of tyro report only nested dataclasses' errors
+        print(f"error: {error}", file=sys.stderr)
+        raise SystemExit(2) from error
 
 
 def folder_name(case: str) -> str:
@@ -35,8 +44,8 @@ def folder_name(case: str) -> str:
     path = Path(os.path.abspath(os.path.expanduser(case)))
     if os.path.isdir(path):
         return path.name
-    name = re.sub(r"(?i)(?<=.)(\.(m|mat|json))?(\.gz)?$", "", path.name)
-    is_pglearn_case = path.name in ("case.json", "case.json.gz")
+    name = re.sub(r"(?i)(?<=.)(\.(m|mat|json|raw|tar|tgz|zip))?(\.(gz|bz2))?$", "", path.name)
+    is_pglearn_case = path.name in ("case.json", "case.json.gz", "case.json.bz2")
     return path.parent.name if is_pglearn_case else name
 
 
@@ -48,9 +57,10 @@ def exit_code(program: Callable[[], None]) -> int:
     """Run a program, and turn what a user can cause into a message and a code."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # an id the terminal cannot encode
+    warn_once = cache(warn)  # a command may open a run, or two runs of one case, more than once
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: warn(str(message))
+            warnings.showwarning = lambda message, *_, **__: warn_once(str(message))
             program()
         sys.stdout.flush()
     except DcpError as error:

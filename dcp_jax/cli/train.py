@@ -2,24 +2,21 @@
 
 import shlex
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import get_args
 
 import numpy as np
 
-from dcp_jax.cases import load_case, read_case
+from dcp_jax.cases import load_case
 from dcp_jax.cli.formats import percent
 from dcp_jax.cli.program import CaseArgument, Costs, folder_name, parse, warn
-from dcp_jax.errors import DcpError
+from dcp_jax.cli.resume import Resumed
+from dcp_jax.errors import DcpError, require_range
 from dcp_jax.evaluation.checks import unverified_bounds
-from dcp_jax.evaluation.metrics import summarize
+from dcp_jax.evaluation.metrics import TOLERANCE, largest_excess, summarize
 from dcp_jax.evaluation.references import References, first_instances, has_costs
-from dcp_jax.evaluation.trials import StoredTraining, stored_training
 from dcp_jax.grid import Grid
-from dcp_jax.grid.storage import grid_digest
-from dcp_jax.loads import Loads, LoadSet, Splits, read_splits
-from dcp_jax.loads.hdf5 import find_h5
+from dcp_jax.loads import LoadFormat, LoadSet, Splits, brings_loads, read_splits
 from dcp_jax.proxy import Proxy, enable_compilation_cache
 from dcp_jax.runs import Run
 from dcp_jax.training import TrainConfig, train
@@ -44,33 +41,41 @@ class Options:
     costs: Costs | None = None
     # Train on these loads, not on sampled ones: a CSV or npz file, or a PGLearn folder.
     data: Path | None = None
+    # How to read an ambiguous load file.
+    load_format: LoadFormat = field(default_factory=LoadFormat)
     # Continue the run in the folder. Settings that are not given are the run's own.
     resume: bool = False
     # Test instances for the closing comparison with Ipopt; 0 skips it. None: 10, and fewer
     # beyond 1,000 buses. Stored costs are used in place of Ipopt's.
     gap_instances: int | None = None
+    # How far, relative, a stored cost may lie below its bound before that comparison fails.
+    tolerance: float = TOLERANCE
+
+    def __post_init__(self) -> None:
+        require_range("--gap-instances", self.gap_instances, 0)
+        require_range("--tolerance", self.tolerance, 0, 1)
 
 
 def main(arguments: Sequence[str]) -> None:
     options = parse(Options, "dcp train", arguments)
-    if (options.gap_instances or 0) < 0:
-        raise DcpError(f"--gap-instances must be at least 0, not {options.gap_instances}")
     out = options.out or Path("runs", folder_name(options.case))
-    stored = stored_training(out) if options.resume else None
-    if stored is not None:
-        defaults = Options(options.case, stored.config)
-        options = parse(Options, "dcp train", arguments, defaults)
-    elif options.resume:
-        warn(f"{out}: nothing to resume; starting a new run with the settings given")
+    resumed = Resumed.find(out) if options.resume else None
+    if resumed is not None:
+        options = parse(Options, "dcp train", arguments, Options(options.case, resumed.config))
+        grid = resumed.grid(options.case, options.costs)
+    else:
+        if options.resume:
+            warn(f"{out}: nothing to resume; starting a new run with the settings given")
+        grid = load_case(options.case, options.costs or "file")
 
     enable_compilation_cache()
-    grid = load_case(options.case, options.costs or _stored_costs(options.case, stored))
-    data = _data(options, grid, stored)
+    data = _data(options, grid, resumed)
     try:
         result = train(grid, options.training, out, data=data, resume=options.resume)
     except KeyboardInterrupt:
-        again = shlex.join(["dcp", "train", options.case, "--out", str(out), "--resume"])
-        warn(f"continue with: {again}")
+        # With every flag, because the run may have recorded none of them yet.
+        again = ["dcp", "train", *arguments, *([] if options.resume else ["--resume"])]
+        warn(f"continue with: {shlex.join(again)}")
         raise
     print(f"run         {out}")
     print(f"training    {result.steps:,} steps in {result.seconds:,.0f} s")
@@ -78,33 +83,20 @@ def main(arguments: Sequence[str]) -> None:
     test = Run.open(out).splits.test
     _verify(result.proxy, test, out)
     if options.gap_instances != 0:
-        _compare(result.proxy, test, options.gap_instances, out)
+        _compare(result.proxy, test, options, out)
 
 
-def _stored_costs(case: str, stored: StoredTraining | None) -> Costs:
-    """The costs that give the resumed run's grid; if neither does, training says what differs."""
-    if stored is not None:
-        for costs in get_args(Costs):
-            if grid_digest(read_case(case, costs).grid) == grid_digest(stored.grid):
-                return costs
-    return "file"
-
-
-def _data(options: Options, grid: Grid, stored: StoredTraining | None) -> Splits | None:
-    path = options.data
-    if path is None and stored is not None:
-        return stored.splits if isinstance(stored.splits.train, Loads) else None
-    if path is None and _holds_loads(folder := Path(options.case).expanduser()):
-        path = folder
+def _data(options: Options, grid: Grid, resumed: Resumed | None) -> Splits | None:
+    path, is_dataset = options.data, brings_loads(options.case)
+    if path is None and resumed is not None and (resumed.is_whole or not is_dataset):
+        return resumed.splits()
+    if path is None and is_dataset:
+        path = Path(options.case).expanduser()
     if path is None:
         return None
     if options.training.load_range is not None:
         raise DcpError(f"--load-range shapes sampled loads, but these come from {path}")
-    return read_splits(path, grid, options.training.data_seed)
-
-
-def _holds_loads(folder: Path) -> bool:
-    return any(find_h5(place, "input") for place in (folder, folder / "train"))
+    return read_splits(path, grid, options.training.data_seed, options.load_format)
 
 
 def _verify(proxy: Proxy, test: LoadSet, out: Path) -> None:
@@ -119,14 +111,19 @@ def _verify(proxy: Proxy, test: LoadSet, out: Path) -> None:
     print(f"verified    {which} {len(test):,} test bounds", flush=True)
 
 
-def _compare(proxy: Proxy, test: LoadSet, count: int | None, out: Path) -> None:
+def _compare(proxy: Proxy, test: LoadSet, options: Options, out: Path) -> None:
     usual = _MOST_VERIFIED if has_costs(test) else _share(proxy.grid, _SOLVED_BUSES, _MOST_SOLVED)
-    loads = first_instances(test, count or usual)
-    truth = References(proxy.grid, workers=0).truth(loads)
-    gaps = summarize(proxy.bound(loads.pd, loads.qd), truth.cost)
+    loads = first_instances(test, options.gap_instances or usual)
+    truth = References(proxy.grid, workers=0).truth(loads, options.tolerance)
+    bounds = proxy.bound(loads.pd, loads.qd)
+    gaps = summarize(bounds, truth.cost, truth.tolerance)
     source = "stored costs" if truth.stored else "Ipopt's costs"
     if gaps.invalid:
-        raise DcpError(f"{out}: {gaps.invalid} of {len(loads)} test bounds exceed {source}")
+        raise DcpError(
+            f"{out}: {gaps.invalid} of {len(loads)} test bounds exceed {source}, by up to "
+            f"{largest_excess(bounds, truth.cost):.2g}, relative"
+            + ("; if the costs are only that exact, raise --tolerance" if truth.stored else "")
+        )
     if not np.isfinite(truth.cost).any():
         print(f"gap         unknown: none of {len(loads)} test instances has a known cost")
         return

@@ -2,22 +2,30 @@
 
 import sys
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, get_args
 
 import numpy as np
 
 from dcp_jax.completion import largest_cost
-from dcp_jax.errors import DcpError
+from dcp_jax.errors import DcpError, require_range
 from dcp_jax.evaluation.breakdown import split_gap
 from dcp_jax.evaluation.checks import each_dual
-from dcp_jax.evaluation.metrics import GapClosed, GapSummary, gap_closed, scale, summarize
+from dcp_jax.evaluation.metrics import (
+    TOLERANCE,
+    GapClosed,
+    GapSummary,
+    gap_closed,
+    scale,
+    summarize,
+)
 from dcp_jax.evaluation.references import Baseline, References, Truth, first_instances, has_costs
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.grid.storage import grid_digest
-from dcp_jax.loads import Loads, LoadSet, read_loads
+from dcp_jax.loads import LoadFormat, Loads, LoadSet, read_loads
 from dcp_jax.proxy import Proxy, load_proxy
+from dcp_jax.proxy.proxy import MAX_REFINE
 from dcp_jax.runs import Run
 
 SOLVED_INSTANCES = 100
@@ -45,12 +53,16 @@ class EvalConfig:
     workers: int | None = None
     # Address of a running Dask scheduler, to use in place of local processes.
     scheduler: str | None = None
+    # How far, relative, a stored cost may lie below a bound before the bound counts as invalid.
+    tolerance: float = TOLERANCE
+    # How to read an ambiguous load file.
+    load_format: LoadFormat = field(default_factory=LoadFormat)
 
     def __post_init__(self) -> None:
-        if self.instances is not None and self.instances < 1:
-            raise DcpError(f"instances must be at least 1, not {self.instances}")
-        if any(steps < 0 for steps in self.refine):
-            raise DcpError(f"refine must be at least 0, not {min(self.refine)}")
+        require_range("instances", self.instances, 1)
+        require_range("refine", self.refine, 0, MAX_REFINE)
+        require_range("workers", self.workers, 0)
+        require_range("tolerance", self.tolerance, 0, 1)
 
 
 @dataclass(frozen=True)
@@ -68,7 +80,8 @@ class Evaluation:
 
     @property
     def gaps(self) -> dict[str, GapSummary]:
-        return {name: summarize(bound, self.truth.cost) for name, bound in self.bounds.items()}
+        cost, tolerance = self.truth.cost, self.truth.tolerance
+        return {name: summarize(bound, cost, tolerance) for name, bound in self.bounds.items()}
 
     @property
     def gap_closed(self) -> GapClosed | None:
@@ -94,9 +107,10 @@ def evaluate(path: str | Path, config: EvalConfig | None = None) -> Evaluation:
     run, proxy = Run.open(path), load_proxy(path)
     grid = run.grid
     soc_proxy = None if config.soc_run is None else _soc_proxy(config.soc_run, grid)
-    loads = _select(read_loads(config.loads, grid) if config.loads else run.splits.test, config)
+    source = read_loads(config.loads, grid, config.load_format) if config.loads else run.splits.test
+    loads = _select(source, config)
     references = References(grid, config.workers, config.scheduler)
-    truth = references.truth(loads)
+    truth = references.truth(loads, config.tolerance)
 
     bounds, seconds = {"proxy": proxy.bound(loads.pd, loads.qd)}, {}
     for steps in sorted({0, *config.refine}) if config.refine else ():

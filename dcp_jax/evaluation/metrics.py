@@ -10,7 +10,7 @@ from dcp_jax.grid.model import Array
 # zero would make a geometric mean zero, so smaller gaps enter it at this value.
 GAP_FLOOR = 1e-5  # %
 # A bound further above a known cost than solver tolerances explain is invalid.
-VALIDITY_TOLERANCE = 1e-4  # %
+TOLERANCE = 1e-6  # relative
 
 
 def scale(cost: Array) -> Array:
@@ -22,9 +22,18 @@ def gap(bound: Array, cost: Array) -> Array:
     return 100 * (cost - bound) / scale(cost)
 
 
-def exceeds(bound: Array, cost: Array) -> Array:
+def excess(bound: Array, cost: Array) -> Array:
+    """How far the bound lies above the cost, relative to it; negative where it lies below."""
+    return (bound - cost) / scale(cost)
+
+
+def exceeds(bound: Array, cost: Array, tolerance: float = TOLERANCE) -> Array:
     """Where the bound lies above the cost by more than the tolerance; False where either is NaN."""
-    return gap(bound, cost) < -VALIDITY_TOLERANCE
+    return excess(bound, cost) > tolerance
+
+
+def largest_excess(bound: Array, cost: Array) -> float:
+    return float(np.fmax.reduce(excess(bound, cost), initial=0.0))
 
 
 @dataclass(frozen=True)
@@ -41,10 +50,10 @@ class GapSummary:
     missing: int  # instances with a cost and no finite bound, left out
 
 
-def summarize(bound: Array, cost: Array) -> GapSummary:
+def summarize(bound: Array, cost: Array, tolerance: float = TOLERANCE) -> GapSummary:
     """Summarize (instances,) bounds against costs, which are NaN where none is known."""
     bound, cost = bound[np.isfinite(cost)], cost[np.isfinite(cost)]
-    invalid = exceeds(bound, cost)
+    invalid = exceeds(bound, cost, tolerance)
     usable = np.isfinite(bound) & ~invalid
     gaps = np.maximum(gap(bound[usable], cost[usable]), 0.0)
     sample = gaps if len(gaps) else np.array([np.nan])

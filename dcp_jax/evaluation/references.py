@@ -9,6 +9,7 @@ import numpy as np
 from dcp_jax.duals import Dual
 from dcp_jax.errors import DcpError
 from dcp_jax.evaluation.labels import label
+from dcp_jax.evaluation.metrics import TOLERANCE
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.loads import Loads, LoadSet
 from dcp_jax.proxy import Cuts
@@ -27,6 +28,7 @@ class Truth:
     cost: Array  # (instances,) $/h; NaN where none is known
     infeasible: Array  # (instances,) where Ipopt found the load locally infeasible
     primals: dict[int, Primal] = field(default_factory=dict)  # by instance; only from Ipopt
+    tolerance: float = TOLERANCE  # how far, relative, a valid bound may lie above these costs
 
     @property
     def unsolved(self) -> Array:
@@ -55,9 +57,10 @@ class References:
     workers: int | None = None
     scheduler: str | None = None
 
-    def truth(self, loads: Loads) -> Truth:
+    def truth(self, loads: Loads, tolerance: float = TOLERANCE) -> Truth:
+        """`tolerance` applies to stored costs only: a bound above Ipopt's is never excused."""
         if has_costs(loads):
-            return Truth(True, loads.cost, np.zeros(len(loads), bool))
+            return Truth(True, loads.cost, np.zeros(len(loads), bool), tolerance=tolerance)
         solved = self._label(loads, "ac")
         return Truth(
             stored=False,

@@ -10,13 +10,13 @@ from pathlib import Path
 
 from dcp_jax.errors import DcpError
 from dcp_jax.grid import Grid
-from dcp_jax.grid.storage import load_grid
 from dcp_jax.io.files import os_errors
 from dcp_jax.io.parallel import Failure, run_tasks
 from dcp_jax.io.progress import progress_bar
 from dcp_jax.loads import Splits
 from dcp_jax.runs import Run
-from dcp_jax.runs.manifest import GRID, MANIFEST, read_manifest, verified
+from dcp_jax.runs.manifest import GRID, MANIFEST, Manifest, read_manifest
+from dcp_jax.runs.run import stored_grid
 from dcp_jax.runs.stored_splits import load_splits
 from dcp_jax.training import TrainConfig, train
 
@@ -46,14 +46,19 @@ def stored_training(folder: Path) -> StoredTraining | None:
     manifest = read_manifest(folder)
     if GRID not in manifest.files:
         return None
-    grid = load_grid(verified(folder, manifest, GRID))
+    grid = stored_grid(folder, manifest)
+    config = stored_config(folder, manifest)
+    return StoredTraining(grid, config, load_splits(folder, manifest, grid))
+
+
+def stored_config(folder: Path, manifest: Manifest) -> TrainConfig:
+    """Settings that are newer than the run have their defaults."""
     try:
-        config = TrainConfig(**manifest.config)
+        return TrainConfig(**manifest.config)
     except TypeError as error:
         raise DcpError(
             f"{folder}: the run has settings unknown to this dcp_jax: {error}"
         ) from error
-    return StoredTraining(grid, config, load_splits(folder, manifest, grid))
 
 
 def _ended_run(folder: Path) -> Run | None:

@@ -15,7 +15,7 @@ import numpy as np
 from dcp_jax.errors import DcpError
 from dcp_jax.io.files import atomic_write, file_digest, os_errors
 
-FORMAT = 1
+FORMAT = 2
 MANIFEST = "run.json"
 GRID = "grid.npz"
 
@@ -39,6 +39,8 @@ class Manifest:
     best: str | None = None  # the folder of the best model
     metrics: list[dict[str, Any]] = field(default_factory=list)
     files: dict[str, str] = field(default_factory=dict)  # path -> SHA-256
+    # Known before the grid's file is written, so that a run stopped in between can be resumed.
+    grid_digest: str | None = None  # None in format 1
 
 
 def plain(value: Any) -> Any:

@@ -6,6 +6,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from dcp_jax.cases import recover_origin
 from dcp_jax.errors import DcpError
 from dcp_jax.grid import Grid
 from dcp_jax.grid.storage import load_grid
@@ -31,7 +32,7 @@ class Run:
         if manifest.state is None:
             cause = manifest.message or "training is starting, or was stopped early"
             raise DcpError(f"{folder}: the run has no checkpoint yet: {cause}")
-        return cls(folder, load_grid(verified(folder, manifest, GRID)), manifest)
+        return cls(folder, stored_grid(folder, manifest), manifest)
 
     @property
     def config(self) -> dict[str, Any]:
@@ -57,6 +58,24 @@ class Run:
         """What happened to a diverged run."""
         return self._manifest.message
 
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What to tell whoever uses the run: doubts about its case, and how its training ended."""
+        origin = self.grid.origin
+        found = [f"{self.grid.name}: {text}" for text in origin.warnings]
+        if origin.lost:
+            found.append(
+                f"{self.path}: stored without its case's warnings; `dcp info CASE` shows them"
+            )
+        if self.status == "unfinished":
+            found.append(
+                f"{self.path}: training is unfinished, at step {self._manifest.step:,}; its bounds "
+                "are valid but may be weak. If it was stopped, continue it with --resume"
+            )
+        elif self.status == "diverged":
+            found.append(f"{self.path}: {self.message or 'training diverged'}")
+        return tuple(found)
+
     @cached_property
     def splits(self) -> Splits:
         return load_splits(self.path, self._manifest, self.grid)
@@ -74,6 +93,10 @@ class Run:
                     raise
                 manifest = latest
         raise DcpError(f"{self.path}: the run has no model yet. {manifest.message}".strip())
+
+
+def stored_grid(folder: Path, manifest: Manifest) -> Grid:
+    return recover_origin(load_grid(verified(folder, manifest, GRID)))
 
 
 def _same_run(first: Manifest, second: Manifest) -> bool:

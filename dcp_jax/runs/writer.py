@@ -16,7 +16,7 @@ import filelock
 
 from dcp_jax.errors import DcpError
 from dcp_jax.grid import Grid
-from dcp_jax.grid.storage import grid_differences, load_grid, save_grid
+from dcp_jax.grid.storage import grid_differences, grid_digest, load_grid, save_grid
 from dcp_jax.io.files import os_errors
 from dcp_jax.loads import Splits
 from dcp_jax.runs.manifest import (
@@ -51,9 +51,11 @@ class Checkpoint:
 class RunWriter:
     """The only writer of a run folder while its `with` block lasts.
 
-    A run that has a checkpoint is continued if `resume` is set and the grid, loads and
-    configuration are the same; otherwise it is refused. One without has nothing to lose and
-    starts afresh. A folder that holds anything else is always refused.
+    With `resume`, the folder's run is continued if the grid, loads and configuration are the same,
+    and refused if not, however early it was stopped. Without, a run that has a checkpoint is
+    refused, and one that has none is replaced. A folder that holds anything else is always refused.
+
+    `defaults` stand in for settings that the stored run lacks because it is older than they are.
     """
 
     def __init__(
@@ -63,10 +65,14 @@ class RunWriter:
         config: dict[str, Any],
         splits: Splits,
         resume: bool = False,
+        defaults: dict[str, Any] | None = None,
     ) -> None:
         self.path = Path(path)
         self._grid, self._splits, self._resume = grid, splits, resume
-        self._manifest = Manifest(plain(config), _versions(), describe_splits(grid, splits))
+        self._defaults = plain(defaults or {})
+        self._manifest = Manifest(
+            plain(config), _versions(), describe_splits(grid, splits), grid_digest=grid_digest(grid)
+        )
         # The kernel drops this lock when its holder dies, so a stale file blocks nobody.
         self._lock = filelock.FileLock(self.path / _LOCK, blocking=False, thread_local=False)
 
@@ -77,6 +83,8 @@ class RunWriter:
             self._acquire_lock()
             on_failure.callback(self._lock.release)
             stored = read_manifest(self.path) if (self.path / MANIFEST).exists() else None
+            if stored is not None and self._resume:
+                self._refuse_different_run(stored)
             if stored is None or stored.state is None:
                 self._create()
             else:
@@ -157,15 +165,21 @@ class RunWriter:
             )
         for name in stored.files:
             verified(self.path, stored, name)
-        differences = _differences(stored.config, self._manifest.config)
-        if fields := grid_differences(load_grid(self.path / GRID), self._grid):
-            more = ", ..." if len(fields) > 4 else ""
-            differences.append(f"the grid differs in {', '.join(fields[:4])}{more}")
+        self._manifest = stored
+
+    def _refuse_different_run(self, stored: Manifest) -> None:
+        differences = _differences(self._defaults | stored.config, self._manifest.config)
+        if GRID in stored.files:
+            grid = load_grid(verified(self.path, stored, GRID))
+            if fields := grid_differences(grid, self._grid):
+                more = ", ..." if len(fields) > 4 else ""
+                differences.append(f"the grid differs in {', '.join(fields[:4])}{more}")
+        elif stored.grid_digest not in (None, self._manifest.grid_digest):
+            differences.append("the grid differs")
         if changed := [k for k, v in self._manifest.splits.items() if v != stored.splits[k]]:
             differences.append(f"the loads differ ({', '.join(changed)})")
         if differences:
             raise DcpError(f"{self.path}: cannot resume a different run: {'; '.join(differences)}")
-        self._manifest = stored
 
     def _with_tree(self, manifest: Manifest, role: str, tree: Tree) -> Manifest:
         """Save `tree` under a new name, and return `manifest` with it as its `role`."""

@@ -30,7 +30,26 @@ def test_certificates(dcp, run, loads):
     assert (light["verdict"], light["in_training_range"], light["cost"]) == ("bounded", False, None)
     assert huge["verdict"] == "infeasible"
     assert "1 of 4 rows (first: '=SUM(A1)'): the stated cost lies below the bound" in result.err
-    assert "2 of 4 rows (first: 'light'): outside the training range" in result.err
+    assert "1 of 4 rows (first: 'light'): outside the training range" in result.err
+
+
+def test_a_row_proved_infeasible_is_not_advised_to_refine(dcp, run, loads):
+    loads.write_text("pd_7,pd_12,qd_7,qd_12\n6000,9000,-15,30\n")
+    result = dcp("bound", run, loads)
+    assert "infeasible" in result.err and "--refine" not in result.err
+
+
+def test_a_cost_slightly_too_low_shows_its_size_and_can_be_tolerated(dcp, run, loads, tmp_path):
+    bound = dcp("bound", run, loads, "--json").json[0]["bound"]
+    loads.write_text(f"pd_7,pd_12,qd_7,qd_12,cost\n60,90.5,-15,30,{bound / (1 + 7e-6)}\n")
+    strict, lenient = (dcp("bound", run, loads, "--json", *x) for x in ([], ["--tolerance", 1e-5]))
+    assert strict.json[0]["verdict"] == "cost_below_bound" and "by up to 7e-06" in strict.err
+    assert (lenient.json[0]["verdict"], lenient.json[0]["gap_percent"]) == ("bounded", 0)
+    assert lenient.json[0]["cost_too_low_by"] == pytest.approx(7e-6, rel=0.01) and lenient.err == ""
+
+    evaluate = "evaluate", run, "--loads", loads, "--out", tmp_path, "--json"
+    assert "by up to 7e-06" in dcp(*evaluate).err
+    assert dcp(*evaluate, "--tolerance", 1e-5).json["gaps"]["proxy"]["invalid"] == 0
 
 
 def test_csv_keeps_every_digit_and_no_formula(dcp, run, loads):
@@ -47,7 +66,6 @@ def test_refinement_never_lowers_a_bound(dcp, run, loads):
 
 
 def test_bad_input(dcp, run, loads, tmp_path):
-    assert "--refine must be at least 0" in dcp("bound", run, loads, "--refine", -1).err
     assert "not a run folder" in dcp("bound", tmp_path, loads).err
     loads.write_text("pd_7,qd_7\n1,2\n")
     result = dcp("bound", run, loads)

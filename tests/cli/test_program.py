@@ -5,7 +5,8 @@ from dataclasses import fields
 import numpy as np
 import pytest
 
-from dcp_jax.cli.formats import csv_text, json_text, markdown_table, percent
+from dcp_jax import native
+from dcp_jax.cli.formats import as_rows, csv_text, json_text, markdown_table, percent, print_table
 from dcp_jax.cli.program import folder_name
 from dcp_jax.training import TrainConfig
 
@@ -38,6 +39,29 @@ def test_every_training_setting_is_a_flag(dcp):
 def test_wrong_usage_exits_with_2(dcp, arguments):
     result = dcp(*arguments)
     assert (result.code, result.out) == (2, "")
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "bound run loads.csv --refine -1",
+        "bound run loads.csv --refine 2000000",
+        "bound run loads.csv --tolerance nan",
+        "evaluate run --instances 0",
+        "evaluate run --workers -1",
+        "evaluate run --refine 5 2000000",
+        "train case.m --gap-instances -1",
+        "train case.m --steps 0",
+    ],
+)
+def test_a_flag_out_of_range_exits_with_2_before_any_file_is_read(dcp, command):
+    result = dcp(*command.split())
+    assert (result.code, result.out) == (2, "") and "must be" in result.err
+
+
+def test_the_version_names_the_cpu_path(dcp):
+    result = dcp("--version")
+    assert result.code == 0 and result.out.splitlines()[1] == f"completion: {native.describe()}"
 
 
 def test_info(dcp, case):
@@ -78,6 +102,19 @@ def test_formats_keep_text_as_text_and_drop_what_is_not_finite():
     assert csv_text(rows) == "id,x,ok\n'=1|<b>,,true"
     assert "".join(json_text(rows).split()) == '[{"id":"=1|<b>","x":null,"ok":true}]'
     assert r"| =1\|\<b> |" in markdown_table(rows)
+
+
+def test_a_table_by_columns_is_the_table_by_rows(capsys):
+    columns = {
+        "id": ("7", "-7", "=1+1", 'a,"b"', " x", "", "2024-01-01 00:00", "é\n;@", "a;=b"),
+        "100%": np.array([0.1, -1e-300, np.nan, np.inf, 0, 1, 2, 3, 1e22]),
+        "ok": np.arange(9) > 3,
+        "count": np.arange(9),
+        "mixed": [None, 1, 1.0, True, "-x", np.float64("nan"), np.int64(2), "", "1"],
+    }
+    for as_json, by_rows in ((False, csv_text), (True, json_text)):
+        print_table(columns, as_json)
+        assert capsys.readouterr().out == by_rows(as_rows(columns)) + "\n"
 
 
 def test_percent():

@@ -1,16 +1,22 @@
 import json
+import shutil
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from dcp_jax.cases import load_case
+from dcp_jax.cli.resume import Resumed
 from dcp_jax.evaluation import label
 from dcp_jax.loads import sample_splits
 from dcp_jax.proxy import Proxy
 from dcp_jax.runs import Run, RunWriter
+from dcp_jax.runs.manifest import read_manifest
 from tests.cases.samples import pglearn
 from tests.loads.test_pglearn_loads import write_h5
+
+STORED = Path(__file__).parents[1] / "stored"
 
 
 def test_training_ends_with_verified_bounds_and_a_gap(training, run):
@@ -41,6 +47,51 @@ def test_resume_needs_no_flags_and_refuses_other_ones(dcp, case, quick, run, tmp
 
     assert "seed was 0, now 1" in dcp("train", case, "--out", tmp_path, "--resume", "--seed", 1).err
     assert "grid differs" in dcp("train", case, "--out", run, "--resume", "--costs", "file").err
+
+
+def test_a_run_stopped_while_it_was_created_keeps_its_settings(dcp, case, tmp_path, monkeypatch):
+    def interrupt(*args, **kwargs):
+        raise KeyboardInterrupt
+
+    pd, qd = sample_splits(load_case(case)).train.take(np.arange(40))
+    np.savez(file := tmp_path / "own.npz", pd=pd, qd=qd)
+    command = "train", case, "--out", tmp_path / "run"
+    with monkeypatch.context() as patch:
+        patch.setattr("dcp_jax.runs.writer.save_splits", interrupt)
+        dcp(*command, "--preset", "paper", "--seed", 5, "--costs", "linear", "--data", file)
+    before = read_manifest(tmp_path / "run")
+    assert "give --data again" in dcp(*command, "--resume").err
+
+    monkeypatch.setattr(RunWriter, "restore", interrupt)
+    assert "seed was 5, now 6" in dcp(*command, "--resume", "--data", file, "--seed", 6).err
+    for flags in (["--data", file], []):
+        assert dcp(*command, "--resume", *flags).code == 130
+        after = read_manifest(tmp_path / "run")
+        assert after.files and replace(after, files={}) == before
+    assert (after.config["preset"], after.config["relaxation"]) == ("paper", "sdp")
+
+
+def test_a_released_run_resumes_as_it_was_started(dcp, case, tmp_path):
+    out = shutil.copytree(STORED / "unfinished-format-1", tmp_path / "run")
+    before = Run.open(out)
+    assert "unfinished, at step 200" in before.warnings[-1]
+    result = dcp("train", case, "--out", out, "--resume", "--gap-instances", 0)
+    assert result.code == 0, result.err
+    after = Run.open(out)
+    assert (after.status, after.config) == ("finished", before.config)
+    assert after.config["relaxation"] == "sdp" and after.metrics[:3] == before.metrics
+    # What the version that started the run reaches from the same checkpoint.
+    reached = [row["validation_bound"] for row in after.metrics[3:]]
+    assert reached == pytest.approx([1863.718, 1820.112], rel=1e-2)
+
+
+def test_a_released_run_keeps_its_grid_only_where_the_readers_have_changed(case, tmp_path, capsys):
+    resumed = Resumed.find(STORED / "unfinished-format-1")
+    (edited := tmp_path / "small.m").write_text(case.read_text().replace("\t150\t", "\t140\t"))
+    assert resumed.grid(str(edited), None).smax[0] == 1.5
+    assert "now reads differently in smax" in capsys.readouterr().err
+    edited.write_text(case.read_text().replace("1.08", "1.07"))
+    assert resumed.grid(str(edited), None).vmax[1] == 1.07  # which training then refuses
 
 
 def test_a_bound_that_its_dual_does_not_prove_fails_loudly(dcp, case, run, monkeypatch):

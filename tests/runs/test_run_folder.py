@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from dcp_jax.errors import DcpError
+from dcp_jax.grid import Origin
 from dcp_jax.grid.storage import grid_digest, save_grid
 from dcp_jax.loads import Loads, Splits, sample_splits
 from dcp_jax.runs import Run, RunWriter
@@ -159,17 +160,56 @@ def test_foreign_folder_is_left_alone(tmp_path, resume, name):
     assert snapshot(tmp_path) == before
 
 
-@pytest.mark.parametrize("resume", [True, False])
-def test_run_without_a_checkpoint_starts_afresh(tmp_path, resume):
+@pytest.mark.parametrize("half_created", [True, False])
+def test_a_run_without_a_checkpoint_resumes_only_as_it_was_started(tmp_path, half_created):
+    def stop(*args):
+        raise KeyboardInterrupt
+
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        if half_created:
+            patch.setattr("dcp_jax.runs.writer.save_grid", stop)
+        with writer(tmp_path, splits=user_splits()):
+            stop()
+    others = {
+        "steps was 10, now 11": {"config": CONFIG | {"steps": 11}},
+        "grid differs": {"grid": dataclasses.replace(GRID, vmax=GRID.vmax + 0.01)},
+        "loads differ": {"splits": SPLITS},
+    }
+    for message, other in others.items():
+        with pytest.raises(DcpError, match=message):
+            writer(tmp_path, True, **{"splits": user_splits()} | other).__enter__()
+    with writer(tmp_path, True, splits=user_splits()) as w:
+        assert w.restore() is None
+        w.checkpoint(0, {}, [])
+    assert Run.open(tmp_path).splits.test.ids == user_splits().test.ids
+
+
+def test_a_setting_newer_than_the_run_must_have_its_default(run):
+    RunWriter(run, GRID, CONFIG | {"new": (1,)}, SPLITS, True, {"new": (1,)}).__enter__().__exit__()
+    with pytest.raises(DcpError, match=r"new was \[1\], now \[2\]"):
+        RunWriter(run, GRID, CONFIG | {"new": (2,)}, SPLITS, True, {"new": (1,)}).__enter__()
+
+
+def test_a_run_warns_of_its_case_and_of_how_training_ended(run, tmp_path):
+    assert Run.open(run).warnings == (f"{run}: NaN at step 3",)
+    doubtful = dataclasses.replace(GRID, origin=Origin(warnings=("a doubt",)))
+    with writer(path := tmp_path / "other", grid=doubtful) as w:
+        w.checkpoint(7, {}, [])
+        assert "unfinished, at step 7" in Run.open(path).warnings[1]
+        w.finish("finished")
+    assert Run.open(path).warnings == (f"{GRID.name}: a doubt",)
+
+
+def test_a_run_without_a_checkpoint_is_replaced_unless_resumed(tmp_path):
     path = tmp_path / "new" / "run"
     with pytest.raises(DcpError, match="no such run folder"):
         Run.open(path)
-    with writer(path, resume) as w:
+    with writer(path) as w:
         assert w.restore() is None
     with pytest.raises(DcpError, match="no checkpoint yet"):
         Run.open(path)
     (path / "grid.npz").unlink()
-    with writer(path, resume, config={"other": 1}) as w:
+    with writer(path, config={"other": 1}) as w:
         w.checkpoint(0, {}, [])
     assert Run.open(path).config == {"other": 1}
     with pytest.raises(DcpError, match="no model yet"):
@@ -214,9 +254,9 @@ def test_manifest_may_be_reformatted_but_not_edited(run):
     path.write_text(json.dumps(document | {"step": 3}))
     with pytest.raises(DcpError, match="edited"):
         Run.open(run)
-    path.write_text(json.dumps({"dcp_jax_run_format": 2, "anything": "else"}))
+    path.write_text(json.dumps({"dcp_jax_run_format": 3, "anything": "else"}))
     for attempt in (lambda: Run.open(run), writer(run, resume=True).__enter__):
-        with pytest.raises(DcpError, match=r"format 2 is newer.*upgrade"):
+        with pytest.raises(DcpError, match=r"format 3 is newer.*upgrade"):
             attempt()
 
 
