@@ -43,7 +43,7 @@ class Resumed:
 
     def grid(self, case: str, costs: Costs | None) -> Grid:
         """The case with the run's costs. If no costs give the run's grid, training will say so."""
-        if self._stored is None and self._manifest.grid_digest is None and costs is None:
+        if self._stored is None and self._manifest.began_in_format_1 and costs is None:
             raise DcpError(f"{self.folder}: stopped before it recorded its costs; give --costs")
         for choice in get_args(Costs) if costs is None else [costs]:
             with suppress(DcpError):  # a case without costs can be read in only one way
@@ -62,7 +62,7 @@ class Resumed:
     def _is_own(self, read: Grid) -> bool:
         if self._stored is None:
             return grid_digest(read) == self._manifest.grid_digest
-        excused = _READ_DIFFERENTLY if self._manifest.grid_digest is None else ()
+        excused = _READ_DIFFERENTLY if self._manifest.began_in_format_1 else ()
         return all(name.startswith(excused) for name in grid_differences(self._stored.grid, read))
 
     def _continued(self, read: Grid) -> Grid:

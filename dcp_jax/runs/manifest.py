@@ -42,6 +42,10 @@ class Manifest:
     # Known before the grid's file is written, so that a run stopped in between can be resumed.
     grid_digest: str | None = None  # None in format 1
 
+    @property
+    def began_in_format_1(self) -> bool:
+        return self.grid_digest is None
+
 
 def plain(value: Any) -> Any:
     """`value` as it will read back from JSON: lists for tuples, Python numbers for NumPy's."""

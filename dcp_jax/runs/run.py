@@ -1,5 +1,6 @@
 """Reading a run folder. Nothing here writes, so the folder may be read-only."""
 
+import os
 from dataclasses import dataclass, field
 from functools import cached_property
 from os import PathLike
@@ -11,7 +12,7 @@ from dcp_jax.errors import DcpError
 from dcp_jax.grid import Grid
 from dcp_jax.grid.storage import load_grid
 from dcp_jax.loads import Splits
-from dcp_jax.runs.manifest import GRID, Manifest, Status, read_manifest, verified
+from dcp_jax.runs.manifest import GRID, MANIFEST, Manifest, Status, read_manifest, verified
 from dcp_jax.runs.stored_splits import load_splits
 from dcp_jax.runs.trees import Tree, load_tree
 
@@ -97,6 +98,14 @@ class Run:
 
 def stored_grid(folder: Path, manifest: Manifest) -> Grid:
     return recover_origin(load_grid(verified(folder, manifest, GRID)))
+
+
+def predates_sdp_plus(folder: Path) -> bool:
+    """Whether the folder holds a run on "sdp" from the time when that was the default."""
+    if not os.path.exists(folder / MANIFEST):
+        return False
+    manifest = read_manifest(folder)
+    return manifest.began_in_format_1 and manifest.config.get("relaxation") == "sdp"
 
 
 def _same_run(first: Manifest, second: Manifest) -> bool:
