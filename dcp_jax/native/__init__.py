@@ -3,6 +3,7 @@
 import ctypes
 import os
 import warnings
+from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 from dcp_jax.native.build import BuildError, load_library
 from dcp_jax.xla import Array
 
-_HANDLERS = ("dcp_factorize", "dcp_pull_back", "dcp_half_solve")
+_HANDLERS = ("dcp_factorize", "dcp_pull_back", "dcp_least_eigenvalue", "dcp_half_solve")
 
 
 @cache
@@ -51,7 +52,7 @@ def describe() -> str:
     return f"C++ kernels (compiled for this CPU, {library().dcp_lanes()} instances per vector)"
 
 
-def call(name: str, shapes: list[tuple[int, ...]], *args: Array, **options: Any) -> list[Array]:
+def call(name: str, shapes: Sequence[tuple], *args: Array, **options: Any) -> list[Array]:
     """Run a kernel whose results are float64 arrays of these shapes. It has no derivative."""
     results = [jax.ShapeDtypeStruct(shape, jnp.float64) for shape in shapes]
     return list(jax.ffi.ffi_call(name, results, vmap_method="sequential", **options)(*args))

@@ -129,6 +129,17 @@ inline void reverse(const Slots& slots, Complex<V>* store, Complex<V>* product, 
   }
 }
 
+// The gradient in the branches' entries, times `scale`, from the M that `reverse` left.
+template <class V>
+void write_branches(const Slots& slots, const Complex<V>* store, V scale, Tile<V> tile,
+                    const Hermitian& gradient) {
+  for (int32_t b = 0; b < slots.n_branch; ++b) {
+    const Complex<V>& entry = store[slots.slot_of_branch[b]];
+    tile.write(gradient.real, b, 2.0 * scale * entry.re);
+    tile.write(gradient.imag, b, 2.0 * slots.sign[b] * scale * entry.im);
+  }
+}
+
 // The arguments of `factorize` in completion/factorization. An exact rule's softness has no rows.
 struct Problem {
   Slots slots;
@@ -178,11 +189,7 @@ inline void pull_back(const Problem& p, Matrix weight, Hermitian on_matrix, Matr
       return Complex<V>{on_diagonal, 0.5 * on_log_floor / (square + kTiny)};
     };
     reverse(slots, store, store + slots.size(), on_pivot);
-    for (int32_t b = 0; b < slots.n_branch; ++b) {
-      const Complex<V>& entry = store[slots.slot_of_branch[b]];
-      tile.write(on_matrix.real, b, 2.0 * entry.re);
-      tile.write(on_matrix.imag, b, 2.0 * slots.sign[b] * entry.im);
-    }
+    write_branches(slots, store, all<V>(1), tile, on_matrix);
   });
 }
 

@@ -2,6 +2,7 @@
 #include <new>
 
 #include "factor.h"
+#include "spectrum.h"
 #include "triangular.h"
 #include "xla/ffi/api/ffi.h"
 
@@ -32,6 +33,11 @@ void run_pull_back(const Call& c) {
   pull_back(c.problem(), c.in(7), {c.out(0), c.out(1), c.out(2)}, c.out(3));
 }
 
+void run_least_eigenvalue(const Call& c) {
+  least_eigenvalue(Slots(c.table(0)), {c.in(1), c.in(2), c.in(3)}, c.in(4), c.out(0),
+                   {c.out(1), c.out(2), c.out(3)});
+}
+
 void run_half_solve(const Call& c) {
   const Matrix x = c.in(0), values = c.in(3), result = c.out(0);
   if (result.data != x.data) std::copy_n(x.data, x.rows * x.columns, result.data);
@@ -57,6 +63,7 @@ ffi::Error guarded(ffi::RemainingArgs args, ffi::RemainingRets results) {
 #pragma GCC visibility push(default)
 HANDLER(factorize);
 HANDLER(pull_back);
+HANDLER(least_eigenvalue);
 HANDLER(half_solve);
 extern "C" int dcp_lanes() { return kLanes; }
 #pragma GCC visibility pop

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from dcp_jax import native
 from dcp_jax.grid.model import Array
 from dcp_jax.predictor.layout import Completion
 
@@ -18,7 +19,7 @@ _RUN = 4  # tiles per call in a large batch, since a call costs a third as much 
 
 def tile_size(buses: int, completion: Completion = "cholesky") -> int:
     """Instances that are completed together."""
-    if completion == "eig":
+    if completion == "eig" and not native.available():
         return 1  # dense eigenvalues are found one by one anyway
     on_cpu = jax.default_backend() == "cpu"
     most, room = (_CPU_TILE, _CPU_VALUES) if on_cpu else (_ACCELERATOR_TILE, _ACCELERATOR_VALUES)

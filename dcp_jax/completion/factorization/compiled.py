@@ -52,3 +52,19 @@ def pull_back(
     )
     # The pivot depends on diagonal + mu alone, and the repaired mu is pivot - diagonal.
     return Hermitian(*on_matrix), on_matrix[0] + weight, on_kappa
+
+
+def least_eigenvalue(
+    topology: Topology, matrix: Hermitian, radius: Array
+) -> tuple[Array, Hermitian]:
+    """(1, batch) the least eigenvalue, and its gradient in the matrix.
+
+    `radius` (1, batch) exceeds every eigenvalue's size. A factorization has shown the matrix to be
+    definite when shifted by 2^-50 radius more than the result; otherwise the result is NaN.
+    """
+    n, m, batch = topology.n_bus, len(topology.f_bus), radius.shape[-1]
+    arrays = zip((*matrix, radius), (n, m, m, 1), strict=True)
+    arguments = lay_out(topology).table, *(_operand(x, rows, batch) for x, rows in arrays)
+    shapes = [(rows, batch) for rows in (1, n, m, m)]
+    least, *gradient = native.call("dcp_least_eigenvalue", shapes, *arguments)
+    return least, Hermitian(*gradient)
