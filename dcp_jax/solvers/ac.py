@@ -1,6 +1,6 @@
 """AC optimal power flow in polar coordinates, by Ipopt."""
 
-import time
+from dataclasses import replace
 from typing import Any
 
 import casadi
@@ -8,112 +8,148 @@ import numpy as np
 from scipy import sparse
 
 from dcp_jax.duals import DualPrediction
+from dcp_jax.grid.islands import no_load_angles, reference_buses, unwrapped_angles
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.solvers.dispatch import build_dispatch, read_primal, select
-from dcp_jax.solvers.network import build_network, compact, from_polar, reference_buses, spread
-from dcp_jax.solvers.solution import Solution, Status
+from dcp_jax.solvers.ipopt import Constraint, Program, Result, times
+from dcp_jax.solvers.network import build_network, from_polar, spread
+from dcp_jax.solvers.solution import Primal, Solution
 
-STATUS: dict[str, Status] = {
-    "Solve_Succeeded": "optimal",
-    "Solved_To_Acceptable_Level": "inaccurate",
-    "Infeasible_Problem_Detected": "infeasible",
-    "Diverging_Iterates": "unbounded",
-}
+LEAST_TRIES = 3  # starts to try before giving up, however few were asked for
 
-IPOPT_OPTIONS = {
-    "print_level": 0,
-    "sb": "yes",
-    "option_file_name": "",  # an ipopt.opt in the working directory must not change the labels
-    "max_iter": 500,
-    # The default widens every limit by 1e-8, which puts the cost below tight lower bounds.
-    "bound_relax_factor": 1e-10,
-    # The defaults would accept a point that misses the load by 1e-2.
-    "constr_viol_tol": 1e-6,
-    "acceptable_constr_viol_tol": 1e-6,
+# Ipopt would otherwise push a start well inside its limits, and begin with a large barrier.
+_NEAR = {"mu_init": 1e-4, "bound_push": 1e-4, "bound_frac": 1e-4}
+_WARM = {"warm_start_init_point": "yes", "mu_init": 1e-6} | {
+    f"warm_start_{what}": 1e-6
+    for what in (
+        "bound_push",
+        "bound_frac",
+        "slack_bound_push",
+        "slack_bound_frac",
+        "mult_bound_push",
+    )
 }
 
 
 class AcSolver:
-    """Variables are (magnitudes, angles, dispatch); every solve starts flat."""
+    """Variables are (magnitudes, angles, dispatch). The first start is flat, the rest random."""
 
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: Grid, starts: int = 1, time_limit: float | None = None) -> None:
         n, m = grid.n_bus, grid.n_branch
-        self._grid = grid
+        self._grid, self._starts = grid, starts
+        self._options: dict[str, Any] = {"max_cpu_time": time_limit} if time_limit else {}
         self._dispatch = build_dispatch(grid)
-        self._price = self._dispatch.typical_price
         products = sparse.eye_array(n + 2 * m, format="csr")
         cross = products[n : n + m] + 1j * products[n + m :]
         self._network = build_network(grid, products[:n], cross)
         self._angled = np.flatnonzero(np.isfinite(grid.angmin) | np.isfinite(grid.angmax))
-        self._ipopt = self._build()
+        self._end_bus = np.r_[grid.topology.f_bus, grid.topology.t_bus]
+        self._rated = np.flatnonzero(np.isfinite(np.tile(grid.current_limits, 2)))
+        self._imax = np.tile(grid.current_limits, 2)[self._rated]
+        self._flat = np.r_[np.ones(n), no_load_angles(grid), np.zeros(self._dispatch.size)]
+        self._program = self._build()
 
+    def _build(self) -> Program:
+        grid, network, n, angled = self._grid, self._network, self._grid.n_bus, self._angled
+        vm, va = casadi.MX.sym("vm", n), casadi.MX.sym("va", n)
+        at_from, at_to = select(grid.topology.f_bus, n), select(grid.topology.t_bus, n)
+        size, angle = times(at_from, vm) * times(at_to, vm), times(at_from - at_to, va)
+        products = casadi.vertcat(vm**2, size * casadi.cos(angle), size * casadi.sin(angle))
+
+        def squared_flow(ends: Array) -> Any:
+            flow = network.flow[ends]
+            return times(flow.real, products) ** 2 + times(flow.imag, products) ** 2
+
+        # |I| <= imax is written |S|^2 <= imax^2 |V|^2, which loses fewer digits on a stiff branch.
+        allowed = times(select(self._end_bus[self._rated], n, self._imax**2), vm**2)
+        difference = times((at_from - at_to)[angled], va)
+        constraints = {
+            "thermal": Constraint(squared_flow(network.limited), -np.inf, network.smax**2),
+            "rated": Constraint(squared_flow(self._rated) - allowed, -np.inf, 0.0),
+            "angle": Constraint(difference, grid.angmin[angled], grid.angmax[angled]),
+        }
         swing = np.full(n, np.inf)
         swing[reference_buses(grid)] = 0.0
-        self._lower = np.r_[grid.vmin, -swing, self._dispatch.lower]
-        self._upper = np.r_[grid.vmax, swing, self._dispatch.upper]
-        flat = np.r_[np.ones(n), np.zeros(n + self._dispatch.size)]
-        self._start = np.clip(flat, self._lower, self._upper)
-
-    def _build(self) -> Any:
-        grid, dispatch, network = self._grid, self._dispatch, self._network
-        vm, va = casadi.MX.sym("vm", grid.n_bus), casadi.MX.sym("va", grid.n_bus)
-        u = casadi.MX.sym("u", dispatch.size)
-        at_from = select(grid.topology.f_bus, grid.n_bus)
-        at_to = select(grid.topology.t_bus, grid.n_bus)
-        size, angle = _times(at_from, vm) * _times(at_to, vm), _times(at_from - at_to, va)
-        products = casadi.vertcat(vm**2, size * casadi.cos(angle), size * casadi.sin(angle))
-        constraints = casadi.vertcat(
-            _times(network.withdrawal, products) - _times(dispatch.injection, u),
-            _times(network.p, products) ** 2 + _times(network.q, products) ** 2,
-            _times((at_from - at_to)[self._angled], va),
-            _times(dispatch.hinge, u),
+        polar = Constraint(
+            casadi.vertcat(vm, va), np.r_[grid.vmin, -swing], np.r_[grid.vmax, swing]
         )
-        squared = np.flatnonzero(dispatch.quadratic)
-        roots = _times(select(squared, dispatch.size, np.sqrt(dispatch.quadratic[squared])), u)
-        cost = casadi.dot(casadi.DM(dispatch.linear), u) + casadi.sumsqr(roots)
-        problem = {
-            "x": casadi.vertcat(vm, va, u),
-            "f": casadi.densify(cost / self._price),
-            "g": casadi.densify(constraints),
-        }
-        options: dict[str, Any] = {
-            "print_time": False,
-            "show_eval_warnings": False,
-            "calc_lam_p": False,
-            "no_nlp_grad": True,
-            "ipopt": IPOPT_OPTIONS,
-        }
-        return casadi.nlpsol("opf", "ipopt", problem, options)
+        return Program(self._dispatch, polar, times(network.withdrawal, products), constraints)
 
     def __call__(self, pd: Array, qd: Array) -> Solution:
-        grid, dispatch, smax = self._grid, self._dispatch, self._network.smax
-        balance = -np.r_[pd, qd] - dispatch.standing_loss
-        lower = np.r_[balance, smax - np.inf, grid.angmin[self._angled], dispatch.knot - np.inf]
-        upper = np.r_[balance, smax**2, grid.angmax[self._angled], dispatch.knot]
-        began = time.perf_counter()
-        result = self._ipopt(x0=self._start, lbx=self._lower, ubx=self._upper, lbg=lower, ubg=upper)
-        seconds = time.perf_counter() - began
-        message = self._ipopt.stats()["return_status"]
-        status = STATUS.get(message, "failed")
-        if status not in ("optimal", "inaccurate"):
-            return Solution(status, seconds, message)
-        x, on_rows, on_bounds = (result[key].full().ravel() for key in ("x", "lam_g", "lam_x"))
-        vm, va, u = np.split(x, [grid.n_bus, 2 * grid.n_bus])
+        """The cheapest local optimum, or else the verdict of the flat start."""
+        rng, load = np.random.default_rng(0), np.r_[pd, qd]
+        tried: list[Solution] = []
+        for k in range(max(self._starts, LEAST_TRIES)):
+            start = self._random_start(rng) if k else self._flat
+            tried.append(self._read(self._program.solve(load, start, self._options)))
+            solved = [(s.objective, i) for i, s in enumerate(tried) if s.objective is not None]
+            if k + 1 >= self._starts and (solved or "Time" in tried[-1].message):
+                break
+        best = tried[min(solved)[1] if solved else 0]
+        return replace(best, seconds=sum(solution.seconds for solution in tried))
+
+    def _random_start(self, rng: np.random.Generator) -> Array:
+        """Magnitudes and outputs anywhere within their limits, and angles near the flat start."""
+        n = self._grid.n_bus
+        flat = np.clip(self._flat, self._program.lower, self._program.upper)
+        reach = np.r_[np.full(n, 0.2), np.full(n, 0.1), np.full(self._dispatch.size, 10.0)]
+        low = np.maximum(self._program.lower, flat - reach)
+        return rng.uniform(low, np.minimum(self._program.upper, flat + reach))
+
+    def warm(self, pd: Array, qd: Array, point: Primal, y: DualPrediction | None) -> Solution:
+        """One solve from `point`, and from the multipliers `y` if there are any."""
+        grid, dispatch, voltage = self._grid, self._dispatch, point.voltage
+        u = np.r_[point.pg, point.p_dc, point.qg, point.q_dc_fr, point.q_dc_to]
+        excess = dispatch.hinge[:, : len(u)] @ u - dispatch.knot
+        u = np.r_[u, np.maximum(excess, 0.0)]
+        start = np.r_[np.abs(voltage), unwrapped_angles(grid, voltage), u]
+        if y is None:
+            return self._read(self._program.solve(np.r_[pd, qd], start, self._options | _NEAR))
+        rows = self._row_multipliers(np.abs(voltage), y)
+        rows["hinge"] = dispatch.linear[dispatch.size - len(excess) :] * (excess > 0)
+        slope = dispatch.linear + 2 * dispatch.quadratic * u + dispatch.hinge.T @ rows["hinge"]
+        on_magnitudes = 2 * np.abs(voltage) * (0.0 if y.mu_w is None else y.mu_w)
+        on_units = dispatch.injection.T @ rows["balance"] - slope
+        multipliers = np.r_[on_magnitudes, np.zeros(grid.n_bus), on_units], rows
+        options = self._options | _WARM
+        return self._read(self._program.solve(np.r_[pd, qd], start, options, multipliers))
+
+    def _row_multipliers(self, vm: Array, y: DualPrediction) -> dict[str, Array]:
+        """The inverse of `from_polar`, exact where the limits with multipliers bind."""
+        limited, smax = self._network.limited, np.maximum(self._network.smax, 1e-6)
+        vm = np.maximum(vm, 1e-3)[self._end_bus]
+
+        def pair(*names: str) -> Array:
+            values = [getattr(y, name) for name in names]
+            return np.concatenate([np.zeros(len(vm) // 2) if x is None else x for x in values])
+
+        nu = np.hypot(pair("nu_p_fr", "nu_p_to"), pair("nu_q_fr", "nu_q_to"))
+        rho = pair("rho_fr", "rho_to") / vm**2
+        low, high = np.split(pair("mu_angle_min", "mu_angle_max"), 2)
+        return {
+            "balance": np.r_[y.lam_p, y.lam_q],
+            "thermal": nu[limited] / (2 * smax) + rho[limited] / smax**2,
+            "rated": (pair("mu_current_fr", "mu_current_to") / vm**2)[self._rated],
+            "angle": ((high - low) * vm.reshape(2, -1).prod(axis=0))[self._angled],
+        }
+
+    def _read(self, result: Result) -> Solution:
+        grid, rows, n, m = self._grid, result.on_rows, self._grid.n_bus, self._grid.n_branch
+        solution = Solution(result.status, result.seconds, result.message)
+        if result.status not in ("optimal", "inaccurate"):
+            return solution
+        vm, va, u = np.split(result.x, [n, 2 * n])
         voltage = vm * np.exp(1j * va)
+        prediction = from_polar(
+            grid,
+            voltage,
+            rows["balance"],
+            spread(rows["thermal"], self._network.limited, 2 * m),
+            spread(rows["rated"], self._rated, 2 * m) * vm[self._end_bus] ** 2,
+            result.on_bounds[:n],
+            spread(rows["angle"], self._angled, m),
+        )
         primal = read_primal(grid, u, vm**2, voltage)
-        prediction = self._prediction(voltage, self._price * on_rows, self._price * on_bounds)
-        return Solution(status, seconds, message, dispatch.cost(u), primal, prediction)
-
-    def _prediction(self, voltage: Array, on_rows: Array, on_bounds: Array) -> DualPrediction:
-        grid, limited, m = self._grid, self._network.limited, self._grid.n_branch
-        sizes = [2 * grid.n_bus, len(limited), len(self._angled)]
-        lam, thermal, angle, _ = np.split(on_rows, np.cumsum(sizes))
-        thermal, angle = spread(thermal, limited, 2 * m), spread(angle, self._angled, m)
-        return from_polar(grid, voltage, lam, thermal, on_bounds[: grid.n_bus], angle)
-
-
-def _times(matrix: sparse.csr_array, x: Any) -> Any:
-    columns = compact(matrix)
-    height, width = columns.shape
-    pattern = casadi.Sparsity(height, width, columns.indptr.tolist(), columns.indices.tolist())
-    return casadi.mtimes(casadi.DM(pattern, columns.data), x)
+        return replace(
+            solution, objective=self._dispatch.cost(u), primal=primal, prediction=prediction
+        )

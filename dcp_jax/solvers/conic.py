@@ -12,8 +12,10 @@ from dcp_jax.errors import DcpError
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.solvers.cliques import chordal_cliques
 from dcp_jax.solvers.dispatch import build_dispatch, read_primal, select
-from dcp_jax.solvers.lifting import Lifting, block_order
+from dcp_jax.solvers.inequalities import inequalities
+from dcp_jax.solvers.lifting import Lifting, block_order, joined_pairs
 from dcp_jax.solvers.network import assemble_prediction, build_network, compact, scale_rows, spread
+from dcp_jax.solvers.options import ACCURACY
 from dcp_jax.solvers.solution import Model, Solution, Status
 
 STATUS: dict[str, Status] = {
@@ -25,14 +27,14 @@ STATUS: dict[str, Status] = {
     "AlmostDualInfeasible": "unbounded",
 }
 
-# Clarabel aims for 1e-8 and often stalls just short of it. Within this it still counts as optimal.
-ACCURACY = 1e-6
-
 # The solver keeps a dense matrix per block. At about 90 bytes an entry, this many take 9 GB.
 MOST_ENTRIES = 1e8
 
 # From this many buses in a clique, the supernodal factorization beats the simple one.
 SUPERNODAL = 9
+
+# With Clarabel's own 1e-8 the last steps of an SDP lose their accuracy, and some solves stall.
+REGULARIZATION = 5e-7
 
 Rows = tuple[sparse.csr_array, Array]  # (rows, offset): offset + rows @ x lies in a cone
 
@@ -40,18 +42,17 @@ Rows = tuple[sparse.csr_array, Array]  # (rows, offset): offset + rows @ x lies 
 class ConicSolver:
     """Minimizes over x = (lifted voltages, dispatch)."""
 
-    def __init__(self, grid: Grid, model: Model) -> None:
-        self._grid = grid
+    def __init__(self, grid: Grid, model: Model, time_limit: float | None = None) -> None:
+        self._grid, self._time_limit = grid, time_limit
         self._lifting = Lifting(grid, _cliques(grid, model))
         self._dispatch = build_dispatch(grid)
         self._price = self._dispatch.typical_price
         lifted, size = self._lifting.size, self._lifting.size + self._dispatch.size
         self._voltages = select(np.arange(lifted), size)
         self._units = select(np.arange(lifted, size), size)
-        self._cross = self._lifting.entries(grid.topology.f_bus, grid.topology.t_bus)
-        self._cross = self._cross @ self._voltages
+        self._cross = self._lifting.branch_products() @ self._voltages
         self._network = build_network(grid, self._voltages[: grid.n_bus], self._cross)
-        self._angled = np.flatnonzero(grid.convex_angle_limits)
+        self._inequalities = inequalities(grid, model)
         # Clarabel equilibrates rows but not offsets, and some ratings are huge stand-ins.
         self._thermal_scale = 1 / np.maximum(self._network.smax, 1.0)
 
@@ -67,19 +68,22 @@ class ConicSolver:
 
     def _constraints(self) -> dict[str, Rows]:
         """In the order of `_cones`."""
-        grid, dispatch, units, angled = self._grid, self._dispatch, self._units, self._angled
-        boxed = sparse.vstack([self._voltages[: grid.n_bus], units], format="csr")
-        lower, upper = np.r_[grid.vmin**2, dispatch.lower], np.r_[grid.vmax**2, dispatch.upper]
+        grid, dispatch, units = self._grid, self._dispatch, self._units
+        w = self._voltages[: grid.n_bus]
+        boxed = sparse.vstack([w, units, dispatch.sloped @ units], format="csr")
+        lower = np.r_[grid.vmin**2, dispatch.lower, dispatch.sloped_lower]
+        upper = np.r_[grid.vmax**2, dispatch.upper, dispatch.sloped_upper]
         fixed = lower == upper  # two inequalities would leave no interior
         above, below = np.isfinite(lower) & ~fixed, np.isfinite(upper) & ~fixed
-        cross = self._cross[angled]
         return {
             "balance": (dispatch.injection @ units - self._network.withdrawal, 0.0),
             "fixed": (boxed[fixed], -lower[fixed]),
             "lower": (boxed[above], -lower[above]),
             "upper": (-boxed[below], upper[below]),
-            "angle_min": (scale_rows(np.exp(-1j * grid.angmin[angled]), cross).imag, 0.0),
-            "angle_max": (-scale_rows(np.exp(-1j * grid.angmax[angled]), cross).imag, 0.0),
+            **{
+                name: (-family.rows(grid, w, self._cross), family.scale * family.limit)
+                for name, family in self._inequalities.items()
+            },
             "hinge": (-dispatch.hinge @ units, dispatch.knot),
             "thermal": self._thermal_limits(),
             "cliques": (self._lifting.cones() @ self._voltages, 0.0),
@@ -112,6 +116,8 @@ class ConicSolver:
         settings.direct_solve_method = "faer" if largest >= SUPERNODAL else "qdldl"
         # With semidefinite blocks, refinement takes a quarter of the time and gains no digit.
         settings.iterative_refinement_enable = largest <= 2
+        if largest > 2:
+            settings.static_regularization_constant = REGULARIZATION
         # Either of these would forbid changing the load of a problem that is set up.
         settings.presolve_enable = settings.chordal_decomposition_enable = False
         units, dispatch = self._units, self._dispatch
@@ -125,8 +131,17 @@ class ConicSolver:
         offset = self._offset.copy()
         offset[self._where["balance"]] = -np.r_[pd, qd] - self._dispatch.standing_loss
         self._clarabel.update(b=offset)
+        if self._time_limit:
+            end = time.process_time() + self._time_limit
+            self._clarabel.set_termination_callback(lambda _: time.process_time() > end)
         began = time.perf_counter()
-        result = self._clarabel.solve()
+        try:
+            result = self._clarabel.solve()
+        except BaseException as error:  # a panic in Rust is no Exception, and has no public class
+            if type(error).__name__ != "PanicException":
+                raise
+            self._clarabel = self._build()
+            return Solution("failed", time.perf_counter() - began, str(error))
         seconds = time.perf_counter() - began
         status, message = _status(result), str(result.status)
         if status in ("infeasible", "unbounded"):
@@ -146,12 +161,14 @@ class ConicSolver:
             z[where["balance"]],
             spread(nu_p + 1j * nu_q, self._network.limited, 2 * grid.n_branch),
             -(self._rows[limits].T @ z[limits])[: grid.n_bus],
-            [spread(z[where[k]], self._angled, grid.n_branch) for k in ("angle_min", "angle_max")],
+            **{
+                k: family.multipliers(grid, z[where[k]]) for k, family in self._inequalities.items()
+            },
         )
 
 
 def _cliques(grid: Grid, model: Model) -> list[list[int]]:
-    pairs = np.unique(np.sort(np.c_[grid.topology.f_bus, grid.topology.t_bus]), axis=0)
+    pairs = joined_pairs(grid)
     if model == "soc":
         return pairs.tolist()
     cliques = chordal_cliques(grid.n_bus, pairs)

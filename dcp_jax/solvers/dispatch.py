@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from dcp_jax.grid.model import Array, Grid
+from dcp_jax.grid.model import Array, Generators, Grid
 from dcp_jax.solvers.solution import Primal
 
 
@@ -26,6 +26,9 @@ class Dispatch:
     standing_loss: Array  # (2 buses,)
     hinge: sparse.csr_array  # (kinks, variables); hinge @ u <= knot
     knot: Array  # (kinks,)
+    sloped: sparse.csr_array  # (lines, variables) q - slope p, for the generators' capability
+    sloped_lower: Array  # (lines,) may be infinite; equal to the upper for a fixed power factor
+    sloped_upper: Array
 
     @property
     def size(self) -> int:
@@ -64,6 +67,7 @@ def build_dispatch(grid: Grid) -> Dispatch:
         select(reactive_rows, 2 * n),
         sparse.csr_array((len(kink), 2 * n)),
     ]
+    unit, slope, low, high = _capability_lines(gen)
     return Dispatch(
         lower=lower,
         upper=np.r_[gen.pmax, dc.pmax, gen.qmax, dc.qmax_fr, dc.qmax_to, hinges + np.inf],
@@ -74,7 +78,25 @@ def build_dispatch(grid: Grid) -> Dispatch:
         standing_loss=np.bincount(topology.dc_t_bus, dc.loss0, 2 * n),
         hinge=select(owner, size) - select(np.arange(size - len(kink), size), size),
         knot=knot,
+        sloped=select(grid.n_gen + grid.n_dcline + unit, size) - select(unit, size, slope),
+        sloped_lower=low,
+        sloped_upper=high,
     )
+
+
+def _capability_lines(gen: Generators) -> tuple[Array, Array, Array, Array]:
+    """(generator, slope, low, high) of each row low <= q - slope p <= high.
+
+    Parallel lines share a row, so that lines which coincide become an equation.
+    """
+    if (lines := gen.capability) is None:
+        return np.zeros(0, int), np.zeros(0), np.zeros(0), np.zeros(0)
+    parallel = lines.low_slope == lines.high_slope
+    low = np.r_[lines.low, np.full(len(parallel), -np.inf)]
+    high = np.r_[np.where(parallel, lines.high, np.inf), np.where(parallel, np.inf, lines.high)]
+    rows = np.flatnonzero(np.isfinite(low) | np.isfinite(high))
+    slope = np.r_[lines.low_slope, lines.high_slope]
+    return rows % len(parallel), slope[rows], low[rows], high[rows]
 
 
 def read_primal(grid: Grid, u: Array, w: Array, voltage: Array | None = None) -> Primal:

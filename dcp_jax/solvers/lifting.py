@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
+from dcp_jax.grid.islands import joining_branches, no_load_angles
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.solvers.dispatch import select
 
@@ -19,6 +20,8 @@ class Lifting:
     """Variables are W_ii per bus, then s^2 |V_i - V_j|^2 and s Im(W_ij) per pair in a clique.
 
     A pair's stiffness s is the admittance of a short path between its buses, and at least 1.
+    Each V is measured from its bus's no-load angle, so that the two sides of a transformer that
+    shifts by 150 degrees nearly agree too.
     """
 
     def __init__(self, grid: Grid, cliques: list[list[int]]) -> None:
@@ -26,6 +29,7 @@ class Lifting:
         keys = [i * n + j for clique in cliques for i, j in combinations(clique, 2)]
         self._keys = np.unique(np.array(keys, dtype=np.int64))
         self._stiffness = _stiffness(grid, *np.divmod(self._keys, n))
+        self._grid = grid
         self.cliques = cliques
         self.size = n + 2 * len(self._keys)
 
@@ -41,6 +45,13 @@ class Lifting:
         real = select(column, self.size, -0.5 / s**2)
         imaginary = select(column + 1, self.size, 1j * np.sign(j - i)[off] / s)
         return mean + select(off, len(i)).T @ (real + imaginary)
+
+    def branch_products(self) -> sparse.csr_array:
+        """The complex map to V_f conj(V_t), in true angles; 0 for a branch that is out."""
+        grid, live = self._grid, np.flatnonzero(joining_branches(self._grid))
+        f, t, angle = grid.topology.f_bus[live], grid.topology.t_bus[live], no_load_angles(grid)
+        turned = select(live, grid.n_branch, np.exp(1j * (angle[f] - angle[t])))
+        return (turned.T @ self.entries(f, t)).tocsr()
 
     def cones(self) -> sparse.csr_array:
         """The map from the variables to each clique's cone in turn."""
@@ -74,6 +85,12 @@ class Lifting:
         return basis, scale
 
 
+def joined_pairs(grid: Grid) -> Array:
+    """(pairs, 2) the buses that a branch in service joins, the lower first."""
+    ends = np.c_[grid.topology.f_bus, grid.topology.t_bus][joining_branches(grid)]
+    return np.unique(np.sort(ends), axis=0)
+
+
 def _diagonal(blocks: list[Array]) -> sparse.csr_array:
     return sparse.block_diag([sparse.coo_array(block) for block in blocks], format="csr")
 
@@ -82,6 +99,7 @@ def _stiffness(grid: Grid, i: Array, j: Array) -> Array:
     ends = (grid.topology.f_bus, grid.topology.t_bus)
     graph = sparse.csr_array((np.abs(grid.y_ft), ends), (grid.n_bus,) * 2)
     graph = graph + graph.T
+    graph.eliminate_zeros()
     direct = graph[i, j] if len(i) else np.zeros(0)
     if direct.all():  # no pair is fill, so the search below, quadratic in the buses, can be spared
         return np.maximum(direct, 1.0)

@@ -1,4 +1,4 @@
-"""The network's flows as linear maps of voltage products, which all three models share."""
+"""The network's flows as linear maps of voltage products, which all models share."""
 
 from dataclasses import dataclass
 
@@ -19,6 +19,7 @@ class Network:
     smax: Array  # (limited ends,)
     p: sparse.csr_array  # (limited ends, variables)
     q: sparse.csr_array
+    flow: sparse.csr_array  # (ends, variables) complex, the power into every branch end
 
 
 def scale_rows(weights: Array, matrix: sparse.csr_array) -> sparse.csr_array:
@@ -48,6 +49,7 @@ def build_network(grid: Grid, w: sparse.csr_array, cross: sparse.csr_array) -> N
         smax=smax[limited],
         p=flow[limited].real,
         q=flow[limited].imag,
+        flow=flow,
     )
 
 
@@ -58,35 +60,39 @@ def spread(values: Array, indices: Array, size: int) -> Array:
     return result
 
 
-def assemble_prediction(lam: Array, nu: Array, mu_w: Array, mu_angle: Array) -> DualPrediction:
-    """From lam (2 buses,), complex nu (ends,), mu_w (buses,) and mu_angle (2, branches)."""
+def assemble_prediction(lam: Array, nu: Array, mu_w: Array, **on_branches: Array) -> DualPrediction:
+    """From lam (2 buses,), complex nu (ends,), mu_w (buses,), and other fields by their names."""
     (lam_p, lam_q), (nu_fr, nu_to) = np.split(lam, 2), np.split(nu, 2)
     return DualPrediction(
-        lam_p, lam_q, nu_fr.real, nu_fr.imag, nu_to.real, nu_to.imag, mu_w, *mu_angle
+        lam_p, lam_q, nu_fr.real, nu_fr.imag, nu_to.real, nu_to.imag, mu_w, **on_branches
     )
 
 
 def from_polar(
-    grid: Grid, voltage: Array, lam: Array, thermal: Array, magnitude: Array, angle: Array
+    grid: Grid,
+    voltage: Array,
+    lam: Array,
+    thermal: Array,
+    rated: Array,
+    magnitude: Array,
+    angle: Array,
 ) -> DualPrediction:
     """Restate the AC model's multipliers for the relaxation's form of each constraint.
 
-    `thermal` (ends,) multiplies |flow|^2, `magnitude` (buses,) |V|, and `angle` (branches,) the
-    angle difference; each is positive at an upper limit.
+    `thermal` (ends,) multiplies |flow|^2, `rated` (ends,) |current|^2, `magnitude` (buses,) |V|,
+    and `angle` (branches,) the angle difference; each is positive at an upper limit.
     """
     v_f, v_t = voltage[grid.topology.f_bus], voltage[grid.topology.t_bus]
     current = np.r_[grid.y_ff * v_f + grid.y_ft * v_t, grid.y_tf * v_f + grid.y_tt * v_t]
     nu = -2 * thermal * np.r_[v_f, v_t] * current.conj()
     angle = _ratio(angle, np.abs(v_f * v_t)) * grid.convex_angle_limits
     mu_w = _ratio(magnitude, 2 * np.abs(voltage))
-    return assemble_prediction(lam, nu, mu_w, np.maximum([-angle, angle], 0.0))
+    others = {"mu_angle_min": np.maximum(-angle, 0.0), "mu_angle_max": np.maximum(angle, 0.0)}
+    if grid.imax is not None:
+        others["mu_current_fr"], others["mu_current_to"] = np.split(rated, 2)
+    return assemble_prediction(lam, nu, mu_w, **others)
 
 
 def _ratio(a: Array, b: Array) -> Array:
     """a / b, and 0 at a bus that has lost its voltage."""
     return np.divide(a, b, out=np.zeros(len(a)), where=b > 0)
-
-
-def reference_buses(grid: Grid) -> Array:
-    """The first bus of each island, whose angle is 0."""
-    return np.unique(grid.topology.island, return_index=True)[1]

@@ -7,9 +7,10 @@ import numpy as np
 
 from dcp_jax.duals import DualPrediction
 from dcp_jax.errors import DcpError
+from dcp_jax.grid.islands import reference_buses
 from dcp_jax.grid.model import Array, Cost, Grid
 from dcp_jax.solvers.dispatch import build_dispatch
-from dcp_jax.solvers.network import assemble_prediction, from_polar, reference_buses
+from dcp_jax.solvers.network import assemble_prediction, from_polar
 from dcp_jax.solvers.solution import Model, Primal, Solution, Status
 
 STATUS: dict[str, Status] = {
@@ -179,8 +180,10 @@ def _prediction(
     thermal = per_branch("thermal_fr", "thermal_to").ravel()
     angle = per_branch("angle_lower", "angle_upper")
     if voltage is None:
-        return assemble_prediction(lam, thermal, magnitude, angle)
-    return from_polar(grid, voltage, lam, -thermal, magnitude, angle[1] - angle[0])
+        return assemble_prediction(
+            lam, thermal, magnitude, mu_angle_min=angle[0], mu_angle_max=angle[1]
+        )
+    return from_polar(grid, voltage, lam, -thermal, 0 * thermal, magnitude, angle[1] - angle[0])
 
 
 def _number(dual: Any) -> complex:

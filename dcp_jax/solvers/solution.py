@@ -6,7 +6,7 @@ from typing import Literal, TypeAlias
 from dcp_jax.duals import Dual, DualPrediction
 from dcp_jax.grid.model import Array
 
-Model: TypeAlias = Literal["ac", "soc", "sdp"]
+Model: TypeAlias = Literal["ac", "soc", "sdp", "sdp+"]
 Backend: TypeAlias = Literal["python", "julia"]
 Status: TypeAlias = Literal["optimal", "inaccurate", "infeasible", "unbounded", "failed"]
 

@@ -1,0 +1,75 @@
+"""The electrical islands of a concrete grid.
+
+A changed grid keeps its topology, and a branch that is out only loses its admittance. So
+`Topology.island` does not see a split, and these functions do.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order, connected_components, minimum_spanning_tree
+
+from dcp_jax.grid.model import Array, Grid
+
+
+def joining_branches(grid: Grid) -> Array:
+    """(branches,) true where a branch joins its two buses electrically."""
+    return np.asarray((grid.y_ft != 0) | (grid.y_tf != 0))
+
+
+def islands(grid: Grid) -> Array:
+    """(buses,) the AC island of each bus, numbered from 0. DC lines join no islands."""
+    live, at = joining_branches(grid), grid.topology
+    ends = at.f_bus[live], at.t_bus[live]
+    links = sparse.coo_array((np.ones(live.sum()), ends), (grid.n_bus,) * 2)
+    return connected_components(links, directed=False)[1]
+
+
+def reference_buses(grid: Grid) -> Array:
+    """The first bus of each island, whose angle is 0."""
+    return np.unique(islands(grid), return_index=True)[1]
+
+
+def phase_shifts(grid: Grid) -> Array:
+    """(branches,) angle(V_f) - angle(V_t) when no current flows; 0 for a branch that is out."""
+    shift = np.angle(grid.y_ft * np.conj(grid.y_tf)) / 2
+    # That leaves half a turn open. Unshifted, y_tf points against y_tt.
+    reversed_ = (grid.y_tf * np.exp(1j * shift) * np.conj(grid.y_tt)).real > 0
+    shift = shift - np.pi * reversed_ * np.where(shift > 0, 1, -1)
+    # Angle limits tell 210 degrees from -150.
+    turns = np.round((np.clip(shift, grid.angmin, grid.angmax) - shift) / (2 * np.pi))
+    return shift + 2 * np.pi * turns
+
+
+def no_load_angles(grid: Grid) -> Array:
+    """(buses,) the angles of a flat start on a grid whose transformers shift the phase."""
+    return _along_tree(grid, phase_shifts(grid))
+
+
+def unwrapped_angles(grid: Grid, voltage: Array) -> Array:
+    """(buses,) the angles of complex voltages, with no jump of a full turn across a branch."""
+    shift = phase_shifts(grid)
+    products = voltage[grid.topology.f_bus] * np.conj(voltage[grid.topology.t_bus])
+    return _along_tree(grid, shift + np.angle(products * np.exp(-1j * shift)))
+
+
+def _along_tree(grid: Grid, difference: Array) -> Array:
+    """Add up angle(V_f) - angle(V_t) from each reference bus, along the stiffest spanning tree."""
+    n, angle = grid.n_bus, np.zeros(grid.n_bus + 1)
+    if not difference.any():
+        return angle[:n]
+    stiffness = np.abs(grid.y_ft) + np.abs(grid.y_tf)
+    columns = grid.topology.f_bus, grid.topology.t_bus, stiffness, difference
+    order = np.argsort(stiffness)  # the stiffest of parallel branches comes last, and stays
+    drop, length = {}, {}
+    for f, t, stiff, across in zip(*(np.asarray(x)[order].tolist() for x in columns), strict=True):
+        if stiff:
+            drop[f, t], drop[t, f] = across, -across
+            length[min(f, t), max(f, t)] = 1 / stiff
+    # One more node, tied to every reference bus, makes the islands a single tree.
+    for bus in reference_buses(grid):
+        drop[n, bus], length[bus, n] = 0.0, 1.0
+    graph = sparse.csr_matrix((list(length.values()), np.transpose(list(length))), (n + 1,) * 2)
+    buses, parent = breadth_first_order(minimum_spanning_tree(graph), n, directed=False)
+    for bus in buses[1:]:
+        angle[bus] = angle[parent[bus]] - drop[parent[bus], bus]
+    return angle[:n]

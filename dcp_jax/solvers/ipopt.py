@@ -1,0 +1,132 @@
+"""What the two nonlinear models share: Ipopt's options, its verdicts, and casadi's matrices."""
+
+import time
+from typing import Any, NamedTuple
+
+import casadi
+import numpy as np
+from scipy import sparse
+
+from dcp_jax.grid.model import Array
+from dcp_jax.solvers.dispatch import Dispatch, select
+from dcp_jax.solvers.network import compact
+from dcp_jax.solvers.options import IPOPT_OPTIONS
+from dcp_jax.solvers.solution import Status
+
+STATUS: dict[str, Status] = {
+    "Solve_Succeeded": "optimal",
+    "Solved_To_Acceptable_Level": "inaccurate",
+    "Infeasible_Problem_Detected": "infeasible",
+    "Diverging_Iterates": "unbounded",
+}
+
+
+class Constraint(NamedTuple):
+    """lower <= value <= upper; either side may be one number."""
+
+    value: Any
+    lower: Array
+    upper: Array
+
+
+class Result(NamedTuple):
+    status: Status
+    seconds: float
+    message: str
+    x: Array
+    on_bounds: Array  # multipliers in $/h, positive at an upper limit
+    on_rows: dict[str, Array]
+
+
+def times(matrix: sparse.csr_array, x: Any) -> Any:
+    columns = compact(matrix)
+    height, width = columns.shape
+    pattern = casadi.Sparsity(height, width, columns.indptr.tolist(), columns.indices.tolist())
+    return casadi.mtimes(casadi.DM(pattern, columns.data), x)
+
+
+class Program:
+    """Minimizes the cost over x = (a model's voltage variables, the dispatch).
+
+    The model gives the power that its voltages withdraw from the buses, and its own constraints.
+    The rows "balance", "hinge" and "sloped" are added here.
+    """
+
+    def __init__(
+        self,
+        dispatch: Dispatch,
+        voltages: Constraint,
+        withdrawal: Any,
+        constraints: dict[str, Constraint],
+    ) -> None:
+        self._dispatch, self._price = dispatch, dispatch.typical_price
+        u = casadi.MX.sym("u", dispatch.size)
+        balance = withdrawal - times(dispatch.injection, u)
+        sloped = times(dispatch.sloped, u)
+        rows = {
+            "balance": Constraint(balance, -dispatch.standing_loss, -dispatch.standing_loss),
+            **constraints,
+            "hinge": Constraint(times(dispatch.hinge, u), -np.inf, dispatch.knot),
+            "sloped": Constraint(sloped, dispatch.sloped_lower, dispatch.sloped_upper),
+        }
+        self._sizes = {name: row.value.numel() for name, row in rows.items()}
+        g, self._lower_rows, self._upper_rows = _stacked(*rows.values())
+        x, self.lower, self.upper = _stacked(
+            voltages, Constraint(u, dispatch.lower, dispatch.upper)
+        )
+        squared = np.flatnonzero(dispatch.quadratic)
+        roots = times(select(squared, dispatch.size, np.sqrt(dispatch.quadratic[squared])), u)
+        cost = casadi.dot(casadi.DM(dispatch.linear), u) + casadi.sumsqr(roots)
+        self._problem = {"x": x, "f": casadi.densify(cost / self._price), "g": casadi.densify(g)}
+        self._solvers: dict[tuple, Any] = {}
+
+    def _solver(self, options: dict[str, Any]) -> Any:
+        """casadi fixes Ipopt's options when it builds a solver, so each set has its own."""
+        key = tuple(sorted(options.items()))
+        if key not in self._solvers:
+            settings: dict[str, Any] = {
+                "print_time": False,
+                "show_eval_warnings": False,
+                "calc_lam_p": False,
+                "no_nlp_grad": True,
+                "ipopt": IPOPT_OPTIONS | options,
+            }
+            self._solvers[key] = casadi.nlpsol("opf", "ipopt", self._problem, settings)
+        return self._solvers[key]
+
+    def solve(
+        self,
+        load: Array,
+        start: Array,
+        options: dict[str, Any],
+        multipliers: tuple[Array, dict[str, Array]] | None = None,
+    ) -> Result:
+        """`load` is (pd, qd) in one array; `multipliers` are (on_bounds, on_rows) to start from."""
+        shift = np.pad(load, (0, len(self._lower_rows) - len(load)))
+        given = {
+            "x0": np.clip(start, self.lower, self.upper),
+            "lbx": self.lower,
+            "ubx": self.upper,
+            "lbg": self._lower_rows - shift,
+            "ubg": self._upper_rows - shift,
+        }
+        if multipliers is not None:
+            rows = [multipliers[1].get(name, np.zeros(size)) for name, size in self._sizes.items()]
+            given["lam_x0"] = multipliers[0] / self._price
+            given["lam_g0"] = np.concatenate(rows) / self._price
+        solver = self._solver(options)
+        began = time.perf_counter()
+        result = solver(**given)
+        seconds = time.perf_counter() - began
+        message = solver.stats()["return_status"]
+        x, on_bounds, on_rows = (result[key].full().ravel() for key in ("x", "lam_x", "lam_g"))
+        parts = np.split(self._price * on_rows, np.cumsum(list(self._sizes.values()))[:-1])
+        by_name = dict(zip(self._sizes, parts, strict=True))
+        status = STATUS.get(message, "failed")
+        return Result(status, seconds, message, x, self._price * on_bounds, by_name)
+
+
+def _stacked(*parts: Constraint) -> Constraint:
+    lower = np.concatenate([np.broadcast_to(part.lower, part.value.numel()) for part in parts])
+    upper = np.concatenate([np.broadcast_to(part.upper, part.value.numel()) for part in parts])
+    return Constraint(casadi.vertcat(*(casadi.vec(part.value) for part in parts)), lower, upper)
