@@ -13,6 +13,7 @@ _COMMANDS = {
     "train": "train a proxy for a case, and verify its test bounds",
     "bound": "a certified lower bound for each row of a load file",
     "evaluate": "a run's gaps against Ipopt and baselines, with plots",
+    "sweep": "train every combination of settings, and rank them",
     "solve": "solve a case at nominal load with a reference solver",
     "info": "what was read from a case, and what was left out",
 }

@@ -1,15 +1,27 @@
 """Where a gap sits: the complementarity terms of a dual solution at an AC operating point."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dcp_jax.duals import Dual
 from dcp_jax.grid.model import Array, Cost, Grid
 from dcp_jax.solvers import Primal
-from dcp_jax.verify.units import finite, least_net_cost, reactive_sources, reactive_terms
+from dcp_jax.verify import units
+from dcp_jax.verify.inequalities import added_terms
+from dcp_jax.verify.reading import read_dual
+from dcp_jax.verify.units import finite, least_net_cost
+
+# Terms that only some duals have, and their multipliers.
+_OPTIONAL = {
+    "current_ratings": ("mu_current_fr", "mu_current_to"),
+    "implied_currents": ("rho_fr", "rho_to"),
+    "lifted_cuts": ("mu_cut_min", "mu_cut_max"),
+}
 
 
 def split_gap(grid: Grid, dual: Dual, primal: Primal) -> dict[str, float]:
-    """Five terms in $/h, each a multiplier times a slack and so at least 0.
+    """Terms in $/h, each a sum of multipliers times slacks and so at least 0.
 
     They add up to the cost of `primal` less the dual's bound, as far as `primal` meets the load.
     """
@@ -17,32 +29,51 @@ def split_gap(grid: Grid, dual: Dual, primal: Primal) -> dict[str, float]:
         raise ValueError("the gap splits at an AC solution; a relaxation has no voltages")
     v_fr, v_to = primal.voltage[grid.topology.f_bus], primal.voltage[grid.topology.t_bus]
     cross, w = v_fr * v_to.conj(), np.abs(primal.voltage) ** 2
+    present = [term for term, names in _OPTIONAL.items() if getattr(dual, names[0]) is not None]
+    dual = read_dual(grid, dual)
     terms = {
         "generators": _generators(grid, dual, primal),
         "thermal": _thermal(grid, dual, v_fr, v_to),
         "angles": _angles(grid, dual, cross),
+        **{term: _optional(grid, dual, term, v_fr, v_to) for term in present},
         "voltages": dual.mu_w_max @ (grid.vmax**2 - w) + dual.mu_w_min @ (w - grid.vmin**2),
         "semidefinite": dual.s_diag @ w + 2 * (dual.s_branch @ cross.conj()).real,
     }
     return {name: float(value) for name, value in terms.items()}
 
 
+def _optional(grid: Grid, dual: Dual, term: str, v_fr: Array, v_to: Array) -> float:
+    others = [name for key, names in _OPTIONAL.items() if key != term for name in names]
+    g = added_terms(grid, replace(dual, **dict.fromkeys(others, np.zeros(grid.n_branch)))).value
+    squares = g.at_from * np.abs(v_fr) ** 2 + g.at_to * np.abs(v_to) ** 2
+    return -(g.constant + squares + 2 * (g.mutual * v_fr.conj() * v_to).real).sum()
+
+
 def _generators(grid: Grid, dual: Dual, primal: Primal) -> float:
     """The profit that generators and DC lines forgo, against their best response to the prices."""
     gen, dc, at = grid.gen, grid.dcline, grid.topology
     spread = (1 - dc.loss1) * dual.lam_p[at.dc_t_bus] - dual.lam_p[at.dc_f_bus]
+    # Capability lines shift a generator's own prices, and enter its best response that way.
+    with np.errstate(invalid="ignore"):  # an infinite limit times a zero price, which is not used
+        own = units.own_prices(grid, dual)
+    best = [
+        least_net_cost(gen.cost, gen.pmin, gen.pmax, own.p),
+        units.least_reactive_cost(gen.qmin, gen.qmax, own.q),
+        own.constants,
+        least_net_cost(dc.cost, dc.pmin, dc.pmax, spread),
+        units.reactive_terms(grid, dual.lam_q)[grid.n_gen :],
+    ]
     reactive = np.r_[primal.qg, primal.q_dc_fr, primal.q_dc_to]
-    reactive_price = dual.lam_q[reactive_sources(grid)[0]]
-    return (
-        _regret(gen.cost, gen.pmin, gen.pmax, dual.lam_p[at.gen_bus], primal.pg)
-        + _regret(dc.cost, dc.pmin, dc.pmax, spread, primal.p_dc)
-        - (reactive_price * reactive + reactive_terms(grid, dual.lam_q)).sum()
-    )
+    actual = [
+        _net_cost(gen.cost, primal.pg, dual.lam_p[at.gen_bus]),
+        _net_cost(dc.cost, primal.p_dc, spread),
+        -dual.lam_q[units.reactive_sources(grid)[0]] * reactive,
+    ]
+    return np.concatenate(actual).sum() - np.concatenate(best).sum()
 
 
-def _regret(cost: Cost, lower: Array, upper: Array, price: Array, output: Array) -> float:
-    at_output = least_net_cost(cost, output, output, price)
-    return (at_output - least_net_cost(cost, lower, upper, price)).sum()
+def _net_cost(cost: Cost, output: Array, price: Array) -> Array:
+    return least_net_cost(cost, output, output, price)
 
 
 def _thermal(grid: Grid, dual: Dual, v_fr: Array, v_to: Array) -> float:

@@ -10,6 +10,7 @@ import numpy as np
 
 from dcp_jax.duals import Dual
 from dcp_jax.errors import DcpError
+from dcp_jax.grid import Changes, apply_changes
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.grid.storage import grid_digest
 from dcp_jax.io.files import read_npz, write_npz
@@ -31,11 +32,14 @@ class LabelCache:
     """The labels of one grid. Writes are atomic, so any number of processes may share it."""
 
     def __init__(self, grid: Grid) -> None:
-        self._folder = cache_folder() / f"labels-v{VERSION}" / grid_digest(grid)
+        self._grid, self._digest = grid, grid_digest(grid)
+        self._folder = cache_folder() / f"labels-v{VERSION}"
 
-    def path(self, model: str, pd: Array, qd: Array) -> Path:
+    def path(self, model: str, pd: Array, qd: Array, changes: Changes | None = None) -> Path:
+        """A changed grid is filed as a grid of its own, however its changes were spelled."""
+        grid = self._digest if changes is None else grid_digest(apply_changes(self._grid, changes))
         load = np.array([pd, qd], dtype="<f8") + 0.0  # adding 0 turns -0 into 0
-        return self._folder / model / f"{hashlib.sha256(load.tobytes()).hexdigest()}.npz"
+        return self._folder / grid / model / f"{hashlib.sha256(load.tobytes()).hexdigest()}.npz"
 
 
 def write_label(path: Path, solution: Solution) -> None:

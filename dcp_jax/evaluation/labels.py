@@ -6,18 +6,21 @@ from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import get_args
+from typing import TypeAlias, get_args
 
 import jax
 import numpy as np
 
 from dcp_jax.errors import DcpError
 from dcp_jax.evaluation.label_cache import LabelCache, read_label, write_label
+from dcp_jax.grid import Changes, apply_changes, check_changes
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.io.parallel import Failure, run_tasks
 from dcp_jax.io.progress import progress_bar
 from dcp_jax.loads import check_loads
 from dcp_jax.solvers import Model, Solution, Solver, make_solver
+
+_Task: TypeAlias = tuple[Model, Array, Array, Changes | None]  # pd and qd come second and third
 
 # A Dask worker may have several threads, and Ipopt's linear solver is not thread-safe.
 _ONE_SOLVE_AT_A_TIME = threading.Lock()
@@ -33,6 +36,7 @@ def label(
     workers: int | None = None,
     scheduler: str | None = None,
     progress: bool = True,
+    changes: Changes | None = None,
 ) -> dict[Model, list[Solution]]:
     """Solve each model at each load, or read the answer from the cache.
 
@@ -45,21 +49,22 @@ def label(
         duals: keep each relaxation's `dual` too.
         workers: local processes; None for one per core, 0 to solve in this process.
         scheduler: address of a running Dask scheduler, to use in place of local processes.
+        changes: of the grid, with the instances first.
     """
     pd, qd = np.atleast_2d(*check_loads(grid, pd, qd))
     if unknown := [model for model in models if model not in get_args(Model)]:
         raise DcpError(f"unknown model {unknown[0]!r}; choose from {', '.join(get_args(Model))}")
-    cache = LabelCache(grid)
+    cache, instances = LabelCache(grid), _instances(grid, pd, qd, changes)
     paths: dict[Model, list[Path]] = {model: [] for model in models}
     known: dict[Path, Solution] = {}
-    missing: dict[Path, tuple[Model, Array, Array]] = {}
+    missing: dict[Path, _Task] = {}
     for model in paths:
-        for load in zip(pd, qd, strict=True):
-            paths[model].append(path := cache.path(model, *load))
+        for instance in instances:
+            paths[model].append(path := cache.path(model, *instance))
             if solution := read_label(path, dual=duals):
                 known[path] = solution
             else:
-                missing[path] = (model, *load)
+                missing[path] = (model, *instance)
 
     labeller = _Labeller(jax.tree.map(np.asarray, grid), duals)
     results = run_tasks(labeller, list(missing.values()), workers=workers, scheduler=scheduler)
@@ -83,20 +88,29 @@ def label(
     return {model: [known[path] for path in paths[model]] for model in paths}
 
 
+def _instances(
+    grid: Grid, pd: Array, qd: Array, changes: Changes | None
+) -> list[tuple[Array, Array, Changes | None]]:
+    checked = check_changes(grid, changes, len(pd))
+    return [(pd[k], qd[k], checked.take(k) if checked.given else None) for k in range(len(pd))]
+
+
 @dataclass
 class _Labeller:
-    """Runs in a worker, and sets each model up once."""
+    """Runs in a worker, and sets each model of the unchanged grid up once."""
 
     grid: Grid
     duals: bool
     solvers: dict[Model, Solver] = field(default_factory=dict)
 
-    def __call__(self, task: tuple[Model, Array, Array]) -> Solution:
-        model, pd, qd = task
+    def __call__(self, task: _Task) -> Solution:
+        model, pd, qd, changes = task
         with _ONE_SOLVE_AT_A_TIME:
-            if model not in self.solvers:
-                self.solvers[model] = make_solver(self.grid, model, certify=model != "ac")
-            solution = self.solvers[model](pd, qd)
+            solvers = self.solvers if changes is None else {}
+            if model not in solvers:
+                grid = apply_changes(self.grid, changes)
+                solvers[model] = make_solver(grid, model, certify=model != "ac")
+            solution = solvers[model](pd, qd)
         return replace(
             solution,
             prediction=None,

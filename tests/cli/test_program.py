@@ -52,6 +52,8 @@ def test_wrong_usage_exits_with_2(dcp, arguments):
         "evaluate run --refine 5 2000000",
         "train case.m --gap-instances -1",
         "train case.m --steps 0",
+        "sweep --cases case.m --workers -1",
+        "sweep --cases case.m --seeds -1",
     ],
 )
 def test_a_flag_out_of_range_exits_with_2_before_any_file_is_read(dcp, command):

@@ -8,6 +8,7 @@ import pytest
 
 from dcp_jax.errors import DcpError
 from dcp_jax.evaluation import label, labels
+from dcp_jax.grid import Changes, apply_changes
 from dcp_jax.solvers import solve
 from dcp_jax.verify import verify_dual
 from tests.dask_cluster import dask_cluster
@@ -55,6 +56,18 @@ def test_another_grid_shares_no_labels(solves):
     label(GRID, *loads(1), workers=0)
     label(replace(GRID, vmax=GRID.vmax - 1e-9), *loads(1), workers=0)
     assert len(solves) == 2
+
+
+def test_changed_instances_are_solved_and_filed_as_their_own_grids(solves):
+    pd, qd = (np.repeat(x, 3, axis=0) for x in loads(1))
+    changes = Changes(cost_factor=np.array([[1], [2], [3]]) * np.ones(GRID.n_gen))
+    changed = label(GRID, pd, qd, changes=changes, workers=0)["ac"]
+    tripled = apply_changes(GRID, changes.take(2))
+    assert changed[2].objective == solve(tripled, pd[2], qd[2], certify=False).objective
+    assert changed[1].objective > 1.9 * changed[0].objective
+    for grid, row in ((GRID, 0), (tripled, 2)):
+        assert label(grid, pd[:1], qd[:1], workers=0)["ac"][0].objective == changed[row].objective
+    assert len(solves) == 3
 
 
 def test_duals_are_solved_for_once_they_are_wanted(solves):

@@ -1,0 +1,173 @@
+"""`dcp sweep`: a grid of training settings, cases and seeds, ranked by validation bound."""
+
+import hashlib
+import itertools
+import json
+import re
+import sys
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import asdict, dataclass, fields
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from dcp_jax.cases import load_case
+from dcp_jax.cli.formats import Rows, csv_text, markdown_table, percent, write_text
+from dcp_jax.cli.program import Costs, parse, warn
+from dcp_jax.cli.sweep_plan import Plan, make_plan, parse_grid
+from dcp_jax.errors import DcpError, require_range
+from dcp_jax.evaluation.metrics import gap
+from dcp_jax.evaluation.plots import save_figure
+from dcp_jax.evaluation.trials import Trial, run_trials
+from dcp_jax.grid import Grid
+from dcp_jax.grid.storage import grid_digest
+from dcp_jax.io.parallel import Failure
+from dcp_jax.runs import Run
+from dcp_jax.training import TrainConfig
+from dcp_jax.training.loop import kept_checkpoint
+
+_PLOTTED = 30  # the best trials of each ranking
+# These change the validation loads, so bounds compare only where they agree.
+_DATA_SETTINGS = ("data_seed", "load_range", "samples", "vary", "limit_range", "cost_range")
+
+
+@dataclass(frozen=True)
+class Options:
+    """Train every combination of settings, cases and seeds, and rank them by validation bound.
+
+    Run the same command again to continue: trials that have ended are skipped.
+    """
+
+    # A TOML file with `cases`, `seeds`, `costs` and a `[grid]` table. Flags override it.
+    config: Path | None = None
+    # Names or paths of cases.
+    cases: tuple[str, ...] = ()
+    # Seeds of the weights and batches; they share their loads. None: 0.
+    seeds: tuple[int, ...] | None = None
+    # The costs to use, as in `dcp train`. None: file.
+    costs: Costs | None = None
+    # Settings of `dcp train`, each with its values: learning_rate=1e-3,3e-4 width=64,128
+    grid: tuple[str, ...] = ()
+    # Folder for the runs, results.csv and results.png.
+    out: Path = Path("results/sweep")
+    # Local training processes. None: one per core. 0: train in this process.
+    workers: int | None = None
+    # Address of a running Dask scheduler, to use in place of local processes.
+    scheduler: str | None = None
+
+    def __post_init__(self) -> None:
+        require_range("--workers", self.workers, 0)
+        for seed in self.seeds or ():
+            TrainConfig(seed=seed)
+        parse_grid(self.grid)
+
+
+def main(arguments: Sequence[str]) -> None:
+    options = parse(Options, "dcp sweep", arguments)
+    flags = vars(options) | {"grid": parse_grid(options.grid)}
+    rows = _rank(_run(make_plan(options.config, flags), options))
+    write_text(options.out / "results.csv", csv_text(rows))
+    _plot(rows, options.out / "results.png")
+    print(markdown_table([_brief(row) for row in rows]))
+    print(f"results.csv and results.png are in {options.out}", file=sys.stderr)
+    if all(row["place"] is None for row in rows):
+        raise DcpError("every trial failed")
+
+
+def _run(plan: Plan, options: Options) -> list[dict[str, Any]]:
+    """A row per distinct trial. Settings that training refuses make a failed row."""
+    rows: dict[Path, dict[str, Any]] = {}
+    trials = []
+    for case in plan.cases:
+        grid = load_case(case, plan.costs)
+        for values in itertools.product(*plan.grid.values()):
+            settings = dict(zip(plan.grid, values, strict=True))
+            folder = options.out / "runs" / _folder_name(grid, settings)
+            if folder in rows:
+                continue
+            rows[folder] = {"case": case, **settings}
+            try:
+                trials.append(Trial(grid, TrainConfig(**settings), folder))
+            except (DcpError, TypeError) as error:
+                rows[folder] |= _outcome(Failure(str(error)), folder)
+    results = run_trials(trials, workers=options.workers, scheduler=options.scheduler)
+    for index, result in results:
+        rows[trials[index].folder] |= _outcome(result, trials[index].folder)
+    return list(rows.values())
+
+
+def _folder_name(grid: Grid, settings: dict[str, Any]) -> str:
+    """The same for a trial whichever sweep asks for it; settings at their defaults do not count."""
+    # Against a fixed relaxation, so that a run from before sdp+ is not taken for one with it.
+    defaults = asdict(TrainConfig(relaxation="sdp"))
+    with suppress(DcpError, TypeError):  # settings that training refuses still name their row
+        settings = settings | {"relaxation": TrainConfig(**settings).relaxation}
+    changed = {name: value for name, value in settings.items() if value != defaults[name]}
+    identity = json.dumps([grid_digest(grid), changed], sort_keys=True, default=str)
+    name = re.sub(r"\W+", "_", grid.name.removeprefix("pglib_opf_"))
+    return f"{name}-{hashlib.sha256(identity.encode()).hexdigest()[:12]}"
+
+
+def _outcome(result: Run | Failure, folder: Path) -> dict[str, Any]:
+    if result.message:
+        warn(f"{folder.name}: {result.message}")
+    history = [] if isinstance(result, Failure) else result.metrics
+    return {
+        "status": "failed" if isinstance(result, Failure) else result.status,
+        "validation_bound": kept_checkpoint(history)["validation_bound"] if history else None,
+        "seconds": history[-1]["seconds"] if history else None,
+        "run": str(folder) if history else None,
+        "message": result.message,
+    }
+
+
+def _ranking(row: Mapping[str, Any]) -> str:
+    """The name of the group of trials that share this one's validation loads."""
+    return " ".join([row["case"], *(f"{key}={row[key]}" for key in _DATA_SETTINGS if key in row)])
+
+
+def _rank(rows: Rows) -> Rows:
+    groups = defaultdict(list)
+    for row in rows:
+        groups[_ranking(row)].append(row)
+    ranked = []
+    for group in groups.values():
+        scored = [row for row in group if row["validation_bound"] is not None]
+        scored.sort(key=lambda row: -row["validation_bound"])
+        for place, row in enumerate(scored, 1):
+            behind = gap(row["validation_bound"], scored[0]["validation_bound"])
+            ranked.append({"place": place, **row, "below_best_percent": behind})
+        failed = (row for row in group if row["validation_bound"] is None)
+        ranked += [{"place": None, **row, "below_best_percent": None} for row in failed]
+    return ranked
+
+
+def _brief(row: Mapping[str, Any]) -> dict[str, Any]:
+    styles = {"validation_bound": ".4f", "seconds": ".0f", "below_best_percent": ".5f"}
+    shown = {key: value for key, value in row.items() if key not in ("run", "message")}
+    return shown | {k: format(row[k], style) for k, style in styles.items() if row[k] is not None}
+
+
+def _plot(rows: Rows, path: Path) -> None:
+    groups = defaultdict(list)
+    for row in rows:
+        if row["place"] is not None and row["place"] <= _PLOTTED:
+            groups[_ranking(row)].append(row)
+    settings = [field.name for field in fields(TrainConfig) if field.name in rows[0]]
+    varied = [name for name in settings if len({str(row[name]) for row in rows}) > 1]
+    sizes = [len(group) + 3 for group in groups.values()] or [3]
+    figure = Figure(figsize=(9, min(0.8 + 0.25 * sum(sizes), 300)), layout="constrained")
+    panels = figure.subplots(len(sizes), squeeze=False, height_ratios=sizes)[:, 0]
+    for axes, (title, group) in zip(panels, groups.items(), strict=False):
+        positions = range(len(group))
+        bars = axes.barh(positions, [row["below_best_percent"] for row in group])
+        axes.bar_label(bars, fmt=percent, padding=3)
+        labels = [" ".join(f"{name}={row[name]}" for name in varied) for row in group]
+        axes.set_yticks(positions, labels, parse_math=False)
+        axes.set_title(title, parse_math=False)
+        axes.set(xlabel="validation bound below the best trial's, %", ylim=(len(group) - 0.5, -0.5))
+        axes.margins(x=0.12)
+    save_figure(figure, path)
