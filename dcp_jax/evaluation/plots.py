@@ -25,7 +25,7 @@ def save_plots(evaluation: Evaluation, folder: Path) -> None:
         save_figure(figure, folder / f"{name}.png")
 
 
-def _new_figure(panels: int = 1) -> tuple[Figure, list[Axes]]:
+def new_figure(panels: int = 1) -> tuple[Figure, list[Axes]]:
     figure = Figure(figsize=(2.5 + 4.5 * panels, 4.2), layout="constrained")
     axes = list(figure.subplots(1, panels, squeeze=False)[0])
     for panel in axes:
@@ -54,14 +54,17 @@ def _layer(name: str) -> int:
 
 
 def _training_curve(evaluation: Evaluation) -> Figure:
-    figure, (bounds, shortfall) = _new_figure(2)
+    figure, (bounds, shortfall) = new_figure(2)
     step, train, validation = (
         np.array([row.get(key) for row in evaluation.history], float)
         for key in ("step", "train_bound", "validation_bound")
     )
-    bounds.plot(step, train, ".-", color="C7", linewidth=0.8, label="training batches")
+    # Older runs recorded a plain mean, which lies above a capped one and looks like overfitting.
+    alike = np.array([row.get("train_capped", False) for row in evaluation.history]) & (step > 0)
+    if alike.any():
+        bounds.plot(step[alike], train[alike], ".-", color="C7", lw=0.8, label="training batches")
     bounds.plot(step, validation, ".-", label="validation")
-    bounds.set(xlabel="step", ylabel="bound, $/h")
+    bounds.set(xlabel="step", ylabel="mean bound with the top quarter capped, $/h")
     bounds.ticklabel_format(axis="y", useOffset=False)
     bounds.legend()
     # Late progress is invisible on the bound's own scale.
@@ -69,12 +72,13 @@ def _training_curve(evaluation: Evaluation) -> Figure:
     below = np.isfinite(validation) & (validation < best)
     if below.any():
         shortfall.semilogy(step[below], 100 * (best - validation[below]) / scale(best), ".-")
+    shortfall.sharex(bounds)
     shortfall.set(xlabel="step", ylabel="validation bound below its best, %")
     return figure
 
 
 def _gap_distribution(evaluation: Evaluation) -> Figure:
-    figure, (axes,) = _new_figure()
+    figure, (axes,) = new_figure()
     for name, gaps in _shown_gaps(evaluation).items():
         axes.ecdf(gaps[np.isfinite(gaps)], label=name, zorder=_layer(name))
     axes.set(xscale="log", xlabel="gap, %", ylabel="share of instances with at most this gap")
@@ -83,7 +87,7 @@ def _gap_distribution(evaluation: Evaluation) -> Figure:
 
 
 def _gap_against_load(evaluation: Evaluation) -> Figure:
-    figure, (axes,) = _new_figure()
+    figure, (axes,) = new_figure()
     for name, gaps in _shown_gaps(evaluation).items():
         axes.plot(evaluation.total_load, gaps, ".", alpha=0.7, label=name, zorder=_layer(name))
     if len(unknown := evaluation.total_load[~np.isfinite(evaluation.truth.cost)]):
@@ -95,18 +99,24 @@ def _gap_against_load(evaluation: Evaluation) -> Figure:
 
 
 def _gap_against_time(evaluation: Evaluation) -> Figure:
-    figure, (axes,) = _new_figure()
-    names, gaps = list(evaluation.seconds), evaluation.gaps
-    time = [1e3 * evaluation.seconds[name] for name in names]
-    mean = [gaps[name].geometric_mean for name in names]
-    axes.loglog(time, mean, "o-", label="geometric mean")
-    axes.loglog(time, [max(gaps[name].worst, GAP_FLOOR) for name in names], "s--", label="worst")
-    for name, point in zip(names, zip(time, mean, strict=True), strict=True):
-        axes.annotate(name, point, xytext=(0, 7), textcoords="offset points", ha="center")
-    for name, style in (("cuts", "-."), ("sdp", ":")):
-        if name in gaps and gaps[name].geometric_mean > min(mean) / 30:  # or it squeezes the rest
-            axes.axhline(gaps[name].geometric_mean, color="C7", linestyle=style, label=name)
-    axes.margins(0.15)
-    axes.set(xlabel="time per instance, ms", ylabel="gap, %")
-    figure.legend(loc="outside right center")
+    """Baselines get a second panel, because a distant one would flatten the proxy's curve."""
+    gaps, timed = evaluation.gaps, evaluation.seconds
+    baselines = [name for name in gaps if name not in timed and gaps[name].instances]
+    figure, panels = new_figure(2 if baselines else 1)
+    time = [1e3 * seconds for seconds in timed.values()]
+    steps = [name.removeprefix("refine_").replace("proxy", "0") for name in timed]
+    for axes in panels:
+        axes.loglog(time, [gaps[k].geometric_mean for k in timed], "o-", label="geometric mean")
+        axes.loglog(time, [max(gaps[k].worst, GAP_FLOOR) for k in timed], "s--", label="worst")
+        top = axes.secondary_xaxis("top")
+        top.set_xticks(time, steps)
+        top.minorticks_off()
+        top.set_xlabel("refinement steps")
+        axes.set(xlabel="time per instance, ms", ylabel="gap, %")
+    for number, name in enumerate(baselines):
+        mean = gaps[name].geometric_mean
+        # Dashes out of step keep baselines that coincide visible.
+        style = {"color": f"C{2 + number}", "linestyle": (2 * number, (2, 2 * len(baselines)))}
+        panels[-1].axhline(mean, label=f"{name}: {mean:.3g}%", linewidth=2, **style)
+    figure.legend(*panels[-1].get_legend_handles_labels(), loc="outside right center")
     return figure
