@@ -10,7 +10,7 @@ from dcp_jax.errors import DcpError
 from dcp_jax.grid import Changes, Grid, apply_changes
 from dcp_jax.operators import A_I, A_R
 from dcp_jax.solvers import solve
-from dcp_jax.verify import verify_dual
+from dcp_jax.verify import verify_dual, verify_ray
 
 if TYPE_CHECKING:
     from dcp_jax.proxy import Cuts, Proxy, load_proxy
@@ -35,6 +35,7 @@ __all__ = [
     "solve",
     "train",
     "verify_dual",
+    "verify_ray",
 ]
 
 # Loaded on first use: a program that only completes duals needs neither Flax nor Optax.

@@ -44,7 +44,9 @@ def network_matrix(grid: Grid, y: DualPrediction, limits: Sequence[Multipliers])
     Only the prices are read from `y`; `limits` are projected.
     """
     f, t = grid.topology.f_bus, grid.topology.t_bus
-    own = add_rows(add_rows(grid.y_shunt, f, grid.y_ff), t, grid.y_tt)
+    own = add_rows(
+        add_rows(grid.y_shunt + np.zeros(grid.y_ff.shape[1:]), f, grid.y_ff), t, grid.y_tt
+    )
     diagonal, _ = _times(own, y.lam_p, y.lam_q)
     forward = _times(grid.y_ft / 2, take_rows(y.lam_p, f), take_rows(y.lam_q, f))
     backward = _times(grid.y_tf / 2, take_rows(y.lam_p, t), take_rows(y.lam_q, t))

@@ -14,6 +14,7 @@ from dcp_jax.cli.program import exit_code, parse
 from dcp_jax.errors import DcpError
 from dcp_jax.evaluation.metrics import summarize
 from dcp_jax.evaluation.references import References, first_instances
+from dcp_jax.grid.changes import Changes
 from dcp_jax.grid.model import Array
 from dcp_jax.loads import Loads, sample_splits
 from dcp_jax.predictor.inference import candidate
@@ -22,7 +23,6 @@ from dcp_jax.proxy import enable_compilation_cache
 from dcp_jax.proxy.tiles import map_tiles, tile_size
 from dcp_jax.training.config import TrainConfig, recipe_for
 from dcp_jax.training.learner import Task
-from dcp_jax.training.scales import measure
 from dcp_jax.training.survey import ADAM, survey, train_unsaved
 
 Part = Literal["nothing", "soap", "basis", "rounding", "floors", "survey", "clipping", "decay"]
@@ -69,11 +69,11 @@ def _gaps(case: str, options: Options) -> dict[Part, str]:
     splits = sample_splits(grid)
     loads = first_instances(splits.validation, options.instances)
     cost = References(grid, workers=0).truth(loads).cost
-    task = Task(grid, splits.train, recipe_for(grid, config), measure(grid, splits.train), 0)
+    task = Task.of(grid, splits.train, recipe_for(grid, config))
     surveyed, gaps = survey(task, True), {}
     for part in options.without:
         changed = task._replace(recipe=replace(task.recipe, **WITHOUT[part]))
-        layout = surveyed if changed.recipe.survey_steps else Layout.full(grid, "cholesky")
+        layout = surveyed if changed.recipe.survey_steps else surveyed.widest(grid)
         bounds = _trained_bounds(changed, layout, loads, f"{case} without {part}")
         gaps[part] = percent(summarize(bounds, cost).geometric_mean)
     return gaps
@@ -81,8 +81,8 @@ def _gaps(case: str, options: Options) -> dict[Part, str]:
 
 def _trained_bounds(task: Task, layout: Layout, loads: Loads, title: str) -> Array:
     model = train_unsaved(task, layout, title, True)
-    bounds = jax.jit(lambda pd, qd: candidate(task.grid, model, pd, qd)[1].bound)
-    return map_tiles(bounds, loads.pd, loads.qd, tile_size(task.grid.n_bus))
+    bounds = jax.jit(lambda pd, qd: candidate(task.grid, model, pd, qd, Changes())[1].bound)
+    return map_tiles(bounds, (loads.pd, loads.qd), tile_size(task.grid.n_bus))
 
 
 if __name__ == "__main__":

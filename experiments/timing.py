@@ -22,7 +22,6 @@ from dcp_jax.runs import Run
 from dcp_jax.solvers import Model, make_solver
 from dcp_jax.training.config import TrainConfig, recipe_for
 from dcp_jax.training.learner import ROUND, Learner, Task
-from dcp_jax.training.scales import measure
 
 BATCHES = (1, 64, 1024)
 WIDE = 64  # a second batch size for `complete_dual`
@@ -127,7 +126,7 @@ class _Clock:
 def _add_training(clock: _Clock, run: Run) -> None:
     """A new learner, whose step is compiled anew."""
     grid, loads = run.grid, run.splits.train
-    task = Task(grid, loads, recipe_for(grid, TrainConfig(**run.config)), measure(grid, loads), 0)
+    task = Task.of(grid, loads, recipe_for(grid, TrainConfig(**run.config)))
     model = model_from_tree(run.best()["model"], str(run.path))
     learner = Learner(task, model.layout, model.anchors)
     state = learner.initial_state()

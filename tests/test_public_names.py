@@ -36,6 +36,7 @@ PUBLIC = {
     "solve": "grid pd qd model backend certify",
     "train": "grid config out data resume progress",
     "verify_dual": "grid dual pd qd",
+    "verify_ray": "grid ray pd qd changes",
     "cases.read_case": "case costs",
     "evaluation.EvalConfig": "loads instances baselines soc_run refine ignore_stored workers",
     "evaluation.evaluate": "path config",

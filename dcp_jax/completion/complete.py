@@ -13,6 +13,7 @@ from dcp_jax.completion.projection import project
 from dcp_jax.completion.units import limit_multipliers
 from dcp_jax.duals import Dual, DualPrediction
 from dcp_jax.errors import DcpError
+from dcp_jax.grid.invariants import checked_grid, holds
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.kinks import norm
 from dcp_jax.limits import FAMILIES, multipliers_of
@@ -33,7 +34,8 @@ def complete_dual(
     Pure, for one instance; works under `jit`, `vmap`, `grad`, `jvp` and `scan`.
 
     Args:
-        grid: the grid, closed over or traced.
+        grid: closed over or traced. One that breaks an invariant, such as convex costs, raises
+            `DcpError`; if it is traced, the bound is -inf instead.
         prediction: any multipliers, in $/h per unit.
         pd, qd: (buses,) the load, per unit.
         method: "cholesky" repairs mu_w bus by bus in a sparse factorization. "eig" shifts it
@@ -41,19 +43,22 @@ def complete_dual(
     """
     if method not in ("cholesky", "eig"):
         raise DcpError(f"unknown completion method {method!r}: use 'cholesky' or 'eig'")
-    require_double_precision(grid)
+    require_double_precision()
+    grid = checked_grid(grid)
     arrays = {
         field.name: _vector(grid, field.name, getattr(prediction, field.name))
         for field in fields(prediction)
         if field.default is not None or getattr(prediction, field.name) is not None
     }
     load = _vector(grid, "pd", pd), _vector(grid, "qd", qd)
-    return _complete(grid, DualPrediction(**arrays), *load, method)
+    return _complete(grid, DualPrediction(**arrays), *load, holds(grid), method)
 
 
 @partial(jax.jit, static_argnames="method")
-def _complete(grid: Grid, y: DualPrediction, pd: Array, qd: Array, method: Method) -> Dual:
-    finite = jnp.isfinite(sum(map(sum_rows, jax.tree.leaves(y))))
+def _complete(
+    grid: Grid, y: DualPrediction, pd: Array, qd: Array, valid: Array, method: Method
+) -> Dual:
+    valid &= jnp.isfinite(sum(map(sum_rows, jax.tree.leaves(y))))
     grid, y, pd, qd = batch_of_one((grid, y, pd, qd))
     y, limits = project(grid, y, multipliers_of(grid, y))
     matrix = network_matrix(grid, y, limits)
@@ -62,7 +67,7 @@ def _complete(grid: Grid, y: DualPrediction, pd: Array, qd: Array, method: Metho
         mu, price = eig.complete_voltages(grid, matrix, mu)
     else:
         mu, price = cholesky.complete_voltages(grid, matrix, mu, abs(load_value(y, pd, qd)))
-    bound = jnp.where(finite, safe_bound(grid, Completed(y, limits, mu, price), pd, qd), -jnp.inf)
+    bound = jnp.where(valid, safe_bound(grid, Completed(y, limits, mu, price), pd, qd), -jnp.inf)
     return jax.tree.map(lambda x: x[..., 0], recover(grid, y, matrix, mu, bound))
 
 
@@ -96,14 +101,12 @@ def recover(grid: Grid, y: DualPrediction, matrix: Hermitian, mu: Array, bound: 
     )
 
 
-def require_double_precision(grid: Grid) -> None:
+def require_double_precision() -> None:
     if jax.dtypes.canonicalize_dtype(jnp.float64) != jnp.float64:
         raise DcpError(
             "the completion needs 64-bit floats: "
             'call jax.config.update("jax_enable_x64", True) at the start of your program'
         )
-    if any(x.dtype not in (jnp.float64, jnp.complex128) for x in jax.tree.leaves(grid)):
-        raise DcpError("the grid's arrays must be 64-bit: a rounded grid is a different problem")
 
 
 def _vector(grid: Grid, name: str, value: Array) -> Array:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from dcp_jax.completion.projection import reactive_sources
@@ -44,7 +45,7 @@ def _power_scale(grid: Grid) -> Array:
         (at.dc_f_bus, dc),
         (at.dc_t_bus, dc),
     ):
-        bus = add_rows(bus, where, power)
+        bus = bus + add_rows(np.zeros((grid.n_bus, *power.shape[1:])), where, power)
     return bus
 
 

@@ -14,7 +14,8 @@ from dcp_jax.xla.staging import array_module, never
 
 def _allowed(grid: Grid, bus: Array, low: Array, high: Array) -> tuple[Array, Array]:
     """Per bus, the intersection of its devices' intervals."""
-    lowest, highest = (np.full(grid.pd.shape, sign * np.inf) for sign in (-1, 1))
+    low, high = array_module(low, high).broadcast_arrays(low, high)
+    lowest, highest = (np.full((grid.n_bus, *low.shape[1:]), sign * np.inf) for sign in (-1, 1))
     if array_module(bus, low, high) is jnp:
         return jnp.asarray(lowest).at[bus].max(low), jnp.asarray(highest).at[bus].min(high)
     np.maximum.at(lowest, bus, low)
@@ -35,10 +36,15 @@ def reactive_sources(grid: Grid) -> tuple[Array, Array, Array]:
     """(bus, qmin, qmax) of the generators, followed by both ends of the DC lines."""
     at, gen, dc = grid.topology, grid.gen, grid.dcline
     xp = array_module(gen, dc)
+
+    def joined(*limits: Array) -> Array:
+        batch = np.broadcast_shapes(*(x.shape[1:] for x in limits))
+        return xp.concatenate([xp.broadcast_to(x, (len(x), *batch)) for x in limits])
+
     return (
         np.concatenate([at.gen_bus, at.dc_f_bus, at.dc_t_bus]),
-        xp.concatenate([gen.qmin, dc.qmin_fr, dc.qmin_to]),
-        xp.concatenate([gen.qmax, dc.qmax_fr, dc.qmax_to]),
+        joined(gen.qmin, dc.qmin_fr, dc.qmin_to),
+        joined(gen.qmax, dc.qmax_fr, dc.qmax_to),
     )
 
 

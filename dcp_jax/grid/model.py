@@ -1,5 +1,6 @@
 """The data of an AC optimal power flow problem: per unit, radians and $/h."""
 
+import warnings
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
@@ -127,15 +128,15 @@ class Grid:
     @property
     def branch_ids(self) -> Array:
         """(branches,) the case file's own numbers; positions from 1 where those are unknown."""
-        return _numbers(self.origin.branch_rows, self.n_branch)
+        return self._numbers(self.origin.branch_rows, self.n_branch)
 
     @property
     def gen_ids(self) -> Array:
-        return _numbers(self.origin.gen_rows, self.n_gen)
+        return self._numbers(self.origin.gen_rows, self.n_gen)
 
     @property
     def dcline_ids(self) -> Array:
-        return _numbers(self.origin.dcline_rows, self.n_dcline)
+        return self._numbers(self.origin.dcline_rows, self.n_dcline)
 
     @property
     def current_limits(self) -> Array:
@@ -150,8 +151,13 @@ class Grid:
         """
         return self.angmax - self.angmin <= 3.141592653589793
 
-
-def _numbers(rows: tuple[int, ...] | None, count: int) -> Array:
-    # A program may have built a grid with other parts from this one, keeping its origin.
-    known = rows is not None and len(rows) == count
-    return np.array(rows, np.int64) if known else np.arange(1, count + 1)
+    def _numbers(self, rows: tuple[int, ...] | None, count: int) -> Array:
+        if self.origin.lost:
+            message = (
+                "this run was stored without its case file's row numbers, so branches and "
+                "generators are numbered among those in service"
+            )
+            warnings.warn(message, stacklevel=1)  # from one place, so that it is shown once
+        # A program may have built a grid with other parts from this one, keeping its origin.
+        known = rows is not None and len(rows) == count
+        return np.array(rows, np.int64) if known else np.arange(1, count + 1)

@@ -9,7 +9,9 @@ import numpy as np
 from dcp_jax.duals import DualPrediction
 from dcp_jax.grid.model import Grid
 from dcp_jax.limits.angles import Angles
+from dcp_jax.limits.currents import CurrentRatings, ImpliedCurrents
 from dcp_jax.limits.family import Family, Multipliers
+from dcp_jax.limits.lifted_cuts import LiftedCuts
 from dcp_jax.limits.sides import Sides
 from dcp_jax.limits.thermal import Thermal
 from dcp_jax.xla.indexing import add_rows
@@ -17,7 +19,13 @@ from dcp_jax.xla.indexing import add_rows
 __all__ = ["FAMILIES", "Family", "Multipliers", "Sides", "multipliers_of", "with_multipliers"]
 
 # Stored models list their outputs in this order, so a new family goes last.
-FAMILIES: tuple[Family, ...] = (Thermal(), Angles())
+FAMILIES: tuple[Family, ...] = (
+    Thermal(),
+    Angles(),
+    CurrentRatings(),
+    ImpliedCurrents(),
+    LiftedCuts(),
+)
 
 
 def multipliers_of(grid: Grid, y: DualPrediction) -> list[Multipliers]:

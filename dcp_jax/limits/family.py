@@ -29,6 +29,7 @@ class Family(ABC):
     name: str
     # For each component, the fields of `DualPrediction` that hold its two sides.
     fields: tuple[tuple[str, str], ...]
+    strengthens = False  # whether the AC problem only implies it, so that it belongs to sdp+ alone
 
     @abstractmethod
     def exists(self, at: Sides) -> Array:

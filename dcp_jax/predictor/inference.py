@@ -10,12 +10,12 @@ from dcp_jax.completion.complete import recover
 from dcp_jax.completion.objective import Completed, safe_bound, voltage_price
 from dcp_jax.completion.projection import project
 from dcp_jax.duals import Dual, DualPrediction
+from dcp_jax.grid.changes import Changes
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.limits import multipliers_of
 from dcp_jax.operators import network_matrix
 from dcp_jax.predictor.layout import Layout
-from dcp_jax.predictor.model import Model, complete, predict
-from dcp_jax.xla.batching import batch_of_one
+from dcp_jax.predictor.model import Model, changed_columns, complete, predict
 
 
 class Candidate(NamedTuple):
@@ -40,23 +40,28 @@ class Candidate(NamedTuple):
         return jax.tree.map(lambda a, b: jnp.where(other.bound > self.bound, b, a), self, other)
 
 
-def candidate(grid: Grid, model: Model, pd: Array, qd: Array) -> tuple[Array, Candidate]:
+def candidate(
+    grid: Grid, model: Model, pd: Array, qd: Array, changes: Changes
+) -> tuple[Array, Candidate]:
     """(outputs, dual) of the network, or of the best anchor where that is better."""
-    grid, layout = batch_of_one(grid), model.layout
-    outputs = predict(model, pd, qd)
-    best = Candidate.of(grid, complete(grid, layout, outputs, model.log_kappa[:, None]), pd, qd)
+    grid, layout, log_kappa = changed_columns(grid, changes), model.layout, model.log_kappa[:, None]
+    outputs = predict(model, pd, qd, changes)
+    best = Candidate.of(grid, complete(grid, layout, outputs, log_kappa), pd, qd)
     if model.anchors is None:
         return outputs, best
     anchor = jnp.asarray(model.anchors.outputs)[:, model.anchors.values(pd, qd).argmax(axis=1)]
-    parts = layout.split(grid, anchor)
-    y, limits = project(grid, layout.prices(grid, parts), parts.limits)
-    done = Completed(y, limits, y.mu_w, voltage_price(grid, y.mu_w))
+    if changes.given:  # the anchor was verified for the intact grid only
+        done = complete(grid, layout, anchor, log_kappa)
+    else:
+        parts = layout.split(grid, anchor)
+        y, limits = project(grid, layout.prices(grid, parts), parts.limits)
+        done = Completed(y, limits, y.mu_w, voltage_price(grid, y.mu_w))
     cut = Candidate.of(grid, done, pd, qd)
     return jnp.where(cut.bound > best.bound, anchor, outputs), best.unless(cut)
 
 
-def dual_of(grid: Grid, found: Candidate) -> Dual:
+def dual_of(grid: Grid, changes: Changes, found: Candidate) -> Dual:
     """Every variable of the dual, with the batch first."""
-    grid, y = batch_of_one(grid), found.y
+    grid, y = changed_columns(grid, changes), found.y
     dual = recover(grid, y, network_matrix(grid, y, multipliers_of(grid, y)), y.mu_w, found.bound)
     return jax.tree.map(lambda x: x.T, dual)

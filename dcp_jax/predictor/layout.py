@@ -13,6 +13,7 @@ from dcp_jax.grid.model import Array, Grid
 from dcp_jax.limits import FAMILIES, Family, Multipliers, Sides
 
 Completion = Literal["cholesky", "eig", "soc"]
+Relaxation = Literal["sdp+", "sdp", "soc"]
 
 
 class Parts(NamedTuple):
@@ -35,12 +36,25 @@ class Layout:
 
     listed: Mapping[str, Array]  # by family, rising positions in [first sides, second sides]
     completion: Completion
+    strengthened: bool = False  # whether the relaxation is sdp+
 
     @classmethod
-    def full(cls, grid: Grid, completion: Completion) -> "Layout":
-        """Every limit that the grid has."""
-        exists = {f.name: np.r_[*map(f.exists, Sides.both(grid))] for f in FAMILIES}
-        return cls({name: np.flatnonzero(mask) for name, mask in exists.items()}, completion)
+    def full(cls, grid: Grid, completion: Completion, strengthened: bool = False) -> "Layout":
+        """Every limit that the grid has in the relaxation."""
+        listed = {
+            family.name: np.flatnonzero(np.r_[*map(family.exists, Sides.both(grid))])
+            for family in FAMILIES
+            if strengthened or not family.strengthens
+        }
+        return cls(listed, completion, strengthened)
+
+    def widest(self, grid: Grid) -> "Layout":
+        """The full layout of the same completion and relaxation."""
+        return Layout.full(grid, self.completion, self.strengthened)
+
+    @property
+    def relaxation(self) -> Relaxation:
+        return "soc" if self.completion == "soc" else "sdp+" if self.strengthened else "sdp"
 
     @property
     def families(self) -> list[tuple[Family, Array]]:
@@ -49,7 +63,7 @@ class Layout:
 
     def fits(self, grid: Grid) -> bool:
         """Whether it lists only limits that the grid has, each once."""
-        full = Layout.full(grid, self.completion).listed
+        full = self.widest(grid).listed
         return all(
             np.array_equal(own, np.intersect1d(own, full.get(name, ())))
             for name, own in self.listed.items()

@@ -1,6 +1,6 @@
 """A proxy as pure functions: load -> network -> outputs -> completion.
 
-Loads enter as (batch, buses); everything after the network has the batch on its last axis.
+Loads and changes enter with the batch first; everything after the network has it on its last axis.
 """
 
 from dataclasses import dataclass, field
@@ -15,10 +15,12 @@ from dcp_jax.completion import cholesky, eig, soc
 from dcp_jax.completion.factorization import PivotRule
 from dcp_jax.completion.objective import Completed
 from dcp_jax.completion.projection import project
+from dcp_jax.grid.changes import Changes, changed_grid
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.operators import network_matrix
 from dcp_jax.predictor.layout import Layout
 from dcp_jax.predictor.network import Features, Mlp
+from dcp_jax.xla.batching import batch_of_one
 from dcp_jax.xla.indexing import take_rows
 
 
@@ -70,7 +72,14 @@ class Model:
     whitening: Whitening | None = None  # only refinement uses it
 
 
-def predict(model: Model, pd: Array, qd: Array) -> Array:
+def changed_columns(grid: Grid, changes: Changes) -> Grid:
+    """The grid with a trailing axis: the batch where (batch, parts) changes reach, else 1."""
+    return changed_grid(batch_of_one(grid), jax.tree.map(lambda x: x.T, changes))
+
+
+# A GPU would round float32 products to 10 bits, and a bound would then depend on the batch.
+@jax.default_matmul_precision("highest")
+def predict(model: Model, pd: Array, qd: Array, changes: Changes) -> Array:
     """(outputs, batch) the network's multipliers."""
     chex.assert_rank([pd, qd], 2)
     inputs = jax.vmap(model.features)(pd, qd)
@@ -87,7 +96,7 @@ def predict(model: Model, pd: Array, qd: Array) -> Array:
 def complete(
     grid: Grid, layout: Layout, outputs: Array, log_kappa: Array, softness: Array | None = None
 ) -> Completed:
-    """Complete (outputs, batch) on a grid whose arrays end in an axis of length 1."""
+    """Complete (outputs, batch) on a grid from `changed_columns`."""
     chex.assert_shape(outputs, (layout.size(grid), None))
     chex.assert_type(outputs, jnp.float64)
     parts = layout.split(grid, outputs)
@@ -97,7 +106,7 @@ def complete(
         rule = PivotRule(jnp.exp(log_kappa), softness)
         mu, price = cholesky.complete_voltages_once(grid, matrix, parts.voltage, rule)
     elif layout.completion == "eig":
-        mu, price = eig.complete_voltages(grid, matrix, jnp.zeros_like(y.lam_p))
+        mu, price = eig.complete_voltages_sparsely(grid, matrix, jnp.zeros_like(y.lam_p))
     else:
         mu, price = soc.complete_voltages(grid, matrix, parts.voltage, softness)
     return Completed(y, limits, mu, price)

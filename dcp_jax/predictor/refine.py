@@ -11,13 +11,13 @@ import numpy as np
 from jax import lax
 
 from dcp_jax.completion.objective import objective
+from dcp_jax.grid.changes import Changes
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.predictor.basis import expand
 from dcp_jax.predictor.inference import Candidate, candidate
 from dcp_jax.predictor.laplacian import factor_laplacian
-from dcp_jax.predictor.layout import Layout
 from dcp_jax.predictor.lbfgs import Ascent, Point
-from dcp_jax.predictor.model import Model, complete, kink_count
+from dcp_jax.predictor.model import Model, changed_columns, complete, kink_count
 from dcp_jax.xla.batching import batch_of_one
 
 _SOFTNESS, _HALVED_AFTER = 1e-4, 20  # of the cost per kink; steps
@@ -32,7 +32,7 @@ class _Coordinates:
     """
 
     def __init__(self, grid: Grid, model: Model) -> None:
-        own, full = model.layout, Layout.full(grid, model.layout.completion)
+        own, full = model.layout, model.layout.widest(grid)
         self.grid, self.layout, self._whitening = grid, full, model.whitening
         self.outputs, self._laplacian = full.size(grid), factor_laplacian(grid)
         self.own_rows = own.rows_in(grid, full)
@@ -64,10 +64,12 @@ class _Coordinates:
         return jnp.pad(pace**2, ((self._cuts[1], 0), (0, 0)), constant_values=1)
 
 
-def refined(grid: Grid, model: Model, pd: Array, qd: Array, steps: Array) -> Candidate:
+def refined(
+    grid: Grid, model: Model, pd: Array, qd: Array, changes: Changes, steps: Array
+) -> Candidate:
     """The best dual found in `steps` steps for each of the (batch, buses) loads."""
-    predicted, start = candidate(grid, model, pd, qd)
-    space, columns = _Coordinates(grid, model), batch_of_one(grid)
+    predicted, start = candidate(grid, model, pd, qd, changes)
+    space, columns = _Coordinates(grid, model), changed_columns(grid, changes)
     origin = jnp.zeros((space.outputs, len(pd))).at[space.own_rows].set(predicted)
     price = jnp.median(abs(origin[: grid.n_bus]), axis=0) + 1e-9
     cost = price * abs(pd).sum(axis=1) + 1e-9

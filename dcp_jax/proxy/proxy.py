@@ -1,5 +1,6 @@
 """A trained proxy: certified bounds for new loads."""
 
+import warnings
 from collections.abc import Callable
 from functools import cache, partial
 from os import PathLike
@@ -10,14 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dcp_jax.completion.complete import require_double_precision
 from dcp_jax.duals import Dual
 from dcp_jax.errors import DcpError
+from dcp_jax.grid.changes import Changes
+from dcp_jax.grid.invariants import checked_grid, holds
 from dcp_jax.grid.model import Array, Grid
-from dcp_jax.loads import LoadEnvelope, check_loads
+from dcp_jax.loads import LoadEnvelope
 from dcp_jax.predictor.inference import Candidate, candidate, dual_of
-from dcp_jax.predictor.model import Model
+from dcp_jax.predictor.model import Model, changed_columns
 from dcp_jax.predictor.refine import refined
+from dcp_jax.proxy.batch import as_batch
+from dcp_jax.proxy.envelope import ChangeEnvelope
+from dcp_jax.proxy.frozen import frozen_grid, same_but_for_loads
 from dcp_jax.proxy.storage import model_from_tree
 from dcp_jax.proxy.tiles import map_tiles, run_size, tile_by_tile, tile_size
 from dcp_jax.runs import Run
@@ -29,75 +34,121 @@ MAX_REFINE = 1_000_000
 class Proxy:
     """Loads are per unit: (buses,) for one instance, or (batch, buses).
 
+    A field of `changes` has a row per instance, or one row that holds for all of them. One load
+    with a batch of changes is a batch too. Bounds are valid under any changes, trained for or not.
+
     Concrete arrays give NumPy results in any precision mode. Under `jit`, `vmap` or `grad`, 64-bit
     mode must be on, and the batch is not tiled.
     """
 
-    def __init__(self, grid: Grid, model: Model, envelope: LoadEnvelope, preset: str) -> None:
+    def __init__(
+        self,
+        grid: Grid,
+        model: Model,
+        envelope: LoadEnvelope,
+        preset: str,
+        change_envelope: ChangeEnvelope | None = None,
+    ) -> None:
+        self._shown = frozen_grid(checked_grid(grid))
+        self._grid = grid = jax.tree.map(np.array, self._shown)
         if not model.layout.fits(grid):
             raise DcpError(f"the model lists limits that {grid.name} does not have")
-        self.grid = grid
         self.preset = preset
-        self.relaxation = "soc" if model.layout.completion == "soc" else "sdp"
+        self.relaxation = model.layout.relaxation
         self._model, self._envelope = model, envelope
+        self._change_envelope = change_envelope or ChangeEnvelope.of(grid, Changes())
         self._tile = tile_size(grid.n_bus, model.layout.completion)
-        self._traced, self._compiled = cache(jax.jit), cache(self._compile)
+        self._traced, self._compiled = cache(self._trace), cache(self._compile)
 
-    def bound(self, pd: ArrayLike, qd: ArrayLike, refine: int = 0) -> Array:
+    @property
+    def grid(self) -> Grid:
+        """What was trained. Only its nominal load, `pd` and `qd`, can be edited."""
+        return self._shown
+
+    @grid.setter
+    def grid(self, grid: Grid) -> None:
+        self._shown = same_but_for_loads(self._shown, grid, "a proxy's grid")
+
+    def bound(
+        self, pd: ArrayLike, qd: ArrayLike, refine: int = 0, changes: Changes | None = None
+    ) -> Array:
         """A lower bound on the AC-OPF cost in $/h, after `refine` ascent steps per instance."""
-        return self._run(self._bound, pd, qd, refine)
+        return self._run(self._bound, pd, qd, changes, refine)
 
-    def dual(self, pd: ArrayLike, qd: ArrayLike, refine: int = 0) -> Dual:
+    def dual(
+        self, pd: ArrayLike, qd: ArrayLike, refine: int = 0, changes: Changes | None = None
+    ) -> Dual:
         """The feasible dual behind `bound`; for a batch, every field has the batch first."""
-        return self._run(self._dual, pd, qd, refine)
+        return self._run(self._dual, pd, qd, changes, refine)
 
-    def in_training_range(self, pd: ArrayLike, qd: ArrayLike) -> Array:
-        """Whether each load is like those trained on. Elsewhere bounds are valid but looser."""
-        return self._envelope.contains(*check_loads(self.grid, pd, qd))
+    def in_training_range(
+        self, pd: ArrayLike, qd: ArrayLike, changes: Changes | None = None
+    ) -> Array:
+        """Whether each instance is like those trained on. Elsewhere bounds are valid but looser."""
+        (pd, qd, changes), single = as_batch(self._grid, pd, qd, changes)
+        inside = self._envelope.contains(pd, qd)
+        inside &= self._change_envelope.contains(self._grid, changes)
+        return inside[0] if single else inside
 
     def __reduce__(self) -> tuple:
         """Compiled functions stay behind when a proxy is sent to another process."""
-        return Proxy, (self.grid, self._model, self._envelope, self.preset)
+        return Proxy, (self.grid, self._model, self._envelope, self.preset, self._change_envelope)
 
-    def _bound(self, pd: Array, qd: Array, steps: Array | None) -> Array:
-        return self._solve(pd, qd, steps).bound
+    def _bound(self, pd: Array, qd: Array, changes: Changes, steps: Array | None) -> Array:
+        return self._solve(pd, qd, changes, steps).bound
 
-    def _dual(self, pd: Array, qd: Array, steps: Array | None) -> Dual:
-        return dual_of(self.grid, self._solve(pd, qd, steps))
+    def _dual(self, pd: Array, qd: Array, changes: Changes, steps: Array | None) -> Dual:
+        return dual_of(self._grid, changes, self._solve(pd, qd, changes, steps))
 
-    def _solve(self, pd: Array, qd: Array, steps: Array | None) -> Candidate:
+    def _solve(self, pd: Array, qd: Array, changes: Changes, steps: Array | None) -> Candidate:
         if steps is None:
-            return candidate(self.grid, self._model, pd, qd)[1]
-        return refined(self.grid, self._model, pd, qd, steps)
+            return candidate(self._grid, self._model, pd, qd, changes)[1]
+        return refined(self._grid, self._model, pd, qd, changes, steps)
 
     def _compile(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        def tiled(pd: Array, qd: Array, steps: Array | None) -> Any:
-            return tile_by_tile(partial(function, steps=steps), pd, qd, self._tile)
+        def tiled(pd: Array, qd: Array, changes: Changes, steps: Array | None) -> Any:
+            return tile_by_tile(partial(function, steps=steps), (pd, qd, changes), self._tile)
 
         return tuned_jit(tiled)
 
-    def _run(self, function: Callable[..., Any], pd: Any, qd: Any, refine: int) -> Any:
+    def _trace(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        def checked(pd: Array, qd: Array, changes: Changes, steps: Array | None) -> Any:
+            """Traced changes could not be checked. Bad ones spoil the load, which gives -inf."""
+            if changes.given:
+                valid = holds(changed_columns(self._grid, changes))
+                pd = jnp.where(valid[:, None], pd, jnp.nan)
+            return function(pd, qd, changes, steps)
+
+        return jax.jit(checked)
+
+    def _run(
+        self, function: Callable[..., Any], pd: Any, qd: Any, changes: Changes | None, refine: int
+    ) -> Any:
         if not (isinstance(refine, int | np.integer) and 0 <= refine <= MAX_REFINE):
             raise DcpError(
                 f"refine must be a whole number from 0 to {MAX_REFINE:,}, not {refine!r}"
             )
         steps = int(refine) or None
-        if isinstance(pd, jax.core.Tracer) or isinstance(qd, jax.core.Tracer):
-            require_double_precision(self.grid)
-            check_loads(self.grid, np.zeros(jnp.shape(pd)), np.zeros(jnp.shape(qd)))
-            loads = (jnp.atleast_2d(x).astype(float) for x in (pd, qd))
-            result = self._traced(function)(*loads, steps)
+        batch, single = as_batch(self._grid, pd, qd, changes, traceable=True)
+        if batch.is_traced:
+            result = self._traced(function)(*batch, steps)
         else:
-            pd, qd = check_loads(self.grid, pd, qd)
-            rows, compiled = np.atleast_2d(pd, qd), self._compiled(function)
-            size = run_size(len(rows[0]), self._tile)
-            result = map_tiles(lambda *x: compiled(*x, steps), rows[0], rows[1], size)
-        return jax.tree.map(lambda x: x[0], result) if np.ndim(pd) == 1 else result
+            compiled, size = self._compiled(function), run_size(len(batch.pd), self._tile)
+            result = map_tiles(lambda *x: compiled(*x, steps), batch, size)
+        return jax.tree.map(lambda x: x[0], result) if single else result
 
 
 def load_proxy(path: str | PathLike[str]) -> Proxy:
-    """The best model of a run folder."""
+    """The best model of a run folder. Warns if the case or the training calls for caution."""
     run = Run.open(path)
+    for text in run.warnings:
+        warnings.warn(text, stacklevel=2)
+    return proxy_of(run)
+
+
+def proxy_of(run: Run) -> Proxy:
+    """`load_proxy` for an open run, without the warnings."""
     best = run.best()
-    model = model_from_tree(best["model"], str(path))
-    return Proxy(run.grid, model, LoadEnvelope(**best["envelope"]), run.config["preset"])
+    model = model_from_tree(best["model"], str(run.path))
+    changes = ChangeEnvelope(**best["change_envelope"]) if "change_envelope" in best else None
+    return Proxy(run.grid, model, LoadEnvelope(**best["envelope"]), run.config["preset"], changes)

@@ -11,7 +11,7 @@ from dcp_jax.predictor.layout import Completion, Layout
 from dcp_jax.predictor.model import Anchors, Model, Whitening
 from dcp_jax.predictor.network import Features, Mlp
 
-VERSION = 1
+VERSION = 2
 _SHAPE = ("width", "depth", "rank", "anchors")
 
 
@@ -29,8 +29,8 @@ def model_to_tree(model: Model) -> dict[str, Any]:
         "weights": model.weights,
         "head": model.head,
         "log_kappa": model.log_kappa,
-        "ends": model.layout.listed["thermal"],
-        "angles": model.layout.listed["angles"],
+        "strengthened": model.layout.strengthened,
+        "listed": dict(model.layout.listed),
     }
     for name, part in (("anchors", model.anchors), ("whitening", model.whitening)):
         if part is not None:
@@ -44,15 +44,16 @@ def model_from_tree(tree: dict[str, Any], source: str) -> Model:
             f"{source}: the model has format version {tree['version']}, but this dcp_jax reads "
             f"up to {VERSION}; upgrade dcp_jax"
         )
+    if tree["version"] == 1:
+        listed = {"thermal": tree["ends"], "angles": tree["angles"]}
+        tree = tree | {"strengthened": False, "listed": listed}
+    completion = get_args(Completion)[tree["completion"]]
     return Model(
         features=Features(**tree["features"]),
         weights=tree["weights"],
         head=tree["head"],
         log_kappa=tree["log_kappa"],
-        layout=Layout(
-            {"thermal": tree["ends"], "angles": tree["angles"]},
-            get_args(Completion)[tree["completion"]],
-        ),
+        layout=Layout(tree["listed"], completion, bool(tree["strengthened"])),
         anchors=Anchors(**tree["anchors"]) if "anchors" in tree else None,
         network=Mlp(*(int(tree["network"][name]) for name in _SHAPE)),
         whitening=Whitening(**tree["whitening"]) if "whitening" in tree else None,

@@ -33,36 +33,43 @@ def run_size(count: int, tile: int) -> int:
     return _RUN * tile if count >= 2 * _RUN * tile else tile
 
 
-def tile_by_tile(function: Callable[[Array, Array], Any], pd: Array, qd: Array, tile: int) -> Any:
+def tile_by_tile(function: Callable[..., Any], inputs: tuple, tile: int) -> Any:
     """While tracing, apply a function to a whole number of tiles, or to less than one."""
-    if len(pd) <= tile:
-        return function(pd, qd)
-    tiles = tuple(x.reshape(-1, tile, x.shape[1]) for x in (pd, qd))
-    results = jax.lax.map(lambda loads: function(*loads), tiles)
-    return jax.tree.map(lambda x: x.reshape(len(pd), *x.shape[2:]), results)
+    count = len(inputs[0])
+    if count <= tile:
+        return function(*inputs)
+    tiles = jax.tree.map(lambda x: x.reshape(count // tile, tile, x.shape[1]), inputs)
+    results = jax.lax.map(lambda rows: function(*rows), tiles)
+    return jax.tree.map(lambda x: x.reshape(count, *x.shape[2:]), results)
 
 
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def map_tiles(function: Callable[[Array, Array], Any], pd: Array, qd: Array, tile: int) -> Any:
-    """Apply a function of (tile, buses) loads, whose results have the batch first, in 64-bit mode.
+def map_tiles(function: Callable[..., Any], inputs: tuple, tile: int) -> Any:
+    """function(*inputs) in 64-bit mode, `tile` rows at a time. All arrays have the batch first.
 
     A factorization is sequential, so tiles go to threads; JAX releases the interpreter's lock.
     """
+    total = len(inputs[0])
 
     def run(start: int) -> Any:
-        loads = [x[start : start + tile] for x in (pd, qd)]
-        count = len(loads[0])
-        if count < tile:
-            mode: Any = "edge" if count else "constant"
-            loads = [np.pad(x, ((0, tile - count), (0, 0)), mode) for x in loads]
-        with jax.enable_x64(True):
-            return jax.tree.map(lambda x: np.asarray(x)[:count], function(*loads))
+        count = min(tile, total - start)
 
-    if len(pd) <= tile:
+        def rows(x: Array) -> Array:
+            if count == tile:
+                return x[start : start + tile]
+            mode: Any = "edge" if count else "constant"
+            return np.pad(x[start:], ((0, tile - count), (0, 0)), mode)
+
+        # The inputs are concrete, so they are evaluated now even if the caller is being traced.
+        with jax.enable_x64(True), jax.core.eval_context():
+            results = function(*jax.tree.map(rows, inputs))
+        return jax.tree.map(lambda x: np.asarray(x)[:count], results)
+
+    if total <= tile:
         return jax.tree.map(np.array, run(0))
     with ThreadPoolExecutor(_cores()) as pool:
-        results = list(pool.map(run, range(0, len(pd), tile)))
+        results = list(pool.map(run, range(0, total, tile)))
     return jax.tree.map(lambda *parts: np.concatenate(parts), *results)

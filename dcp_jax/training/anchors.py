@@ -27,10 +27,10 @@ _WARMTH, _RIVAL = 10.0, 4
 
 def solve_anchors(task: Task, show: bool) -> list[Dual]:
     """Solve training loads spread evenly over the total demand; drop the infeasible ones."""
-    pd, qd = task.sample(_SAMPLE)
+    pd, qd, _ = task.source.sample(_SAMPLE)
     solves = task.recipe.anchors
     ranks = np.unique(((np.arange(solves) + 0.5) / solves * len(pd)).astype(int))
-    solver, duals = make_solver(task.grid, "sdp"), []
+    solver, duals = make_solver(task.grid, task.recipe.full_layout(task.grid).relaxation), []
     with progress_bar("solving anchors", len(ranks), show, unit="solve") as bar:
         for row in np.argsort(pd.sum(axis=1))[ranks]:
             solution = solver(pd[row], qd[row])
@@ -44,7 +44,7 @@ def solve_anchors(task: Task, show: bool) -> list[Dual]:
 
 def place_anchors(task: Task, surveyed: Layout, duals: Sequence[Dual]) -> tuple[Layout, Anchors]:
     """The layout widened to the duals' limits, and the duals as verified anchors in it."""
-    grid, full = task.grid, Layout.full(task.grid, "cholesky")
+    grid, full = task.grid, surveyed.widest(task.grid)
     listed = dict(surveyed.listed)
     for name, size in stakes(grid, full, _outputs(grid, full, duals)).items():
         binding = full.listed[name][size.max(axis=1) > _BINDS * task.scales.cost]
@@ -59,7 +59,9 @@ def place_anchors(task: Task, surveyed: Layout, duals: Sequence[Dual]) -> tuple[
         for y in (jax.tree.map(lambda x, k=k: np.asarray(x)[:, k], kept) for k in range(len(duals)))
     ]
     outputs, cuts = _outputs(grid, layout, completed), Cuts.from_duals(grid, completed)
-    values = np.sort(Anchors(outputs, cuts.intercept, 1.0).values(*task.sample(_SAMPLE)), axis=1)
+    values = np.sort(
+        Anchors(outputs, cuts.intercept, 1.0).values(*task.source.sample(_SAMPLE)[:2]), axis=1
+    )
     lead = np.median(values[:, -1] - values[:, -min(_RIVAL, len(duals))])
     temperature = np.array(_WARMTH * lead + 1e-9 * task.scales.cost)
     return layout, Anchors(outputs, cuts.intercept, temperature)

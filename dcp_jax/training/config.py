@@ -2,14 +2,17 @@
 
 import math
 from dataclasses import dataclass, replace
+from numbers import Integral
 from typing import Literal, get_args
 
 from dcp_jax.errors import DcpError
 from dcp_jax.grid import Grid
-from dcp_jax.predictor.layout import Completion
+from dcp_jax.loads.sampler import MAX_SAMPLES
+from dcp_jax.loads.variation import Variation
+from dcp_jax.predictor.layout import Completion, Layout, Relaxation
 
 Preset = Literal["default", "paper", "anchored"]
-Relaxation = Literal["sdp", "soc"]
+Kind = Literal["outages", "limits", "costs"]
 
 _LIMITS = {
     "steps": (1, 10**9),
@@ -20,6 +23,7 @@ _LIMITS = {
     "depth": (1, 64),
     "rank": (1, 1024),
     "anchors": (1, 64),
+    "samples": (3, MAX_SAMPLES),
 }
 
 
@@ -30,8 +34,9 @@ class TrainConfig:
     # default: the sparse completion, no solver. paper: the dense eigenvalue completion with Adam.
     # anchored: the default, started from solved SDP duals.
     preset: Preset = "default"
-    # The relaxation whose dual is predicted; soc is the paper's baseline.
-    relaxation: Relaxation = "sdp"
+    # The relaxation whose dual is predicted. sdp is the paper's, sdp+ adds inequalities that lift
+    # the bound above it, and soc is the paper's baseline. None: sdp+, or sdp in the paper preset.
+    relaxation: Relaxation | None = None
     # Optimizer steps. None: derived from the grid's size.
     steps: int | None = None
     # Seed of the initial weights and the order of batches.
@@ -54,17 +59,41 @@ class TrainConfig:
     samples: int = 20_000
     # Seed of the sampled loads and of the split.
     data_seed: int = 0
+    # What changes from one instance to the next, beside the load.
+    vary: tuple[Kind, ...] = ()
+    # With --vary limits: lowest and highest factor on each generator's pmax.
+    limit_range: tuple[float, float] = (0.8, 1.0)
+    # With --vary costs: lowest and highest factor on each generator's cost.
+    cost_range: tuple[float, float] = (0.8, 1.2)
+
+    @property
+    def variation(self) -> Variation | None:
+        """How the changes of training and test instances are drawn."""
+        return Variation(self.vary, self.limit_range, self.cost_range) if self.vary else None
 
     def __post_init__(self) -> None:
         if self.load_range is not None:
             object.__setattr__(self, "load_range", tuple(self.load_range))
+            if (
+                len(self.load_range) != 2
+                or not 0 <= self.load_range[0] <= self.load_range[1] < math.inf
+            ):
+                raise DcpError(
+                    f"the load range needs finite 0 <= low <= high, not {self.load_range}"
+                )
+        if self.relaxation is None:
+            object.__setattr__(self, "relaxation", "sdp" if self.preset == "paper" else "sdp+")
+        checked = Variation(self.vary or get_args(Kind), self.limit_range, self.cost_range)
+        object.__setattr__(self, "vary", checked.kinds if self.vary else ())
+        object.__setattr__(self, "limit_range", checked.limit_range)
+        object.__setattr__(self, "cost_range", checked.cost_range)
         for name, kind in (("preset", Preset), ("relaxation", Relaxation)):
             if getattr(self, name) not in get_args(kind):
                 choices = ", ".join(get_args(kind))
                 raise DcpError(f"{name} must be one of {choices}, not {getattr(self, name)!r}")
         for name, (low, high) in _LIMITS.items():
             value = getattr(self, name)
-            if value is not None and not (isinstance(value, int) and low <= value <= high):
+            if value is not None and not (isinstance(value, Integral) and low <= value <= high):
                 raise DcpError(
                     f"{name} must be a whole number from {low} to {high:,}, not {value!r}"
                 )
@@ -72,7 +101,7 @@ class TrainConfig:
         if rate is not None and not (isinstance(rate, int | float) and 0 < rate < math.inf):
             raise DcpError(f"learning_rate must be positive and finite, not {rate!r}")
         if self.preset == "anchored" and self.relaxation == "soc":
-            raise DcpError("the anchored preset needs the sdp relaxation")
+            raise DcpError("the anchored preset needs the sdp relaxation, or sdp+")
 
 
 @dataclass(frozen=True)
@@ -81,6 +110,7 @@ class Recipe:
 
     completion: Completion
     steps: int
+    strengthened: bool = False  # whether the relaxation is sdp+
     batch_size: int = 32
     learning_rate: float = 5e-3
     width: int = 64
@@ -97,6 +127,9 @@ class Recipe:
     input_rate: float = 16.0  # the first layer's
     decay: float = 0.03  # of the network's weights, per unit of learning rate
     clip: float = 3.0  # an instance's gradient norm, relative to the batch's geometric mean
+
+    def full_layout(self, grid: Grid) -> Layout:
+        return Layout.full(grid, self.completion, self.strengthened)
 
 
 def _steps(grid: Grid, work: float) -> int:
@@ -138,7 +171,7 @@ def recipe_for(grid: Grid, config: TrainConfig) -> Recipe:
         )
     names = ("steps", "batch_size", "learning_rate", "width", "depth", "rank")
     chosen = {name: getattr(config, name) for name in names if getattr(config, name) is not None}
-    recipe = replace(recipe, **chosen)
+    recipe = replace(recipe, strengthened=config.relaxation == "sdp+", **chosen)
     # A survey too short to tell binding limits from slack ones is worse than none.
     survey_steps = min(recipe.survey_steps, recipe.steps // 2)
     return replace(recipe, survey_steps=survey_steps if survey_steps >= 200 else 0)

@@ -11,10 +11,9 @@ import numpy as np
 import optax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from dcp_jax.completion import largest_cost
 from dcp_jax.completion.objective import objective
 from dcp_jax.grid.model import Array, Grid
-from dcp_jax.loads import LoadSet
+from dcp_jax.loads import LoadSet, Variation
 from dcp_jax.predictor.basis import expand
 from dcp_jax.predictor.laplacian import factor_laplacian
 from dcp_jax.predictor.layout import Layout
@@ -22,17 +21,18 @@ from dcp_jax.predictor.model import (
     Anchors,
     Model,
     Whitening,
+    changed_columns,
     complete,
     kink_count,
     predict,
 )
 from dcp_jax.predictor.network import Mlp
+from dcp_jax.proxy.batch import Batch
 from dcp_jax.training import soap
-from dcp_jax.training.batches import draw
+from dcp_jax.training.batches import Source
 from dcp_jax.training.blocks import arrange
 from dcp_jax.training.config import Recipe
-from dcp_jax.training.scales import Scales, evenly_spaced
-from dcp_jax.xla.batching import batch_of_one
+from dcp_jax.training.scales import Scales, measure
 from dcp_jax.xla.compiling import quick_jit
 
 ROUND = 20  # steps whose loads are drawn together
@@ -43,15 +43,26 @@ _KAPPA_RANGE = math.log(0.01), math.log(1.5)
 
 
 class Task(NamedTuple):
-    grid: Grid
-    loads: LoadSet  # to train on
+    source: Source  # to train on
     recipe: Recipe
     scales: Scales
     seed: int
 
-    def sample(self, most: int) -> tuple[Array, Array]:
-        """(pd, qd) of up to `most` training loads."""
-        return evenly_spaced(self.loads, most)
+    @classmethod
+    def of(
+        cls,
+        grid: Grid,
+        loads: LoadSet,
+        recipe: Recipe,
+        seed: int = 0,
+        variation: Variation | None = None,
+    ) -> "Task":
+        source = Source(grid, loads, variation)
+        return cls(source, recipe, measure(source), seed)
+
+    @property
+    def grid(self) -> Grid:
+        return self.source.grid
 
 
 class State(NamedTuple):
@@ -71,14 +82,14 @@ class Learner:
     """Trains one model. Its state is a value, and a step's batch depends on (seed, step) alone."""
 
     def __init__(self, task: Task, layout: Layout, anchors: Anchors | None) -> None:
-        self.grid, self.loads, self.recipe, self.scales, self.seed = task
+        self.source, self.recipe, self.scales, self.seed = task
+        self.grid = task.grid
         self.layout, self.anchors = layout, anchors
         grid, recipe = task.grid, task.recipe
         mixed = 0 if anchors is None else len(anchors.intercept)
         self._network = Mlp(recipe.width, recipe.depth, recipe.rank, mixed)
         self._laplacian = factor_laplacian(grid) if recipe.smooth_prices else None
         self._blocks = arrange(grid, layout, self._laplacian, recipe.block)
-        self._cap = largest_cost(grid)
         self._kappa_optimizer = optax.scale_by_adam(0.9, 0.99, eps=1e-12)
         self._optimizer = optax.scale_by_adam(0.9, 0.99, eps=1e-12)
         if recipe.block:
@@ -88,9 +99,7 @@ class Learner:
         mesh = Mesh(np.array(devices[:count]), ("batch",))
         whole, split = (NamedSharding(mesh, PartitionSpec(*axes)) for axes in ((), ("batch",)))
         self._whole = whole
-        self.step = quick_jit(
-            self._step, in_shardings=(whole, split, split, whole), out_shardings=whole
-        )
+        self.step = quick_jit(self._step, in_shardings=(whole, split, whole), out_shardings=whole)
         self.model = quick_jit(self._whole_model)
 
     def initial_state(self) -> State:
@@ -108,8 +117,8 @@ class Learner:
             soap.no_moments(matrices) if recipe.block else None,
         )
 
-    def advance(self, state: State, step: int) -> tuple[State, float]:
-        """Run the round that starts at `step`; also return its mean bound."""
+    def advance(self, state: State, step: int) -> tuple[State, Array]:
+        """Run the round that starts at `step`; also return the bounds of its instances."""
         moments, state = state.moments, jax.device_put(state._replace(moments=None), self._whole)
         bounds, observed = [], []
         for k, inputs in enumerate(self.round_inputs(step)):
@@ -125,12 +134,12 @@ class Learner:
             # The bases change quickly at first.
             if rounds in (1, 2, 4) or rounds % _REFRESH == 0:
                 optimizer, moments = soap.refresh(optimizer, moments)
-        return state._replace(optimizer=optimizer, moments=moments), float(np.mean(bounds))
+        return state._replace(optimizer=optimizer, moments=moments), np.concatenate(bounds)
 
-    def round_inputs(self, step: int) -> list[tuple[Array, Array, Schedule]]:
-        recipe, shape = self.recipe, (ROUND, self.recipe.batch_size, self.grid.n_bus)
-        rng = np.random.default_rng([self.seed, step])
-        pd, qd = draw(self.loads, ROUND * recipe.batch_size, rng)
+    def round_inputs(self, step: int) -> list[tuple[Batch, Schedule]]:
+        recipe, rng = self.recipe, np.random.default_rng([self.seed, step])
+        drawn = self.source.draw(ROUND * recipe.batch_size, rng)
+        batches = jax.tree.map(lambda x: x.reshape(ROUND, recipe.batch_size, x.shape[1]), drawn)
         steps = step + np.arange(ROUND)
         done = np.minimum(steps / recipe.steps, 1)
         warm = np.minimum((steps + 1) / min(_WARM_UP, recipe.steps / 4), 1)
@@ -142,7 +151,7 @@ class Learner:
             )
         # The gap falls with the rate to the very end, because kinks make noise first-order.
         rate = recipe.learning_rate * warm * (1 - done)
-        inputs = pd.reshape(shape), qd.reshape(shape), Schedule(rate.astype(np.float32), softness)
+        inputs = batches, Schedule(rate.astype(np.float32), softness)
         return [jax.tree.map(itemgetter(k), inputs) for k in range(ROUND)]
 
     def _whole_model(self, state: State) -> Model:
@@ -163,11 +172,13 @@ class Learner:
             features, matrices["weights"], head, log_kappa, self.layout, self.anchors, self._network
         )
 
-    def _gradients(self, state: State, pd: Array, qd: Array, softness: Array | None) -> tuple:
+    def _gradients(self, state: State, batch: Batch, softness: Array | None) -> tuple:
         """(bounds, gradient in the matrices, gradient in log kappa)"""
-        grid = batch_of_one(self.grid)
+        pd, qd, changes = batch
+        grid = changed_columns(self.grid, changes)
         outputs, through_network = jax.vjp(
-            lambda matrices: predict(self._model(matrices, state.log_kappa), pd, qd), state.matrices
+            lambda matrices: predict(self._model(matrices, state.log_kappa), *batch),
+            state.matrices,
         )
 
         def value(outputs: Array, log_kappa: Array) -> Array:
@@ -179,7 +190,7 @@ class Learner:
         on_outputs, on_kappa = through_completion(jnp.ones_like(bounds))
         # A bound above the cap proves its load infeasible, and could rise without limit.
         size = jnp.linalg.norm(on_outputs, axis=0) + 1e-20
-        usable = jnp.isfinite(size) & (bounds <= self._cap)
+        usable = jnp.isfinite(size) & (bounds <= self.scales.cap)
         typical = jnp.exp(jnp.where(usable, jnp.log(size), 0).sum() / jnp.maximum(usable.sum(), 1))
         share = jnp.minimum(1, self.recipe.clip * typical / size) / (len(pd) * self.scales.cost)
         on_outputs, on_kappa = (
@@ -187,10 +198,10 @@ class Learner:
         )
         return bounds, through_network(on_outputs)[0], on_kappa.sum(axis=1)
 
-    def _step(self, state: State, pd: Array, qd: Array, schedule: Schedule) -> tuple:
-        """(state without SOAP's bases, mean bound, gradient)"""
+    def _step(self, state: State, batch: Batch, schedule: Schedule) -> tuple:
+        """(state without SOAP's bases, bounds, gradient)"""
         rate, softness = schedule
-        bounds, gradient, on_kappa = self._gradients(state, pd, qd, softness)
+        bounds, gradient, on_kappa = self._gradients(state, batch, softness)
         change, optimizer = self._optimizer.update(gradient, state.optimizer)
         # Without decay, the weights wander off in a long training and amplify its noise.
         weights = state.matrices["weights"]
@@ -204,4 +215,4 @@ class Learner:
         matrices = optax.tree.add_scale(state.matrices, rate, change)
         log_kappa, optimizer = jnp.clip(log_kappa, *_KAPPA_RANGE), soap.with_bases(optimizer, None)
         state = State(matrices, log_kappa, optimizer, kappa_optimizer, None)
-        return state, jnp.minimum(bounds, self._cap).mean(), gradient
+        return state, jnp.minimum(bounds, self.scales.cap), gradient

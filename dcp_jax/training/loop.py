@@ -2,7 +2,7 @@
 
 import time
 import warnings
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -10,17 +10,19 @@ from typing import Any
 import jax
 import numpy as np
 
+from dcp_jax.cases.load import Case, load_case
 from dcp_jax.errors import DcpError
+from dcp_jax.grid.invariants import checked_grid
 from dcp_jax.grid.model import Grid
 from dcp_jax.io.progress import progress_bar
 from dcp_jax.loads import LoadSet, Splits, load_envelope, sample_splits
-from dcp_jax.proxy import Proxy, load_proxy
+from dcp_jax.proxy import Proxy
+from dcp_jax.proxy.proxy import proxy_of
 from dcp_jax.proxy.storage import model_from_tree, model_to_tree
-from dcp_jax.runs import Checkpoint, RunWriter
+from dcp_jax.runs import Checkpoint, Run, RunWriter, predates_sdp_plus
 from dcp_jax.training.anchors import place_anchors, solve_anchors
 from dcp_jax.training.config import TrainConfig, recipe_for
 from dcp_jax.training.learner import ROUND, Learner, State, Task
-from dcp_jax.training.scales import measure
 from dcp_jax.training.survey import survey
 from dcp_jax.training.validation import Validator, beats, score
 
@@ -37,7 +39,7 @@ class TrainResult:
 
 
 def train(
-    grid: Grid,
+    grid: Grid | Case,
     config: TrainConfig = TrainConfig(),  # noqa: B008 (frozen)
     out: str | PathLike[str] | None = None,
     *,
@@ -50,14 +52,23 @@ def train(
     `data` replaces the sampled loads. With `resume`, training continues from the folder's last
     checkpoint and ends with the weights that it would have reached uninterrupted.
     """
+    grid = checked_grid(grid if isinstance(grid, Grid) else load_case(grid))
+    if not isinstance(config, TrainConfig):
+        raise DcpError(f"config must be a TrainConfig, not {type(config).__name__}")
+    if not isinstance(data, Splits | None):
+        raise DcpError(f"data must be Splits, as from read_splits, not {type(data).__name__}")
     out = Path("runs", grid.name) if out is None else Path(out)
+    if resume and config.relaxation == "sdp+" and predates_sdp_plus(out):
+        warnings.warn(f"{out}: continuing with sdp, the relaxation it began with", stacklevel=2)
+        config = replace(config, relaxation="sdp")
     recipe = recipe_for(grid, config)
     data = data or sample_splits(grid, config.data_seed, config.load_range, config.samples)
-    with jax.enable_x64(True), RunWriter(out, grid, asdict(config), data, resume) as writer:
-        task = Task(grid, data.train, recipe, measure(grid, data.train), config.seed)
+    writer = RunWriter(out, grid, asdict(config), data, resume, defaults=asdict(TrainConfig()))
+    with jax.enable_x64(True), writer:
+        task = Task.of(grid, data.train, recipe, config.seed, config.variation)
         metrics = _fit(task, data.validation, writer, progress)
     best = kept_checkpoint(metrics)["validation_bound"]
-    return TrainResult(load_proxy(out), best, metrics[-1]["seconds"], metrics[-1]["step"])
+    return TrainResult(proxy_of(Run.open(out)), best, metrics[-1]["seconds"], metrics[-1]["step"])
 
 
 def _fit(task: Task, validation: LoadSet, writer: RunWriter, show: bool) -> list[dict[str, Any]]:
@@ -68,7 +79,11 @@ def _fit(task: Task, validation: LoadSet, writer: RunWriter, show: bool) -> list
     learner, state = (
         _start(task, show) if checkpoint is None else _restore(task, checkpoint, writer)
     )
-    validator, envelope = Validator(task, validation), asdict(load_envelope(task.loads))
+    validator = Validator(task, validation)
+    envelopes = {
+        "envelope": asdict(load_envelope(task.source.loads)),
+        "change_envelope": asdict(task.source.change_envelope()),
+    }
     best_bounds = -np.inf if checkpoint is None else checkpoint.state["best_bounds"]
 
     def save(train_bound: float | None) -> bool:
@@ -82,9 +97,11 @@ def _fit(task: Task, validation: LoadSet, writer: RunWriter, show: bool) -> list
         best_bounds = bounds if improved else best_bounds
         row = {"step": step, "seconds": time.monotonic() - started, "validation_bound": mean}
         train_bound = mean if train_bound is None else train_bound
-        metrics.append(row | {"train_bound": train_bound, "improved": improved})
+        metrics.append(
+            row | {"train_bound": train_bound, "train_capped": True, "improved": improved}
+        )
         leaves = {str(k): np.asarray(x) for k, x in enumerate(jax.tree.leaves(state))}
-        best = {"model": stored, "envelope": envelope} if improved else None
+        best = {"model": stored} | envelopes if improved else None
         latest = {"model": stored, "state": leaves, "best_bounds": best_bounds}
         writer.checkpoint(step, latest, metrics, best)
         return True
@@ -97,11 +114,12 @@ def _fit(task: Task, validation: LoadSet, writer: RunWriter, show: bool) -> list
         while healthy and step < total:
             bounds = []
             for _ in range(min(between // ROUND, -((step - total) // ROUND))):
-                state, bound = learner.advance(state, step)
-                bounds.append(bound)
+                state, found = learner.advance(state, step)
+                bounds.append(found)
                 step = min(step + ROUND, total)
                 bar.update(step - bar.n)
-            healthy = any(np.isfinite(bounds)) and save(float(np.median(np.nan_to_num(bounds))))
+            finite = np.extract(np.isfinite(bounds), bounds)
+            healthy = len(finite) > 0 and save(score(finite))
             bar.set_postfix_str(f"validation {metrics[-1]['validation_bound']:.2f} $/h", False)
     _finish(writer, metrics, healthy, step)
     return metrics

@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dcp_jax.completion import largest_cost
 from dcp_jax.completion.units import finite_range, segments
+from dcp_jax.grid.changes import changed_grid
 from dcp_jax.grid.model import Array, Grid
-from dcp_jax.loads import LoadSet
 from dcp_jax.predictor.network import Features
+from dcp_jax.training.batches import Source
 
 _SAMPLE = 500
 _LOSSES = 1.02
@@ -18,15 +20,11 @@ class Scales(NamedTuple):
     price: float  # $/h per unit: the marginal cost of a merit-order dispatch
     unit_price: float  # a positive price of the grid's order of magnitude
     cost: float  # $/h: the mean demand at `unit_price`
+    cap: float  # $/h: about the dearest dispatch, above which a bound shows infeasibility
 
 
-def evenly_spaced(loads: LoadSet, most: int) -> tuple[Array, Array]:
-    """(pd, qd) of up to `most` instances from all over a set, which may be sorted."""
-    return loads.take(np.linspace(0, len(loads) - 1, min(len(loads), most)).astype(int))
-
-
-def measure(grid: Grid, loads: LoadSet) -> Scales:
-    pd, qd = evenly_spaced(loads, _SAMPLE)
+def measure(source: Source) -> Scales:
+    grid, (pd, qd, changes) = source.grid, source.sample(_SAMPLE)
     single = np.hstack([pd, qd])
     varying = np.flatnonzero(np.ptp(single, axis=0) > 0)
     raw = np.column_stack([pd.sum(axis=1), single[:, varying]])
@@ -34,7 +32,10 @@ def measure(grid: Grid, loads: LoadSet) -> Scales:
     price, dearest = _merit_order(grid, _LOSSES * raw[:, 0].mean())
     # Free generation can cover the demand while congestion still calls on the dear units.
     unit_price = max(abs(price), 0.1 * dearest) or 1.0
-    return Scales(features, price, unit_price, unit_price * (abs(pd).sum(axis=1).mean() or 1.0))
+    cost = unit_price * (abs(pd).sum(axis=1).mean() or 1.0)
+    rows = range(0, len(pd), 8 if changes.given else len(pd))
+    cap = max(largest_cost(changed_grid(grid, changes.take(row))) for row in rows)
+    return Scales(features, price, unit_price, cost, cap)
 
 
 def _features(varying: Array, raw: Array) -> Features:

@@ -47,12 +47,15 @@ def train_unsaved(task: Task, layout: Layout, title: str, show: bool) -> Model:
 def survey(task: Task, show: bool) -> Layout:
     """Train briefly with Adam on every limit, and keep those whose multipliers stand out."""
     grid, recipe = task.grid, task.recipe
-    layout = Layout.full(grid, recipe.completion)
+    layout = recipe.full_layout(grid)
     if not recipe.survey_steps:
         return layout
-    brief = Recipe(recipe.completion, recipe.survey_steps, recipe.batch_size, decay=0.0, **ADAM)
+    layout = replace(layout, listed={k: x for k, x in layout.listed.items() if k != "cuts"})
+    brief = Recipe(
+        recipe.completion, recipe.survey_steps, batch_size=recipe.batch_size, decay=0.0, **ADAM
+    )
     model = train_unsaved(task._replace(recipe=brief), layout, "finding binding limits", show)
-    outputs = np.asarray(quick_jit(predict)(model, *task.sample(_SAMPLE)))
+    outputs = np.asarray(quick_jit(predict)(model, *task.source.sample(_SAMPLE)))
     sizes = {
         name: np.quantile(x, 0.99, axis=1) for name, x in stakes(grid, layout, outputs).items()
     }
@@ -63,4 +66,7 @@ def survey(task: Task, show: bool) -> Layout:
     for name, size in sizes.items():
         count = max(_FEWEST * (name == "thermal"), np.sum(size > threshold))
         listed[name] = np.sort(listed[name][np.argsort(-size)[:count]])
+    if layout.strengthened:  # a lifted cut matters only where the branch's angle is tight
+        tight = np.unique(listed["angles"] % grid.n_branch)
+        listed["cuts"] = np.append(tight, tight + grid.n_branch)
     return replace(layout, listed=listed)

@@ -3,16 +3,18 @@
 An infeasible load's bound can grow without limit, and must not decide which model is kept.
 """
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 
-from dcp_jax.completion import largest_cost
+from dcp_jax import native
 from dcp_jax.grid.model import Array
 from dcp_jax.loads import LoadSet
 from dcp_jax.predictor.inference import candidate
 from dcp_jax.predictor.model import Model
 from dcp_jax.proxy.tiles import map_tiles, tile_size
 from dcp_jax.training.learner import Task
-from dcp_jax.training.scales import evenly_spaced
 from dcp_jax.xla.compiling import quick_jit
 
 _VALUES = 2**21  # most instances x buses, or x entries of a dense matrix
@@ -22,16 +24,15 @@ _FEWEST = 64  # instances
 class Validator:
     def __init__(self, task: Task, loads: LoadSet) -> None:
         grid = task.grid
-        values = grid.n_bus**2 if task.recipe.completion == "eig" else grid.n_bus
-        self._loads = evenly_spaced(loads, max(_VALUES // values, _FEWEST))
-        self._tile, self._cap = tile_size(grid.n_bus, task.recipe.completion), largest_cost(grid)
-        self._bounds = quick_jit(lambda model, pd, qd: candidate(grid, model, pd, qd)[1].bound)
+        dense = task.recipe.completion == "eig" and not native.available()
+        values = grid.n_bus**2 if dense else grid.n_bus
+        self._batch = replace(task.source, loads=loads).sample(max(_VALUES // values, _FEWEST))
+        self._tile, self._cap = tile_size(grid.n_bus, task.recipe.completion), task.scales.cap
+        self._bounds = quick_jit(lambda *inputs: candidate(grid, *inputs)[1].bound)
 
     def bounds(self, model: Model) -> Array:
-        pd, qd = self._loads
-        return np.minimum(
-            map_tiles(lambda *x: self._bounds(model, *x), pd, qd, self._tile), self._cap
-        )
+        found = map_tiles(partial(self._bounds, model), self._batch, self._tile)
+        return np.minimum(found, self._cap)
 
 
 def score(bounds: Array) -> float:

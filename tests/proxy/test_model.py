@@ -28,7 +28,7 @@ def outputs(layout, scale, batch):
 
 @pytest.mark.parametrize("completion", ["cholesky", "eig", "soc"])
 def test_any_outputs_and_pivot_floors_give_a_feasible_dual(completion):
-    layout, columns = Layout.full(GRID, completion), batch_of_one(GRID)
+    layout, columns = Layout.full(GRID, completion, True), batch_of_one(GRID)
     scales = np.array([0, 1, 10] if completion == "soc" else [0, 1, 1e3, 1e9])
     log_kappa = np.random.default_rng(1).uniform(-4, 0.4, (GRID.n_bus, 1))
     pd, qd = (np.tile(x, (len(scales), 1)) for x in (GRID.pd, GRID.qd))
@@ -36,7 +36,7 @@ def test_any_outputs_and_pivot_floors_give_a_feasible_dual(completion):
     @jax.jit
     def duals(outputs):
         done = complete(columns, layout, outputs, log_kappa)
-        return dual_of(GRID, Candidate.of(columns, done, pd, qd))
+        return dual_of(GRID, dcp.Changes(), Candidate.of(columns, done, pd, qd))
 
     found = jax.device_get(duals(outputs(layout, scales, len(scales))))
     for row in range(len(scales)):
@@ -46,7 +46,11 @@ def test_any_outputs_and_pivot_floors_give_a_feasible_dual(completion):
 
 @pytest.mark.parametrize("completion", ["cholesky", "soc"])
 def test_the_training_gradient_matches_finite_differences(completion):
-    layout, columns, softness = Layout.full(GRID, completion), batch_of_one(GRID), np.array([0.5])
+    layout, columns, softness = (
+        Layout.full(GRID, completion, True),
+        batch_of_one(GRID),
+        np.array([0.5]),
+    )
 
     def value(outputs, log_kappa):
         done = complete(columns, layout, outputs, log_kappa, softness)
@@ -62,7 +66,7 @@ def test_the_training_gradient_matches_finite_differences(completion):
 
 
 def test_reading_only_the_listed_limits_changes_nothing():
-    full, columns = Layout.full(GRID, "cholesky"), batch_of_one(GRID)
+    full, columns = Layout.full(GRID, "cholesky", True), batch_of_one(GRID)
     layout = replace(full, listed={name: index[::2] for name, index in full.listed.items()})
     pd, qd = (np.tile(x, (3, 1)) for x in (GRID.pd, GRID.qd))
 

@@ -56,7 +56,7 @@ def test_a_large_batch_of_duals_keeps_its_order(proxy, loads):
 
 @pytest.mark.parametrize("ends", [[0, 99], [-1], [0, 0]])
 def test_a_model_with_limits_that_the_grid_lacks_is_refused(small_run, small_grid, ends):
-    tree = Run.open(small_run).best()["model"] | {"ends": np.array(ends)}
+    tree = Run.open(small_run).best()["model"] | {"listed": {"thermal": np.array(ends)}}
     with pytest.raises(dcp.DcpError, match="lists limits"):
         Proxy(small_grid, model_from_tree(tree, "run"), None, "default")
 
@@ -104,8 +104,8 @@ def test_bad_input_is_named(proxy, pd, refine, message):
 
 
 def test_a_newer_model_is_refused(small_run):
-    with pytest.raises(dcp.DcpError, match=r"format version 2.*upgrade"):
-        model_from_tree(Run.open(small_run).best()["model"] | {"version": 2}, "run")
+    with pytest.raises(dcp.DcpError, match=r"format version 3.*upgrade"):
+        model_from_tree(Run.open(small_run).best()["model"] | {"version": 3}, "run")
 
 
 def test_a_second_command_compiles_nothing_even_after_a_move(

@@ -12,15 +12,14 @@ from dcp_jax.solvers import make_solver
 from dcp_jax.training import anchors
 from dcp_jax.training.config import recipe_for
 from dcp_jax.training.learner import Task
-from dcp_jax.training.scales import measure
 from dcp_jax.training.survey import survey
 from tests.cases.samples import edited
 
 pytestmark = pytest.mark.usefixtures("caches")
 
 
-def gaps(proxy, loads, model="sdp", refine=0):
-    solver = make_solver(proxy.grid, model)
+def gaps(proxy, loads, refine=0):
+    solver = make_solver(proxy.grid, proxy.relaxation)
     cost = np.array([solver(pd, qd).objective for pd, qd in zip(loads.pd, loads.qd, strict=True)])
     return 1 - proxy.bound(loads.pd, loads.qd, refine) / cost
 
@@ -40,9 +39,10 @@ def test_baselines_learn_and_stay_below_their_optimum(small_grid, tmp_path, sett
     result = dcp.train(small_grid, config, tmp_path / "run", progress=False)
     run = Run.open(tmp_path / "run")
     assert result.validation_bound > run.metrics[0]["validation_bound"]
+    assert result.proxy.relaxation == model
     loads = first_instances(run.splits.test, 5)
     assert not unverified_bounds(result.proxy, loads)
-    plain, refined = (gaps(result.proxy, loads, model, refine) for refine in (0, 50))
+    plain, refined = (gaps(result.proxy, loads, refine) for refine in (0, 50))
     assert refined.min() > -1e-6 and refined.mean() < plain.mean() < 0.2
 
 
@@ -68,7 +68,7 @@ def test_the_survey_keeps_an_angle_limit_that_binds():
     grid = dcp.load_case(edited("branch", 1, 13, 1))  # the cheap generator's line opens 1 degree
     binding = np.flatnonzero(dcp.solve(grid, model="sdp").dual.mu_angle_max > 1)
     loads, recipe = sample_splits(grid).train, recipe_for(grid, dcp.TrainConfig(steps=600))
-    layout = survey(Task(grid, loads, recipe, measure(grid, loads), 0), False)
+    layout = survey(Task.of(grid, loads, recipe), False)
     assert len(binding) == 1 and layout.listed["angles"].tolist() == [grid.n_branch + binding[0]]
 
 

@@ -13,17 +13,16 @@ from dcp_jax.loads import sample_splits
 from dcp_jax.predictor.layout import Layout
 from dcp_jax.training.config import recipe_for
 from dcp_jax.training.learner import Learner, Task
-from dcp_jax.training.scales import measure
 from tests.cases.samples import small
 
 grid = dcp.load_case(small())
 loads = sample_splits(grid).train
-task = Task(grid, loads, recipe_for(grid, dcp.TrainConfig(steps=400)), measure(grid, loads), 0)
+task = Task.of(grid, loads, recipe_for(grid, dcp.TrainConfig(steps=400)))
 learner = Learner(task, Layout.full(grid, "cholesky"), None)
 start = learner.initial_state()
 state, bound = learner.advance(start, 0)
 step = learner.step.lower(start._replace(moments=None), *learner.round_inputs(0)[0]).compile()
-batch = step.input_shardings[0][1].shard_shape((32, 3))[0]
+batch = step.input_shardings[0][1].pd.shard_shape((32, 3))[0]
 np.savez(sys.argv[1], bound=bound, head=state.matrices["head"], batch=batch)
 """
 
