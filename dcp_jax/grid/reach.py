@@ -1,0 +1,146 @@
+"""Limits far beyond reach, such as 1e9 written for "no limit", and the grid without them.
+
+The bound is charged a limit times its multiplier, so a huge limit makes the smallest error in a
+price ruinous, where an infinite one has the price projected instead. Dropping a limit only
+relaxes the problem: a wrong guess here can weaken a bound, but never make it false.
+
+The grid's arrays may have a trailing batch axis, of length 1 where they are shared.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from dcp_jax.grid.model import Array, Grid
+from dcp_jax.xla.staging import array_module, never
+
+# Per unit. At a base of 100 MVA the first lets 9999 MW count as far on a small grid.
+_NEAREST, _FARTHEST = 99.0, 9999.0
+_TIMES_THE_LOAD = 20
+_DC_REACTIVE = ("qmin_fr", "qmax_fr", "qmin_to", "qmax_to")
+
+
+def without_far_limits(grid: Grid) -> Grid:
+    """The grid with an infinite limit in place of each that no optimum comes near.
+
+    Pure and traceable. A dual solution of the result is one of `grid`, with the same bound.
+    A concrete grid with no large limit is returned as it is. Voltage limits and the active-power
+    limits of DC lines must be finite, and stay; so do those of a unit with a capability line.
+    """
+    gen, dc, at = grid.gen, grid.dcline, grid.topology
+    limits = [gen.pmin, gen.pmax, gen.qmin, gen.qmax, grid.smax, grid.current_limits]
+    limits += [getattr(dc, name) for name in _DC_REACTIVE]
+    if all(never((abs(x) >= _NEAREST) & (abs(x) < np.inf)) for x in map(_on_host, limits)):
+        return grid
+    with np.errstate(over="ignore"):  # a huge limit may overflow to inf, which it stands for
+        reach = _Reach(grid)
+        xp, gen, dc = reach.xp, reach.grid.gen, reach.grid.dcline
+
+        def opened(part: Any, name: str, most: Array) -> Array:
+            limit, sign = getattr(part, name), -1 if "min" in name else 1
+            return xp.where(reach.is_far(sign * limit, most), sign * np.inf, limit)
+
+        most = dict.fromkeys(("qmin", "qmax"), reach.through(reach.capacity[at.gen_bus]))
+        most |= {"pmin": reach.most_output(-1), "pmax": reach.most_output(1)}
+        if gen.capability is not None:
+            lined = (gen.capability.low > -np.inf) | (gen.capability.high < np.inf)
+            most = {name: xp.where(lined, np.inf, x) for name, x in most.items()}
+        ends = {"fr": reach.capacity[at.dc_f_bus], "to": reach.capacity[at.dc_t_bus]}
+        rated = ["smax"] if grid.imax is None else ["smax", "imax"]
+        return replace(
+            grid,
+            gen=replace(gen, **{name: opened(gen, name, x) for name, x in most.items()}),
+            dcline=replace(
+                dc, **{x: opened(dc, x, reach.through(ends[x[-2:]])) for x in _DC_REACTIVE}
+            ),
+            **{name: opened(reach.grid, name, reach.through(reach.flow)) for name in rated},
+        )
+
+
+def far_dc_limits(grid: Grid) -> tuple[Array, Array]:
+    """Where a DC line's pmin, and its pmax, is far beyond reach."""
+    dc, at = grid.dcline, grid.topology
+    if never(dc.pmin <= -_NEAREST) and never(dc.pmax >= _NEAREST):
+        return (np.zeros(dc.pmin.shape, bool),) * 2
+    with np.errstate(over="ignore"):
+        reach = _Reach(grid)
+        xp, gen = reach.xp, reach.grid.gen
+        taken = reach.capacity + reach.per_bus(at.gen_bus, xp.maximum(-gen.pmin, gen.pmax))
+        most = reach.through(xp.minimum(taken[at.dc_f_bus], taken[at.dc_t_bus]))
+        return reach.is_far(-dc.pmin, most), reach.is_far(dc.pmax, most)
+
+
+def _on_host(array: Array) -> Array:
+    return array if isinstance(array, jax.core.Tracer) else np.asarray(array)
+
+
+class _Reach:
+    """Generous estimates of how much power moves in a grid."""
+
+    def __init__(self, grid: Grid) -> None:
+        self.grid = grid = jax.tree.map(_on_host, grid)
+        self.xp = xp = array_module(grid)
+        gen, at = grid.gen, grid.topology
+        forced = gen.pmin.clip(0) + (-gen.pmax).clip(0) + gen.qmin.clip(0) + (-gen.qmax).clip(0)
+        self.load = (abs(grid.pd + 1j * grid.qd) + abs(grid.y_shunt)).sum(0) + forced.sum(0)
+        # A grid with no nominal load gives no sense of scale.
+        scaled = (_TIMES_THE_LOAD * self.load).clip(_NEAREST, _FARTHEST)
+        self.far = xp.where(abs(grid.pd).sum(0) > 0, scaled, _FARTHEST)
+        # The most that a branch can carry, and that the branches at a bus can.
+        v = xp.maximum(grid.vmax[at.f_bus], grid.vmax[at.t_bus])
+        y = xp.maximum(abs(grid.y_ff) + abs(grid.y_ft), abs(grid.y_tf) + abs(grid.y_tt))
+        self.flow = y * v * v
+        rated = xp.minimum(self.flow, grid.smax)
+        self.capacity = self.per_bus(at.f_bus, rated) + self.per_bus(at.t_bus, rated)
+        # The most that units can buy from other units. The clip keeps the difference meaningful.
+        supply = gen.pmax.clip(0, 1e15)
+        self.traded = xp.minimum((-gen.pmin).clip(0), supply.sum(0) - supply).sum(0)
+
+    def is_far(self, limit: Array, most: Array) -> Array:
+        """Whether a limit is out of the grid's scale, and above `most` and the load together."""
+        return (limit >= self.far) & (limit > most + 2 * self.load)
+
+    def through(self, capacity: Array) -> Array:
+        """The most power beyond the load that passes a part of this capacity."""
+        return self.xp.minimum(capacity, self.traded)
+
+    def per_bus(self, bus: Array, values: Array, least: bool = False) -> Array:
+        """The sum of the values at each bus, or their minimum."""
+        start = np.full((self.grid.n_bus, *values.shape[1:]), np.inf if least else 0.0)
+        if array_module(values) is np:
+            (np.minimum if least else np.add).at(start, bus, values)
+            return start
+        places = self.xp.asarray(start).at[bus]
+        return places.min(values) if least else places.add(values)
+
+    def most_output(self, sign: int) -> Array:
+        """The most that other units would buy from each generator, or for sign -1 sell to it.
+
+        A limit binds only at prices beyond the unit's marginal cost there. Units at one bus trade
+        with nothing in between, so of two that would trade without end, one keeps its limit.
+        """
+        xp, at, gen, dc = self.xp, self.grid.topology, self.grid.gen, self.grid.dcline
+        cost, curved = gen.cost, gen.cost.c2 > 0
+        first, last = cost.c1, cost.c1 + cost.kink.sum(axis=1)
+        own, opposite = gen.pmax, -gen.pmin
+        if sign < 0:  # mirror the output, so that a buyer is a seller
+            first, last, own, opposite = -last, -first, opposite, own
+        marginal = last + 2 * cost.c2 * xp.where(curved, own, 0.0)
+        ask = xp.where(own >= self.far, marginal, np.inf)
+        bends = abs(cost.knot).max(axis=1, initial=0.0)
+
+        def bought(price: Array) -> Array:
+            smooth = (first - price) / xp.where(curved, 2 * cost.c2, 1.0)
+            amount = xp.where(curved, smooth, xp.where(first > price, np.inf, bends))
+            return xp.minimum(amount, opposite).clip(0)
+
+        cheapest = self.per_bus(at.gen_bus, ask, least=True)[at.gen_bus]
+        local = self.per_bus(at.gen_bus, bought(cheapest))
+        remote = bought(ask.min(axis=0, initial=np.inf)).sum(0)
+        if sign > 0:  # a unit that is paid to produce gains from any losses
+            remote = xp.where(ask < 0, np.inf, remote)
+        sent = xp.maximum(-dc.pmin, dc.pmax)
+        links = self.per_bus(at.dc_f_bus, sent) + self.per_bus(at.dc_t_bus, sent)
+        return local[at.gen_bus] + xp.minimum((self.capacity + links)[at.gen_bus], remote)
