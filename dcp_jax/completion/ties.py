@@ -1,8 +1,12 @@
 """DC lines whose limits are far beyond reach tie the prices at their two ends together."""
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 import numpy as np
 
+from dcp_jax.completion.projection import price_limits
+from dcp_jax.duals import DualPrediction
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.grid.reach import far_dc_limits
 from dcp_jax.xla.staging import array_module, never
@@ -21,18 +25,18 @@ def tied_limits(grid: Grid) -> tuple[Array, Array]:
     return low & straight, high & straight
 
 
-def tie_prices(grid: Grid, lam_p: Array, lowest: Array, highest: Array) -> Array:
-    """Prices near `lam_p`, within the given range, at which no such line runs to its far limit.
+def tie_prices(grid: Grid, y: DualPrediction) -> DualPrediction:
+    """Move projected prices so that no such line runs to its far limit. S must be repaired after.
 
     That needs first slope <= (1 - loss1) lam_p[to] - lam_p[from] <= last slope. Prices are lowered
-    until it holds, and raised where the range forbids that. The lines keep their limits, so the
-    bound is valid even if this fails.
+    until it holds, and raised where a generator forbids that. The lines keep their limits, so
+    the bound is valid even if this fails.
     """
     if not grid.n_dcline:
-        return lam_p
+        return y
     low, high = tied_limits(grid)
     if never(low) and never(high):
-        return lam_p
+        return y
     dc, f, t = grid.dcline, grid.topology.dc_f_bus, grid.topology.dc_t_bus
     xp, first, last = array_module(dc), dc.cost.c1, dc.cost.c1 + dc.cost.kink.sum(axis=1)
     kept = xp.where(dc.loss1 < 1, 1 - dc.loss1, 1.0)
@@ -46,7 +50,7 @@ def tie_prices(grid: Grid, lam_p: Array, lowest: Array, highest: Array) -> Array
         """With lam[bus] lowered to the target, or for sign -1 raised to it."""
         return sign * (sign * lam).at[bus].min(jnp.where(where, sign * target, np.inf))
 
-    lam = jnp.asarray(lam_p)
+    lam, (lowest, highest) = jnp.asarray(y.lam_p), price_limits(grid)
     for sign in (1.0, -1.0):
         at_to, at_from = (high, low) if sign > 0 else (low, high)
         for _ in range(min(grid.n_dcline, _ROUNDS)):
@@ -54,4 +58,4 @@ def tie_prices(grid: Grid, lam_p: Array, lowest: Array, highest: Array) -> Array
             lam = moved(lam, t, at_to, (lam[f] + for_to) / kept, sign)
             lam = moved(lam, f, at_from, kept * lam[t] - for_from, sign)
         lam = jnp.where(lam < lowest, lowest, jnp.where(lam > highest, highest, lam))
-    return lam
+    return replace(y, lam_p=lam)
