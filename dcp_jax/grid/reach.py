@@ -31,32 +31,30 @@ def without_far_limits(grid: Grid) -> Grid:
     """
     gen, dc, at = grid.gen, grid.dcline, grid.topology
     limits = [gen.pmin, gen.pmax, gen.qmin, gen.qmax, grid.smax, grid.current_limits]
-    limits += [getattr(dc, name) for name in _DC_REACTIVE]
-    if all(never((abs(x) >= _NEAREST) & (abs(x) < np.inf)) for x in map(_on_host, limits)):
+    if _all_ordinary(*limits, *(getattr(dc, name) for name in _DC_REACTIVE)):
         return grid
     with np.errstate(over="ignore"):  # a huge limit may overflow to inf, which it stands for
         reach = _Reach(grid)
-        xp, gen, dc = reach.xp, reach.grid.gen, reach.grid.dcline
-
-        def opened(part: Any, name: str, most: Array) -> Array:
-            limit, sign = getattr(part, name), -1 if "min" in name else 1
-            return xp.where(reach.is_far(sign * limit, most), sign * np.inf, limit)
-
-        most = dict.fromkeys(("qmin", "qmax"), reach.through(reach.capacity[at.gen_bus]))
-        most |= {"pmin": reach.most_output(-1), "pmax": reach.most_output(1)}
-        if gen.capability is not None:
-            lined = (gen.capability.low > -np.inf) | (gen.capability.high < np.inf)
-            most = {name: xp.where(lined, np.inf, x) for name, x in most.items()}
-        ends = {"fr": reach.capacity[at.dc_f_bus], "to": reach.capacity[at.dc_t_bus]}
+        at_gen, at_fr, at_to = (
+            reach.through(reach.capacity[bus]) for bus in (at.gen_bus, at.dc_f_bus, at.dc_t_bus)
+        )
+        outputs = {"pmin": reach.most_output(-1), "pmax": reach.most_output(1)}
         rated = ["smax"] if grid.imax is None else ["smax", "imax"]
         return replace(
-            grid,
-            gen=replace(gen, **{name: opened(gen, name, x) for name, x in most.items()}),
-            dcline=replace(
-                dc, **{x: opened(dc, x, reach.through(ends[x[-2:]])) for x in _DC_REACTIVE}
-            ),
-            **{name: opened(reach.grid, name, reach.through(reach.flow)) for name in rated},
+            reach.opened(grid, **dict.fromkeys(rated, reach.through(reach.flow))),
+            gen=reach.opened(gen, qmin=at_gen, qmax=at_gen, **outputs),
+            dcline=reach.opened(dc, qmin_fr=at_fr, qmax_fr=at_fr, qmin_to=at_to, qmax_to=at_to),
         )
+
+
+def without_far_outputs(grid: Grid) -> Grid:
+    """`without_far_limits` for generators' pmin and pmax alone, the limits that changes set."""
+    if _all_ordinary(grid.gen.pmin, grid.gen.pmax):
+        return grid
+    with np.errstate(over="ignore"):
+        reach = _Reach(grid)
+        gen = reach.opened(grid.gen, pmin=reach.most_output(-1), pmax=reach.most_output(1))
+    return replace(grid, gen=gen)
 
 
 def far_dc_limits(grid: Grid) -> tuple[Array, Array]:
@@ -74,6 +72,10 @@ def far_dc_limits(grid: Grid) -> tuple[Array, Array]:
 
 def _on_host(array: Array) -> Array:
     return array if isinstance(array, jax.core.Tracer) else np.asarray(array)
+
+
+def _all_ordinary(*limits: Array) -> bool:
+    return all(never((abs(x) >= _NEAREST) & (abs(x) < np.inf)) for x in map(_on_host, limits))
 
 
 class _Reach:
@@ -101,6 +103,17 @@ class _Reach:
     def is_far(self, limit: Array, most: Array) -> Array:
         """Whether a limit is out of the grid's scale, and above `most` and the load together."""
         return (limit >= self.far) & (limit > most + 2 * self.load)
+
+    def opened(self, part: Any, **most: Array) -> Any:
+        """The part with the named limits made infinite where they are far."""
+        lines, plain, limits = getattr(part, "capability", None), True, {}
+        if lines is not None:
+            plain = (_on_host(lines.low) == -np.inf) & (_on_host(lines.high) == np.inf)
+        for name, reached in most.items():
+            limit, sign = _on_host(getattr(part, name)), -1 if "min" in name else 1
+            far = plain & self.is_far(sign * limit, reached)
+            limits[name] = self.xp.where(far, sign * np.inf, limit)
+        return replace(part, **limits)
 
     def through(self, capacity: Array) -> Array:
         """The most power beyond the load that passes a part of this capacity."""
