@@ -1,6 +1,8 @@
 """The `dcp` command. Only the chosen subcommand's module is imported, to start quickly."""
 
 import argparse
+import atexit
+import gc
 import sys
 from collections.abc import Sequence
 from importlib import import_module, metadata
@@ -12,6 +14,7 @@ __all__ = ["main"]
 _COMMANDS = {
     "train": "train a proxy for a case, and verify its test bounds",
     "bound": "a certified lower bound for each row of a load file",
+    "screen": "rank every single outage: proved infeasible, then by bound",
     "evaluate": "a run's gaps against Ipopt and baselines, with plots",
     "sweep": "train every combination of settings, and rank them",
     "solve": "solve a case at nominal load with a reference solver",
@@ -22,6 +25,8 @@ _COMMANDS = {
 def main(argv: Sequence[str] | None = None) -> int:
     """Run `dcp` with the given arguments, or the process's, and return its exit code."""
     arguments = list(sys.argv[1:] if argv is None else argv)
+    if argv is None:
+        atexit.register(gc.freeze)  # collecting JAX's objects would delay the exit by 0.3 s
     parser = argparse.ArgumentParser(
         prog="dcp",
         description="Certified lower bounds on the cost of AC optimal power flow.",

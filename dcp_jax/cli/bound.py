@@ -8,9 +8,9 @@ import numpy as np
 
 from dcp_jax.cli.formats import print_table
 from dcp_jax.cli.program import LoadsArgument, RunArgument, parse, warn
-from dcp_jax.completion import largest_cost
 from dcp_jax.errors import require_range
 from dcp_jax.evaluation.metrics import TOLERANCE, exceeds, excess, gap
+from dcp_jax.evaluation.proofs import proved_infeasible, verdicts
 from dcp_jax.grid.model import Array
 from dcp_jax.loads import LoadFormat, read_loads
 from dcp_jax.proxy import enable_compilation_cache, load_proxy
@@ -50,9 +50,9 @@ def main(arguments: Sequence[str]) -> None:
     enable_compilation_cache()
     proxy = load_proxy(options.run)
     loads = read_loads(options.loads, proxy.grid, options.load_format)
-    bound = proxy.bound(loads.pd, loads.qd, refine=options.refine)
-    in_range = proxy.in_training_range(loads.pd, loads.qd)
-    infeasible = bound > largest_cost(proxy.grid)
+    bound = proxy.bound(loads.pd, loads.qd, options.refine, loads.changes)
+    in_range = proxy.in_training_range(loads.pd, loads.qd, loads.changes)
+    infeasible = proved_infeasible(proxy, loads, bound)
     contradicted = np.zeros(len(loads), bool)
 
     columns: dict[str, Any] = {"id": loads.ids, "bound": bound}
@@ -62,11 +62,7 @@ def main(arguments: Sequence[str]) -> None:
         columns["cost"] = loads.cost
         columns["gap_percent"] = np.where(contradicted | infeasible, np.nan, certified)
     columns["in_training_range"] = in_range
-    columns["verdict"] = np.select(
-        [infeasible, contradicted, ~np.isfinite(bound)],
-        ["infeasible", "cost_below_bound", "no_bound"],
-        "bounded",
-    )
+    columns["verdict"] = verdicts(bound, infeasible, contradicted)
     if loads.cost is not None:
         columns["cost_too_low_by"] = np.where(bound > loads.cost, excess(bound, loads.cost), np.nan)
     print_table(columns, options.json)

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from dcp_jax.cli.formats import as_rows, csv_text, json_text, markdown_table, percent, write_text
-from dcp_jax.cli.program import RunArgument, parse
+from dcp_jax.cli.program import RunArgument, new_folder, parse
 from dcp_jax.errors import DcpError
 from dcp_jax.evaluation import EvalConfig, Evaluation, evaluate
 from dcp_jax.evaluation.metrics import GAP_FLOOR, largest_excess
-from dcp_jax.io.files import free_path, os_errors
+from dcp_jax.grid import Changes
 from dcp_jax.proxy import enable_compilation_cache
 
 REPORT_FORMAT = 1
@@ -40,7 +40,7 @@ def main(arguments: Sequence[str]) -> None:
     evaluation = evaluate(options.run, options.measurement)
     report = _report(evaluation)
     print(json_text(report) if options.json else _text(report), flush=True)
-    _save(evaluation, report, options.out or _new_folder(options.run))
+    _save(evaluation, report, options.out or new_folder(options.run / "evaluation"))
     # A relaxation's stored objective is not our claim, and may overshoot by its solver's error.
     ours = set(evaluation.bounds) - set(evaluation.loads.relaxations)
     if invalid := sorted(name for name in ours if report["gaps"][name]["invalid"]):
@@ -61,6 +61,7 @@ def _report(evaluation: Evaluation) -> dict[str, Any]:
         "format": REPORT_FORMAT,
         "case": evaluation.grid.name,
         "ground_truth": "stored" if truth.stored else "ipopt",
+        "changes": list((evaluation.loads.changes or Changes()).given),
         "instances": len(known),
         "with_cost": known.sum(),
         "infeasible": truth.infeasible.sum(),
@@ -99,6 +100,8 @@ def _text(report: dict[str, Any]) -> str:
         markdown_table(rows),
         f"A gap under the floor of {percent(GAP_FLOOR)}% enters the geometric mean at the floor.",
     ]
+    if changes := report["changes"]:
+        parts.append(f"The instances change the grid's {', '.join(changes)}.")
     if stored := report["stored_relaxations"]:
         parts.append(
             f"Stored with the loads, not certified: {', '.join(stored)}. PGLearn's SOC and SDP "
@@ -115,13 +118,6 @@ def _text(report: dict[str, Any]) -> str:
         rows = [{"the proxy's gap": name, "mean, %": percent(term)} for name, term in terms]
         parts.append(markdown_table(rows))
     return "\n\n".join(parts)
-
-
-def _new_folder(run: Path) -> Path:
-    folder = free_path(run / "evaluation")
-    with os_errors(folder, "write the plots here (choose a folder with --out)"):
-        folder.mkdir()
-    return folder
 
 
 def _save(evaluation: Evaluation, report: dict[str, Any], folder: Path) -> None:

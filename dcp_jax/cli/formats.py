@@ -5,7 +5,7 @@ import json
 import math
 import re
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -35,12 +35,21 @@ def csv_text(rows: Rows) -> str:
 
 def print_table(columns: Mapping[str, Any], as_json: bool) -> None:
     """Print columns of single values as CSV, or as a JSON list of objects; quickly, if long."""
-    if not as_json:
-        return write_columns(sys.stdout, columns)
-    members = (f"    {json.dumps(name).replace('%', '%%')}: %s" for name in columns)
-    template = "  {\n" + ",\n".join(members) + "\n  }"
-    rows = zip(*map(_json_cells, columns.values()), strict=True)
-    print("[", ",\n".join(map(template.__mod__, rows)), "]", sep="\n")
+    print_tables([columns], as_json)
+
+
+def print_tables(tables: Iterable[Mapping[str, Any]], as_json: bool) -> None:
+    """Print tables with the same columns as one, each as soon as it comes."""
+    separator = "[\n"
+    for position, columns in enumerate(tables):
+        if not as_json:
+            write_columns(text := io.StringIO(), columns)
+            sys.stdout.write(text.getvalue().partition("\n")[2] if position else text.getvalue())
+        elif objects := _json_objects(columns):
+            sys.stdout.write(separator + objects)
+            separator = ",\n"
+    if as_json:
+        print("[]" if separator == "[\n" else "\n]")
 
 
 def markdown_table(rows: Rows) -> str:
@@ -67,9 +76,13 @@ def write_text(path: Path, text: str) -> None:
         stream.write(f"{text}\n".encode(errors="backslashreplace"))
 
 
-def _json_cells(column: Any) -> list[str]:
-    """The whole column is encoded in one call; no value's encoding holds a line break."""
-    return json.dumps(_plain(column), separators=("\n", ":"), allow_nan=False)[1:-1].split("\n")
+def _json_objects(columns: Mapping[str, Any]) -> str:
+    """The rows, as `json_text` lays them out in a list."""
+    members = (f"    {json.dumps(name).replace('%', '%%')}: %s" for name in columns)
+    template = "  {\n" + ",\n".join(members) + "\n  }"
+    # Each column is encoded in one call, a value to a line: no encoded value holds a line break.
+    lines = (json.dumps(_plain(x), separators=("\n", ":"))[1:-1] for x in columns.values())
+    return ",\n".join(map(template.__mod__, zip(*map(str.splitlines, lines), strict=True)))
 
 
 def _plain(value: Any) -> Any:

@@ -14,6 +14,7 @@ import tyro
 from tyro.conf import Positional, arg
 
 from dcp_jax.errors import DcpError
+from dcp_jax.io.files import free_path, os_errors
 
 Options = TypeVar("Options")
 Costs: TypeAlias = Literal["file", "linear"]
@@ -47,6 +48,14 @@ def folder_name(case: str) -> str:
     name = re.sub(r"(?i)(?<=.)(\.(m|mat|json|raw|tar|tgz|zip))?(\.(gz|bz2))?$", "", path.name)
     is_pglearn_case = path.name in ("case.json", "case.json.gz", "case.json.bz2")
     return path.parent.name if is_pglearn_case else name
+
+
+def new_folder(wanted: Path) -> Path:
+    """Make `wanted`, or the first free name after it, so that earlier results stay."""
+    folder = free_path(wanted)
+    with os_errors(folder, "write here (choose a folder with --out)"):
+        folder.mkdir()
+    return folder
 
 
 def warn(message: str) -> None:

@@ -13,10 +13,11 @@ from dcp_jax.cli.program import CaseArgument, Costs, folder_name, parse, warn
 from dcp_jax.cli.resume import Resumed
 from dcp_jax.errors import DcpError, require_range
 from dcp_jax.evaluation.checks import unverified_bounds
+from dcp_jax.evaluation.instances import first_instances, has_costs, varied
 from dcp_jax.evaluation.metrics import TOLERANCE, largest_excess, summarize
-from dcp_jax.evaluation.references import References, first_instances, has_costs
+from dcp_jax.evaluation.references import References
 from dcp_jax.grid import Grid
-from dcp_jax.loads import LoadFormat, LoadSet, Splits, brings_loads, read_splits
+from dcp_jax.loads import LoadFormat, Loads, LoadSet, Splits, brings_loads, read_splits
 from dcp_jax.proxy import Proxy, enable_compilation_cache
 from dcp_jax.runs import Run
 from dcp_jax.training import TrainConfig, train
@@ -81,7 +82,7 @@ def main(arguments: Sequence[str]) -> None:
     print(f"training    {result.steps:,} steps in {result.seconds:,.0f} s")
     print(f"validation  bound {result.validation_bound:.4f} $/h", flush=True)
     test = Run.open(out).splits.test
-    _verify(result.proxy, test, out)
+    _verify(result.proxy, test, options.training, out)
     if options.gap_instances != 0:
         _compare(result.proxy, test, options, out)
 
@@ -99,8 +100,8 @@ def _data(options: Options, grid: Grid, resumed: Resumed | None) -> Splits | Non
     return read_splits(path, grid, options.training.data_seed, options.load_format)
 
 
-def _verify(proxy: Proxy, test: LoadSet, out: Path) -> None:
-    loads = first_instances(test, _share(proxy.grid, _VERIFIED_BUSES, _MOST_VERIFIED))
+def _verify(proxy: Proxy, test: LoadSet, config: TrainConfig, out: Path) -> None:
+    loads = _first(proxy.grid, test, _share(proxy.grid, _VERIFIED_BUSES, _MOST_VERIFIED), config)
     if reasons := unverified_bounds(proxy, loads):
         row = min(reasons)
         raise DcpError(
@@ -112,10 +113,11 @@ def _verify(proxy: Proxy, test: LoadSet, out: Path) -> None:
 
 
 def _compare(proxy: Proxy, test: LoadSet, options: Options, out: Path) -> None:
-    usual = _MOST_VERIFIED if has_costs(test) else _share(proxy.grid, _SOLVED_BUSES, _MOST_SOLVED)
-    loads = first_instances(test, options.gap_instances or usual)
+    stored = has_costs(test) and not options.training.vary
+    usual = _MOST_VERIFIED if stored else _share(proxy.grid, _SOLVED_BUSES, _MOST_SOLVED)
+    loads = _first(proxy.grid, test, options.gap_instances or usual, options.training)
     truth = References(proxy.grid, workers=0).truth(loads, options.tolerance)
-    bounds = proxy.bound(loads.pd, loads.qd)
+    bounds = proxy.bound(loads.pd, loads.qd, 0, loads.changes)
     gaps = summarize(bounds, truth.cost, truth.tolerance)
     source = "stored costs" if truth.stored else "Ipopt's costs"
     if gaps.invalid:
@@ -131,6 +133,10 @@ def _compare(proxy: Proxy, test: LoadSet, options: Options, out: Path) -> None:
         f"gap         {percent(gaps.geometric_mean)}% (geometric mean; worst "
         f"{percent(gaps.worst)}%) to {source} on {gaps.instances} of {len(loads)} test instances"
     )
+
+
+def _first(grid: Grid, test: LoadSet, count: int, config: TrainConfig) -> Loads:
+    return varied(grid, first_instances(test, count), config.variation, config.data_seed)
 
 
 def _share(grid: Grid, buses: int, most: int) -> int:

@@ -8,10 +8,10 @@ from typing import Any, get_args
 
 import numpy as np
 
-from dcp_jax.completion import largest_cost
 from dcp_jax.errors import DcpError, require_range
 from dcp_jax.evaluation.breakdown import split_gap
 from dcp_jax.evaluation.checks import each_dual
+from dcp_jax.evaluation.instances import first_instances, has_costs, varied
 from dcp_jax.evaluation.metrics import (
     TOLERANCE,
     GapClosed,
@@ -20,13 +20,16 @@ from dcp_jax.evaluation.metrics import (
     scale,
     summarize,
 )
-from dcp_jax.evaluation.references import Baseline, References, Truth, first_instances, has_costs
+from dcp_jax.evaluation.proofs import proved_infeasible
+from dcp_jax.evaluation.references import Baseline, References, Truth
+from dcp_jax.grid import apply_changes
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.grid.storage import grid_digest
-from dcp_jax.loads import LoadFormat, Loads, LoadSet, read_loads
+from dcp_jax.loads import LoadFormat, Loads, read_loads
 from dcp_jax.proxy import Proxy, load_proxy
 from dcp_jax.proxy.proxy import MAX_REFINE
 from dcp_jax.runs import Run
+from dcp_jax.training.config import Kind, TrainConfig
 
 SOLVED_INSTANCES = 100
 CUTS_BY_DEFAULT_UP_TO = 500  # buses; beyond, 32 SDP solves take more than a few minutes
@@ -57,6 +60,9 @@ class EvalConfig:
     tolerance: float = TOLERANCE
     # How to read an ambiguous load file.
     load_format: LoadFormat = field(default_factory=LoadFormat)
+    # Draw these changes for each instance, within the run's ranges. None: on the test split those
+    # that the run was trained with. Give no value for none.
+    vary: tuple[Kind, ...] | None = None
 
     def __post_init__(self) -> None:
         require_range("instances", self.instances, 1)
@@ -77,6 +83,7 @@ class Evaluation:
     seconds: dict[str, float]  # per instance, of "proxy" and "refine_<steps>"; no compilation
     gap_split: dict[str, float]  # mean % of the cost; empty without Ipopt's solutions
     history: list[dict[str, Any]]  # the run's training metrics
+    proved_infeasible: Array  # (instances,) by the proxy, with no solver
 
     @property
     def gaps(self) -> dict[str, GapSummary]:
@@ -95,11 +102,6 @@ class Evaluation:
         """(instances,) MW."""
         return self.loads.pd.sum(axis=1) * self.grid.base_mva
 
-    @property
-    def proved_infeasible(self) -> Array:
-        """(instances,) where the proxy's bound exceeds the largest possible cost."""
-        return self.bounds["proxy"] > largest_cost(self.grid)
-
 
 def evaluate(path: str | Path, config: EvalConfig | None = None) -> Evaluation:
     """Measure the run in the folder `path` against known costs and baselines."""
@@ -107,21 +109,22 @@ def evaluate(path: str | Path, config: EvalConfig | None = None) -> Evaluation:
     run, proxy = Run.open(path), load_proxy(path)
     grid = run.grid
     soc_proxy = None if config.soc_run is None else _soc_proxy(config.soc_run, grid)
-    source = read_loads(config.loads, grid, config.load_format) if config.loads else run.splits.test
-    loads = _select(source, config)
+    trained = TrainConfig(**run.config)
+    loads = _instances(run, trained, config)
     references = References(grid, config.workers, config.scheduler)
     truth = references.truth(loads, config.tolerance)
 
-    bounds, seconds = {"proxy": proxy.bound(loads.pd, loads.qd)}, {}
+    bounds, seconds = {"proxy": proxy.bound(loads.pd, loads.qd, changes=loads.changes)}, {}
     for steps in sorted({0, *config.refine}) if config.refine else ():
         column = f"refine_{steps}" if steps else "proxy"
         bounds[column], seconds[column] = _timed(proxy, loads, steps)
     if soc_proxy is not None:
-        bounds["soc_proxy"] = soc_proxy.bound(loads.pd, loads.qd)
+        bounds["soc_proxy"] = soc_proxy.bound(loads.pd, loads.qd, changes=loads.changes)
     for name in _baselines(config, grid, loads):
-        bounds[name] = references.baseline(name, loads, truth, run.splits.train)
+        bounds[name] = references.baseline(name, loads, truth, run.splits.train, proxy.relaxation)
     split = _mean_split(proxy, loads, truth)
-    return Evaluation(grid, loads, truth, bounds, seconds, split, run.metrics)
+    proved = proved_infeasible(proxy, loads, bounds["proxy"])
+    return Evaluation(grid, loads, truth, bounds, seconds, split, run.metrics, proved)
 
 
 def _soc_proxy(path: Path, grid: Grid) -> Proxy:
@@ -133,12 +136,17 @@ def _soc_proxy(path: Path, grid: Grid) -> Proxy:
     return proxy
 
 
-def _select(source: LoadSet, config: EvalConfig) -> Loads:
-    stored = has_costs(source) and not config.ignore_stored
+def _instances(run: Run, trained: TrainConfig, config: EvalConfig) -> Loads:
+    if config.loads is None:
+        source, usual = run.splits.test, trained.vary
+    else:
+        source, usual = read_loads(config.loads, run.grid, config.load_format), ()
+    variation = replace(trained, vary=usual if config.vary is None else config.vary).variation
+    stored = has_costs(source) and not config.ignore_stored and variation is None
     count = config.instances or (len(source) if stored else SOLVED_INSTANCES)
     if config.instances and count > len(source):
         print(f"warning: there are only {len(source)} instances", file=sys.stderr)
-    loads = first_instances(source, count)
+    loads = varied(run.grid, first_instances(source, count), variation, trained.data_seed)
     return replace(loads, cost=None, relaxations={}) if config.ignore_stored else loads
 
 
@@ -155,9 +163,10 @@ def _baselines(config: EvalConfig, grid: Grid, loads: Loads) -> list[Baseline]:
 
 
 def _timed(proxy: Proxy, loads: Loads, steps: int) -> tuple[Array, float]:
-    proxy.bound(loads.pd[:2], loads.qd[:2], refine=min(steps, 1))  # compiles
+    # The first call compiles, for a batch of this size.
+    proxy.bound(loads.pd, loads.qd, min(steps, 1), loads.changes)
     began = time.perf_counter()
-    bounds = proxy.bound(loads.pd, loads.qd, refine=steps)
+    bounds = proxy.bound(loads.pd, loads.qd, steps, loads.changes)
     return bounds, (time.perf_counter() - began) / len(loads)
 
 
@@ -165,7 +174,8 @@ def _mean_split(proxy: Proxy, loads: Loads, truth: Truth) -> dict[str, float]:
     splits = []
     for row, dual in each_dual(proxy, loads, list(truth.primals)):
         if np.isfinite(dual.bound):
-            terms = split_gap(proxy.grid, dual, truth.primals[row])
+            grid = apply_changes(proxy.grid, loads.changes and loads.changes.take(row))
+            terms = split_gap(grid, dual, truth.primals[row])
             terms["remainder"] = truth.cost[row] - dual.bound - sum(terms.values())
             splits.append({name: 100 * x / scale(truth.cost[row]) for name, x in terms.items()})
     names = splits[0] if splits else ()

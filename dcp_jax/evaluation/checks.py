@@ -9,7 +9,7 @@ import numpy as np
 from dcp_jax.duals import Dual
 from dcp_jax.evaluation.metrics import exceeds
 from dcp_jax.io.progress import progress_bar
-from dcp_jax.loads import Loads, LoadSet
+from dcp_jax.loads import Loads, LoadSet, changes_of
 from dcp_jax.proxy import Proxy
 from dcp_jax.verify import verify_dual
 
@@ -20,17 +20,18 @@ def each_dual(proxy: Proxy, loads: LoadSet, rows: Sequence[int]) -> Iterator[tup
     """Yield (row, the proxy's dual for it), computed in batches."""
     for start in range(0, len(rows), _CHUNK):
         chunk = rows[start : start + _CHUNK]
-        duals = proxy.dual(*loads.take(chunk))
+        duals = proxy.dual(*loads.take(chunk), 0, changes_of(loads, chunk))
         for position, row in enumerate(chunk):
             yield row, jax.tree.map(itemgetter(position), duals)
 
 
 def unverified_bounds(proxy: Proxy, loads: Loads) -> dict[int, str]:
     """The rows whose bound `verify_dual` does not confirm, each with the reason."""
-    bounds, reasons = proxy.bound(loads.pd, loads.qd), {}
+    bounds, reasons = proxy.bound(loads.pd, loads.qd, 0, loads.changes), {}
     with progress_bar("verifying", len(loads), True, unit="bound") as bar:
         for row, dual in each_dual(proxy, loads, range(len(loads))):
-            check = verify_dual(proxy.grid, dual, loads.pd[row], loads.qd[row])
+            changes = loads.changes and loads.changes.take(row)
+            check = verify_dual(proxy.grid, dual, loads.pd[row], loads.qd[row], changes)
             if not check.ok:
                 reasons[row] = f"its dual violates {', '.join(check.violations)}"
             elif np.isnan(bounds[row]) or exceeds(bounds[row], check.bound):

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from dcp_jax.errors import DcpError
-from dcp_jax.evaluation.label_cache import LabelCache, read_label, write_label
+from dcp_jax.evaluation.label_cache import LabelCache, write_label
 from dcp_jax.grid import Changes, apply_changes, check_changes
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.io.parallel import Failure, run_tasks
@@ -41,8 +41,8 @@ def label(
     """Solve each model at each load, or read the answer from the cache.
 
     Every answer is stored as it arrives, under $DCP_CACHE_DIR (default ~/.cache/dcp_jax). An AC
-    solution keeps its `primal`; a relaxation keeps its `certified_bound`. A solve that crashes
-    comes back as "failed" and is tried again by the next call.
+    solution keeps its `primal` and `prediction`; a relaxation keeps its `certified_bound`. A solve
+    that crashes comes back as "failed" and is tried again by the next call.
 
     Args:
         pd, qd: (instances, buses), per unit.
@@ -61,7 +61,7 @@ def label(
     for model in paths:
         for instance in instances:
             paths[model].append(path := cache.path(model, *instance))
-            if solution := read_label(path, dual=duals):
+            if solution := cache.read(model, path, dual=duals):
                 known[path] = solution
             else:
                 missing[path] = (model, *instance)
@@ -113,7 +113,7 @@ class _Labeller:
             solution = solvers[model](pd, qd)
         return replace(
             solution,
-            prediction=None,
+            prediction=solution.prediction if model == "ac" else None,
             primal=solution.primal if model == "ac" else None,
             dual=jax.tree.map(np.asarray, solution.dual) if self.duals else None,
         )

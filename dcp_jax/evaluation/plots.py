@@ -1,5 +1,6 @@
 """Plots of an evaluation. They use no pyplot, so they need no screen and set no global state."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -8,8 +9,11 @@ from matplotlib.figure import Figure
 
 from dcp_jax.evaluation.assess import Evaluation
 from dcp_jax.evaluation.metrics import GAP_FLOOR, gap, scale
+from dcp_jax.evaluation.screening import Tally
 from dcp_jax.grid.model import Array
 from dcp_jax.io.files import atomic_write
+
+_OUTAGES = 20  # bars in a panel
 
 
 def save_plots(evaluation: Evaluation, folder: Path) -> None:
@@ -25,7 +29,39 @@ def save_plots(evaluation: Evaluation, folder: Path) -> None:
         save_figure(figure, folder / f"{name}.png")
 
 
-def new_figure(panels: int = 1) -> tuple[Figure, list[Axes]]:
+def save_outage_plot(title: str, names: Sequence[str], tally: Tally, path: Path) -> None:
+    """The outages most often proved infeasible, beside those that raise the bound most."""
+    figure, (proved, rises) = _new_figure(2)
+    figure.set_figheight(2 + 0.22 * _OUTAGES)
+
+    def draw(axes: Axes, values: Array, shown: Array, color: str, style: str) -> None:
+        parts = np.flatnonzero(shown)
+        worst = parts[np.argsort(-values[parts], kind="stable")][:_OUTAGES]
+        axes.bar_label(
+            axes.barh(range(len(worst)), values[worst], color=color), fmt=style, padding=3
+        )
+        axes.set_yticks(range(len(worst)), [names[part] for part in worst])
+        axes.set(ylim=(_OUTAGES - 0.4, -0.6), axisbelow=True)
+        axes.margins(x=0.15)
+        if len(parts) > len(worst):
+            axes.set_title(f"{axes.get_title()}\nthe first {len(worst)} of {len(parts):,}")
+
+    proved.set(title="proved infeasible", xlabel=f"loads, of {tally.loads:,}")
+    draw(proved, tally.infeasible, tally.infeasible > 0, "C3", "{:,.0f}")
+    proved.set_xticks(np.unique(np.linspace(0, tally.loads, 5).round()))
+    if not tally.infeasible.any():
+        proved.text(0.5, 0.5, "none", ha="center", transform=proved.transAxes)
+    largest = "largest " if tally.loads > 1 else ""
+    rises.set(
+        title="bounded, which does not prove feasible",
+        xlabel=f"{largest}rise of the lower bound on the cost, %",
+    )
+    draw(rises, tally.largest_rise, np.isfinite(tally.largest_rise), "C0", "{:.3g}")
+    figure.suptitle(f"{title}: single outages", parse_math=False)
+    save_figure(figure, path)
+
+
+def _new_figure(panels: int = 1) -> tuple[Figure, list[Axes]]:
     figure = Figure(figsize=(2.5 + 4.5 * panels, 4.2), layout="constrained")
     axes = list(figure.subplots(1, panels, squeeze=False)[0])
     for panel in axes:
@@ -54,7 +90,7 @@ def _layer(name: str) -> int:
 
 
 def _training_curve(evaluation: Evaluation) -> Figure:
-    figure, (bounds, shortfall) = new_figure(2)
+    figure, (bounds, shortfall) = _new_figure(2)
     step, train, validation = (
         np.array([row.get(key) for row in evaluation.history], float)
         for key in ("step", "train_bound", "validation_bound")
@@ -78,7 +114,7 @@ def _training_curve(evaluation: Evaluation) -> Figure:
 
 
 def _gap_distribution(evaluation: Evaluation) -> Figure:
-    figure, (axes,) = new_figure()
+    figure, (axes,) = _new_figure()
     for name, gaps in _shown_gaps(evaluation).items():
         axes.ecdf(gaps[np.isfinite(gaps)], label=name, zorder=_layer(name))
     axes.set(xscale="log", xlabel="gap, %", ylabel="share of instances with at most this gap")
@@ -87,7 +123,7 @@ def _gap_distribution(evaluation: Evaluation) -> Figure:
 
 
 def _gap_against_load(evaluation: Evaluation) -> Figure:
-    figure, (axes,) = new_figure()
+    figure, (axes,) = _new_figure()
     for name, gaps in _shown_gaps(evaluation).items():
         axes.plot(evaluation.total_load, gaps, ".", alpha=0.7, label=name, zorder=_layer(name))
     if len(unknown := evaluation.total_load[~np.isfinite(evaluation.truth.cost)]):
@@ -102,7 +138,7 @@ def _gap_against_time(evaluation: Evaluation) -> Figure:
     """Baselines get a second panel, because a distant one would flatten the proxy's curve."""
     gaps, timed = evaluation.gaps, evaluation.seconds
     baselines = [name for name in gaps if name not in timed and gaps[name].instances]
-    figure, panels = new_figure(2 if baselines else 1)
+    figure, panels = _new_figure(2 if baselines else 1)
     time = [1e3 * seconds for seconds in timed.values()]
     steps = [name.removeprefix("refine_").replace("proxy", "0") for name in timed]
     for axes in panels:
@@ -116,7 +152,7 @@ def _gap_against_time(evaluation: Evaluation) -> Figure:
     for number, name in enumerate(baselines):
         mean = gaps[name].geometric_mean
         # Dashes out of step keep baselines that coincide visible.
-        style = {"color": f"C{2 + number}", "linestyle": (2 * number, (2, 2 * len(baselines)))}
-        panels[-1].axhline(mean, label=f"{name}: {mean:.3g}%", linewidth=2, **style)
+        dashes, label = (2 * number, (2, 2 * len(baselines))), f"{name}: {mean:.3g}%"
+        panels[-1].axhline(mean, label=label, linewidth=2, color=f"C{2 + number}", linestyle=dashes)
     figure.legend(*panels[-1].get_legend_handles_labels(), loc="outside right center")
     return figure

@@ -1,13 +1,14 @@
 """What a proxy is measured against: known costs, the relaxations' optima, and solved duals."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
 
 from dcp_jax.duals import Dual
 from dcp_jax.errors import DcpError
+from dcp_jax.evaluation.instances import first_instances, has_costs
 from dcp_jax.evaluation.labels import label
 from dcp_jax.evaluation.metrics import TOLERANCE
 from dcp_jax.grid.model import Array, Grid
@@ -15,7 +16,7 @@ from dcp_jax.loads import Loads, LoadSet
 from dcp_jax.proxy import Cuts
 from dcp_jax.solvers import Model, Primal, Solution
 
-Baseline = Literal["cuts", "soc", "sdp"]
+Baseline = Literal["cuts", "soc", "sdp", "sdp+"]
 
 CUTS = 32
 
@@ -26,7 +27,7 @@ class Truth:
 
     stored: bool
     cost: Array  # (instances,) $/h; NaN where none is known
-    infeasible: Array  # (instances,) where Ipopt found the load locally infeasible
+    infeasible: Array  # (instances,) where the solver found no feasible point, proof or not
     primals: dict[int, Primal] = field(default_factory=dict)  # by instance; only from Ipopt
     tolerance: float = TOLERANCE  # how far, relative, a valid bound may lie above these costs
 
@@ -34,19 +35,6 @@ class Truth:
     def unsolved(self) -> Array:
         """(instances,) where there is neither a cost nor a verdict."""
         return ~np.isfinite(self.cost) & ~self.infeasible
-
-
-def first_instances(loads: LoadSet, count: int) -> Loads:
-    """At most `count` instances, with any ids and stored objectives."""
-    rows = np.arange(min(count, len(loads)))
-    if isinstance(loads, Loads):
-        return loads.subset(rows)
-    return Loads(*loads.take(rows), ids=tuple(map(str, rows + 1)))
-
-
-def has_costs(loads: LoadSet) -> bool:
-    cost = loads.cost if isinstance(loads, Loads) else None
-    return cost is not None and bool(np.isfinite(cost).any())
 
 
 @dataclass(frozen=True)
@@ -65,14 +53,17 @@ class References:
         return Truth(
             stored=False,
             cost=np.array([s.objective for s in solved], float),
-            infeasible=np.array([s.status == "infeasible" for s in solved]),
+            infeasible=np.array([s.status.endswith("infeasible") for s in solved]),
             primals={row: s.primal for row, s in enumerate(solved) if s.primal is not None},
         )
 
-    def baseline(self, name: Baseline, loads: Loads, truth: Truth, train: LoadSet) -> Array:
-        """(instances,) a bound that needs no network, in $/h."""
+    def baseline(
+        self, name: Baseline, loads: Loads, truth: Truth, train: LoadSet, cuts: Model = "sdp"
+    ) -> Array:
+        """(instances,) a bound that needs no network, in $/h; `cuts` is the cuts' relaxation."""
         if name == "cuts":
-            return Cuts.from_duals(self.grid, self._cut_duals(train)).bound(loads.pd, loads.qd)
+            solved = Cuts.from_duals(self.grid, self._cut_duals(train, cuts))
+            return solved.bound(loads.pd, loads.qd, loads.changes)
         return self._relaxation(loads, name, truth)
 
     def _relaxation(self, loads: Loads, model: Model, truth: Truth) -> Array:
@@ -85,17 +76,17 @@ class References:
         bounds[rows] = np.array([s.certified_bound for s in solved], float)
         return bounds
 
-    def _cut_duals(self, train: LoadSet) -> Sequence[Dual]:
-        """The SDP duals of the first CUTS training loads that can be served."""
+    def _cut_duals(self, train: LoadSet, model: Model) -> Sequence[Dual]:
+        """The duals of the first CUTS training loads that the unchanged grid can serve."""
         duals: list[Dual] = []
-        candidates, start = first_instances(train, 4 * CUTS), 0
+        candidates, start = replace(first_instances(train, 4 * CUTS), changes=None), 0
         while len(duals) < CUTS and start < len(candidates):
             rows = np.arange(start, start := min(start + CUTS - len(duals), len(candidates)))
-            solved = self._label(candidates.subset(rows), "sdp", duals=True)
+            solved = self._label(candidates.subset(rows), model, duals=True)
             duals += [s.dual for s in solved if s.dual is not None]
         if not duals:
             raise DcpError(
-                f"{self.grid.name}: the SDP solver gave no dual on {start} training loads, "
+                f"{self.grid.name}: the {model} solver gave no dual on {start} training loads, "
                 "so there is no cuts baseline"
             )
         return duals
@@ -109,4 +100,5 @@ class References:
             duals=duals,
             workers=self.workers,
             scheduler=self.scheduler,
+            changes=loads.changes,
         )[model]

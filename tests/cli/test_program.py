@@ -1,6 +1,6 @@
 import subprocess
 import sys
-from dataclasses import fields
+from dataclasses import fields, replace
 
 import numpy as np
 import pytest
@@ -8,6 +8,7 @@ import pytest
 from dcp_jax import native
 from dcp_jax.cli.formats import as_rows, csv_text, json_text, markdown_table, percent, print_table
 from dcp_jax.cli.program import folder_name
+from dcp_jax.runs import Run, RunWriter
 from dcp_jax.training import TrainConfig
 
 
@@ -47,6 +48,8 @@ def test_wrong_usage_exits_with_2(dcp, arguments):
         "bound run loads.csv --refine -1",
         "bound run loads.csv --refine 2000000",
         "bound run loads.csv --tolerance nan",
+        "screen run --top 0",
+        "train case.m --samples 2",
         "evaluate run --instances 0",
         "evaluate run --workers -1",
         "evaluate run --refine 5 2000000",
@@ -59,6 +62,18 @@ def test_wrong_usage_exits_with_2(dcp, arguments):
 def test_a_flag_out_of_range_exits_with_2_before_any_file_is_read(dcp, command):
     result = dcp(*command.split())
     assert (result.code, result.out) == (2, "") and "must be" in result.err
+
+
+@pytest.mark.parametrize("command", ["bound", "evaluate", "screen"])
+def test_a_run_s_warnings_are_shown_once(dcp, run, tmp_path, command):
+    trained, folder = Run.open(run), tmp_path / "run"
+    grid = replace(trained.grid, origin=replace(trained.grid.origin, warnings=("a doubt",)))
+    with RunWriter(folder, grid, trained.config, trained.splits) as writer:
+        writer.checkpoint(100, {}, trained.metrics, trained.best())
+    (loads := tmp_path / "loads.csv").write_text("pd_7,pd_12,qd_7,qd_12,cost\n60,90,-15,30,9000")
+    result = dcp(command, folder, *["--loads"] * (command == "evaluate"), loads)
+    assert result.code == 0, result.err
+    assert result.err.count("small: a doubt") == result.err.count("training is unfinished") == 1
 
 
 def test_the_version_names_the_cpu_path(dcp):

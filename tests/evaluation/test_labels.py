@@ -1,3 +1,4 @@
+import shutil
 import subprocess
 import sys
 from dataclasses import replace
@@ -8,7 +9,9 @@ import pytest
 
 from dcp_jax.errors import DcpError
 from dcp_jax.evaluation import label, labels
+from dcp_jax.evaluation.label_cache import LabelCache
 from dcp_jax.grid import Changes, apply_changes
+from dcp_jax.grid.storage import load_grid
 from dcp_jax.solvers import solve
 from dcp_jax.verify import verify_dual
 from tests.dask_cluster import dask_cluster
@@ -86,6 +89,27 @@ def test_an_infeasible_load_is_cached_and_has_no_number(solves):
         (solution,) = label(GRID, 100 * GRID.pd[None], GRID.qd[None], workers=0)["ac"]
         assert (solution.status, solution.objective) == ("infeasible", None)
     assert len(solves) == 1
+
+
+def test_released_labels_are_read_where_they_are_still_right(cache, solves):
+    stored = Path(__file__).parents[1] / "stored"
+    shutil.copytree(stored / "labels-v1", cache / "labels-v1")
+    grid = load_grid(stored / "run-format-1" / "grid.npz")
+    pd, qd = np.array([grid.pd, 100 * grid.pd]), np.array([grid.qd, grid.qd])
+    served, unserved = label(grid, pd, qd, workers=0)["ac"]
+    (sdp,) = label(grid, pd[0], qd[0], ("sdp",), duals=True, workers=0)["sdp"]
+    assert (served.objective, unserved.status) == (2756.2856693496124, "locally_infeasible")
+    assert verify_dual(grid, sdp.dual, pd[0], qd[0]).bound == pytest.approx(sdp.certified_bound)
+    assert not solves
+    # This verdict came without a proof.
+    assert (
+        LabelCache(grid).read("sdp", LabelCache(grid).path("sdp", pd[1], qd[1]), dual=False) is None
+    )
+
+    turn = np.exp(1j * np.radians([0, 150, 0]))
+    shifted = LabelCache(replace(grid, y_ft=grid.y_ft * turn, y_tf=grid.y_tf / turn))
+    paths = [LabelCache(grid).path("ac", *load) for load in zip(pd, qd, strict=True)]
+    assert [shifted.read("ac", path, dual=False) is None for path in paths] == [False, True]
 
 
 def test_a_damaged_label_is_solved_again(cache, solves):

@@ -10,7 +10,7 @@ def evaluation(grid, gaps=None, timed=(), history=()):
     bounds = {name: truth.cost - gap for name, gap in (gaps or {}).items()}
     loads = Loads(grid.pd[None], grid.qd[None], ("1",))
     seconds = {name: 10.0**k for k, name in enumerate(timed)}
-    return Evaluation(grid, loads, truth, bounds, seconds, {}, list(history))
+    return Evaluation(grid, loads, truth, bounds, seconds, {}, list(history), truth.infeasible)
 
 
 def test_only_a_capped_training_mean_is_drawn_beside_the_capped_validation_mean(small_grid):

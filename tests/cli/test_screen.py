@@ -1,0 +1,48 @@
+import csv
+import shutil
+
+import numpy as np
+import pytest
+
+from dcp_jax import Changes, apply_changes, load_proxy, solve
+
+HEADER = "id,pd_7,pd_12,qd_7,qd_12"
+
+
+def outage(row):
+    """Of the small case, in which a part's number is its position from 1."""
+    out = np.arange(1, 6) != row["number"] + 3 * (row["outage"] == "generator")
+    return Changes(branch_status=out[:3], gen_status=out[3:])
+
+
+def test_outages_are_ranked_and_each_claim_holds(dcp, run, tmp_path):
+    result = dcp("screen", run, "--json", "--out", tmp_path)
+    rows, proxy = result.json, load_proxy(run)
+    named = {(row["outage"], row["number"], row["bus"], row["to_bus"]) for row in rows}
+    branches = {("branch", 1, 30, 7), ("branch", 2, 7, 12), ("branch", 3, 12, 30)}
+    assert named == branches | {("generator", 1, 30, None), ("generator", 2, 7, None)}
+    order = [(row["verdict"] != "infeasible", -row["bound"]) for row in rows]
+    assert order == sorted(order) and [row["rank"] for row in rows] == [1, 2, 3, 4, 5]
+    for row in rows:
+        ac = solve(apply_changes(proxy.grid, outage(row)), certify=False)
+        if ac.objective is not None:
+            assert row["verdict"] == "bounded" and row["bound"] <= ac.objective * (1 + 1e-7)
+            assert row["rise_percent"] == pytest.approx(
+                100 * (row["bound"] / row["intact_bound"] - 1)
+            )
+    assert len({row["bound"] for row in rows}) == 5
+    assert rows[0]["intact_bound"] == pytest.approx(proxy.bound(proxy.grid.pd, proxy.grid.qd))
+    assert "never proves feasibility" in result.err and "5/5" in result.err
+    assert (tmp_path / "outages.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_each_load_has_its_own_ranking_and_earlier_plots_stay(dcp, run, tmp_path):
+    copy = shutil.copytree(run, tmp_path / "run")
+    (copy / "screening").mkdir()
+    (loads := tmp_path / "loads.csv").write_text(f"{HEADER}\nlow,20,30,0,0\n=x,6000,9000,0,0\n")
+    result = dcp("screen", copy, loads, "--top", 2)
+    rows = [(r["id"], r["rank"], r["verdict"]) for r in csv.DictReader(result.out.splitlines())]
+    assert rows[:2] == [("low", "1", "bounded"), ("low", "2", "bounded")]
+    assert rows[2:] == [("'=x", "1", "infeasible"), ("'=x", "2", "infeasible")]
+    assert "1 of 2 loads are infeasible with no outage" in result.err
+    assert (copy / "screening-2" / "outages.png").exists()
