@@ -1,0 +1,133 @@
+"""From loads to verified dispatches: the polish, its fallbacks, and batches."""
+
+import threading
+from collections.abc import Iterator
+from functools import cached_property, partial
+from typing import Any, Protocol
+
+import jax
+import numpy as np
+
+from dcp_jax.completion import complete_dual, largest_cost
+from dcp_jax.dispatch.batches import map_chunks
+from dcp_jax.dispatch.newton import Iterate, Newton, Outcome
+from dcp_jax.dispatch.problem import Problem
+from dcp_jax.dispatch.result import DispatchResult
+from dcp_jax.dispatch.start import NullVector, flat_start, from_dual
+from dcp_jax.duals import Dual, DualPrediction
+from dcp_jax.grid.changes import Changes, changed_grid
+from dcp_jax.grid.model import Array, Grid
+from dcp_jax.solvers import Primal, make_solver
+from dcp_jax.verify.dispatch import examine
+from dcp_jax.xla.compiling import tuned_jit
+
+
+class Guide(Protocol):
+    """What a dispatcher needs of a proxy."""
+
+    def dual(self, pd: Any, qd: Any, refine: int = 0, changes: Changes | None = None) -> Dual: ...
+
+    def infeasible(self, pd: Any, qd: Any, changes: Changes | None = None) -> Array: ...
+
+
+class Dispatcher:
+    """Keeps what all instances of one grid share. Calls from several threads take turns."""
+
+    def __init__(self, grid: Grid, guide: Guide) -> None:
+        self.grid, self.guide = grid, guide
+        self._unchanged = Problem(grid)
+        self._largest_cost = largest_cost(grid)
+        self._newton = Newton(self._unchanged.pattern)
+        self.null_vector = NullVector(grid)
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple:
+        return Dispatcher, (self.grid, self.guide)
+
+    def solve(
+        self,
+        pd: Array,
+        qd: Array,
+        changes: Changes,
+        *,
+        refine: int = 0,
+        workers: int | None = None,
+        progress: bool = False,
+    ) -> DispatchResult:
+        """The instances must have been checked, and every array has a row for each."""
+        lost = DispatchResult.unsolved(self.grid, "none", 0, -np.inf)
+        work = partial(self._solve_chunk, refine)
+        results = map_chunks(work, (pd, qd, changes), lost, "dispatching", workers, progress)
+        return DispatchResult.stack(results) if results else DispatchResult.stack([lost]).take([])
+
+    def problem(self, changes: Changes) -> Problem:
+        """Of one instance."""
+        return Problem(changed_grid(self.grid, changes)) if changes.given else self._unchanged
+
+    def polish(self, problem: Problem, load: Array, start: Iterate) -> Outcome:
+        with self._lock:
+            # Only an outage of a unit with kinks or capability lines changes the pattern.
+            if not self._newton.pattern.matches(problem.pattern):
+                self._newton = Newton(problem.pattern)
+            return self._newton.run(problem, load, start)
+
+    def _solve_chunk(
+        self, refine: int, pd: Array, qd: Array, changes: Changes
+    ) -> Iterator[DispatchResult]:
+        duals = vars(self.guide.dual(pd, qd, refine=refine, changes=changes))
+        for k in range(len(pd)):
+            dual = Dual(**{name: x[k] for name, x in duals.items() if x is not None})
+            yield self._solve_one(pd[k], qd[k], changes.take(k), dual)
+
+    def _solve_one(self, pd: Array, qd: Array, changes: Changes, dual: Dual) -> DispatchResult:
+        problem, load, bound, steps = self.problem(changes), pd + 1j * qd, float(dual.bound), 0
+        grid, unchanged = problem.grid, problem is self._unchanged
+
+        def verified(path: str, point: Primal, y: DualPrediction) -> DispatchResult | None:
+            check = examine(grid, point, pd, qd)
+            if not check.ok:
+                return None
+            with jax.enable_x64(True):
+                own = self._own_bound(y, pd, qd, changes)
+            best = max(bound, float(own))
+            return DispatchResult.solved(grid, path, steps, check.cost, best, point, y)
+
+        if bound > (self._largest_cost if unchanged else largest_cost(grid)):
+            return DispatchResult.unsolved(grid, "bound", steps, np.inf)
+        with self._lock, np.errstate(all="ignore"):
+            warm = from_dual(problem, load, dual, self.null_vector(problem, dual))
+        for path in ("polish", "restart"):
+            start = warm if path == "polish" else flat_start(problem, load, self.null_vector.flat)
+            converged, taken, x, y = self.polish(problem, load, start)
+            steps += taken
+            if converged and (found := verified(path, problem.primal(x), problem.prediction(x, y))):
+                return found
+
+        if hasattr(self.guide, "infeasible") and self.guide.infeasible(pd, qd, changes=changes):
+            return DispatchResult.unsolved(grid, "ray", steps, np.inf)
+        ipopt = self._ipopt if unchanged else make_solver(grid, certify=False)
+        starts: dict[str, Any] = {"ipopt_cold": {}}
+        if np.isfinite(bound) and np.isfinite(warm.x).all():
+            starts = {"ipopt_warm": {"start": problem.primal(warm.x), "multipliers": dual}} | starts
+        for path, options in starts.items():
+            solution = ipopt(pd, qd, **options)
+            if getattr(solution, "ray", None) is not None:
+                return DispatchResult.unsolved(grid, "ray", steps, np.inf)
+            point, multipliers = solution.primal, solution.prediction
+            if point and multipliers and (found := verified(path, point, multipliers)):
+                return found
+        return DispatchResult.unsolved(grid, "none", steps, bound)
+
+    @cached_property
+    def _ipopt(self) -> Any:
+        return make_solver(self.grid, certify=False)
+
+    @cached_property
+    def _own_bound(self) -> Any:
+        """Where the relaxation is exact, a solution's multipliers close the gap. Elsewhere their
+        bound is far below the proxy's, and so is that of nearly every mixture of the two."""
+
+        def bound(y: DualPrediction, pd: Array, qd: Array, changes: Changes) -> Array:
+            return complete_dual(changed_grid(self.grid, changes), y, pd, qd).bound
+
+        return tuned_jit(bound)

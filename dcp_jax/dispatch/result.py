@@ -1,0 +1,79 @@
+"""What `proxy.solve` returns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from dcp_jax.duals import DualPrediction
+from dcp_jax.grid.model import Array, Grid
+from dcp_jax.solvers.solution import Primal
+
+POINT = ("voltage", "pg", "qg", "p_dc", "q_dc_fr", "q_dc_to")
+FALLBACKS = ("ipopt_warm", "ipopt_cold")
+
+
+@dataclass(frozen=True)
+class DispatchResult:
+    """One instance, or a batch with the instances first in every field.
+
+    The cost, the gap, the operating point and the prices are NaN unless the status is "solved".
+    """
+
+    status: Any  # "solved" (and verified), "infeasible" (and proved) or "failed"
+    # What solved it: "polish", "restart", "ipopt_warm" or "ipopt_cold". What proved it
+    # infeasible: "bound" or "ray". Otherwise "none".
+    path: Any
+    steps: Any  # of Newton's method, without Ipopt's
+    cost: Any  # $/h
+    bound: Any  # $/h; certified whatever the status, and inf if the instance is infeasible
+    gap_percent: Any  # no dispatch is cheaper than `cost` by more than this share of it
+    voltage: Array  # (buses,) complex, per unit; the first bus of each island has angle 0
+    pg: Array  # (generators,) per unit
+    qg: Array
+    p_dc: Array  # (DC lines,) drawn at the from bus
+    q_dc_fr: Array  # (DC lines,) injected at each end
+    q_dc_to: Array
+    price: Array  # (buses,) $/MWh, the cost of serving more load there
+    reactive_price: Array  # (buses,) $/MVArh
+
+    @classmethod
+    def solved(
+        cls,
+        grid: Grid,
+        path: str,
+        steps: int,
+        cost: float,
+        bound: float,
+        point: Primal,
+        y: DualPrediction,
+    ) -> "DispatchResult":
+        # Within the tolerance of feasibility a point can be a trace cheaper than the optimum.
+        bound = min(bound, cost)
+        arrays = [getattr(point, name) for name in POINT]
+        arrays += [y.lam_p / grid.base_mva, y.lam_q / grid.base_mva]
+        return cls("solved", path, steps, cost, bound, proven_gap(cost, bound), *arrays)
+
+    @classmethod
+    def unsolved(cls, grid: Grid, path: str, steps: int, bound: float) -> "DispatchResult":
+        """Infeasible if the bound is infinite."""
+        status = "infeasible" if bound == np.inf else "failed"
+        sizes = [grid.n_gen] * 2 + [grid.n_dcline] * 3 + [grid.n_bus] * 2
+        arrays = [np.full(grid.n_bus, complex(np.nan, np.nan))]
+        arrays += [np.full(size, np.nan) for size in sizes]
+        return cls(status, path, steps, np.nan, bound, np.nan, *arrays)
+
+    @classmethod
+    def stack(cls, results: Sequence["DispatchResult"]) -> "DispatchResult":
+        return cls(*(np.array([getattr(r, f.name) for r in results]) for f in fields(cls)))
+
+    def take(self, rows: Any) -> "DispatchResult":
+        """One instance of a batch, or several."""
+        values = (getattr(self, field.name)[rows] for field in fields(self))
+        return DispatchResult(*(x.item() if np.ndim(x) == 0 else x for x in values))
+
+
+def proven_gap(cost: Array, bound: Array) -> Array:
+    """In percent of the cost's size, or of 1 $/h if that is more."""
+    return 100 * np.maximum(cost - bound, 0.0) / np.maximum(np.abs(cost), 1.0)

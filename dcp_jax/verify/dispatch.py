@@ -1,0 +1,227 @@
+"""Check that an operating point satisfies the AC equations and every limit.
+
+This uses Ohm's and Kirchhoff's laws on complex voltages, and no code of the solvers.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dcp_jax.errors import DcpError
+from dcp_jax.grid.invariants import checked_grid
+from dcp_jax.grid.model import Array, Cost, Grid
+
+TOLERANCE = 1e-6  # per unit, and radians
+
+
+class Violation(float):
+    """By how much a constraint fails, per unit or in radians. `where` names the part."""
+
+    where: str
+
+    def __new__(cls, amount: float, where: str = "") -> "Violation":
+        violation = super().__new__(cls, amount)
+        violation.where = where
+        return violation
+
+    def __repr__(self) -> str:
+        return f"{self:.3g} at {self.where}"
+
+
+@dataclass(frozen=True)
+class DispatchCheck:
+    """The verdict on an operating point."""
+
+    ok: bool
+    cost: float  # $/h; a cost of the problem only if `ok`
+    violations: dict[str, Violation]  # each kind of constraint that fails, the worst kind first
+    worst: dict[str, Violation]  # each kind that the grid has, failing or not; 0 if it is slack
+
+
+class OperatingPoint(NamedTuple):
+    voltage: Array
+    pg: Array
+    qg: Array
+    p_dc: Array
+    q_dc_fr: Array
+    q_dc_to: Array
+
+
+def verify_dispatch(
+    grid: Grid,
+    voltage: Array,
+    pg: Array,
+    qg: Array,
+    pd: Array,
+    qd: Array,
+    *,
+    p_dc: Array | None = None,
+    q_dc_fr: Array | None = None,
+    q_dc_to: Array | None = None,
+    tolerance: float = TOLERANCE,
+    rounding: float = 0.0,
+) -> DispatchCheck:
+    """Check one instance's dispatch, and compute its cost. Everything is per unit.
+
+    Args:
+        grid: the grid, changed or not.
+        voltage: (buses,) complex.
+        pg, qg: (generators,).
+        pd, qd: (buses,) the load.
+        p_dc, q_dc_fr, q_dc_to: (DC lines,) the power drawn at the from bus, and the reactive power
+            injected at each end. Without them, the flows that best balance the buses are taken.
+        tolerance: the violation that is allowed.
+        rounding: the relative error with which magnitudes, angles and powers were stored, such as
+            2**-24 for float32. Each constraint is also allowed what that error can cause in it.
+    """
+    grid = checked_grid(grid, widen=True)
+    for name, value in (("tolerance", tolerance), ("rounding", rounding)):
+        if not (isinstance(value, Real) and 0 <= value < 1):
+            raise DcpError(f"{name} must be at least 0 and below 1, not {value!r}")
+    voltage = _read(grid, "voltage", voltage, grid.n_bus)
+    pg, qg = _read(grid, "pg", pg, grid.n_gen), _read(grid, "qg", qg, grid.n_gen)
+    load = _read(grid, "pd", pd, grid.n_bus), _read(grid, "qd", qd, grid.n_bus)
+    given = {"p_dc": p_dc, "q_dc_fr": q_dc_fr, "q_dc_to": q_dc_to}
+    if all(x is None for x in given.values()):
+        flows = balancing_dc_flows(grid, voltage, pg, qg, *load)
+    else:
+        flows = [_read(grid, name, x, grid.n_dcline) for name, x in given.items()]
+    return examine(grid, OperatingPoint(voltage, pg, qg, *flows), *load, tolerance, rounding)
+
+
+def examine(
+    grid: Grid, x: Any, pd: Array, qd: Array, tolerance: float = TOLERANCE, rounding: float = 0.0
+) -> DispatchCheck:
+    """`verify_dispatch` without its checks of the input; `x` has an `OperatingPoint`'s fields."""
+    ids = {"bus": grid.bus_ids, "branch": grid.branch_ids, "generator": grid.gen_ids}
+    ids["DC line"] = grid.dcline_ids
+    worst, failed = {}, {}
+    with np.errstate(all="ignore"):
+        for kind, part, excess, allowance in _constraints(grid, x, pd + 1j * qd, rounding):
+            if not excess.size:
+                continue
+            # argmax stops at a NaN, which fails every comparison below.
+            fails = ~(excess <= tolerance + allowance)
+            k = (np.where(fails, excess, -np.inf) if (bad := fails.any()) else excess).argmax()
+            amount = np.inf if np.isnan(excess[k]) else max(excess[k], 0.0)
+            worst[kind] = Violation(amount, f"{part} {ids[part][k % len(ids[part])]}")
+            if bad:
+                failed[kind] = worst[kind]
+        cost = _cost(grid.gen.cost, x.pg) + _cost(grid.dcline.cost, x.p_dc)
+    ordered = dict(sorted(failed.items(), key=lambda item: -item[1]))
+    return DispatchCheck(not failed, cost, ordered, worst)
+
+
+def _constraints(
+    grid: Grid, x: Any, load: Array, rounding: float
+) -> Iterator[tuple[str, str, Array, Any]]:
+    """(kind, kind of part, by how much each constraint is exceeded, its allowance for rounding)."""
+    at, gen, dc, size = grid.topology, grid.gen, grid.dcline, np.abs(x.voltage)
+
+    def within(kind: str, part: str, low: Array, value: Array, high: Array) -> tuple:
+        allowance = rounding and rounding * np.nan_to_num(np.abs(value), posinf=0.0)
+        return kind, part, np.maximum(low - value, value - high), allowance
+
+    yield within("voltage", "bus", grid.vmin, size, grid.vmax)
+    yield within("active_output", "generator", gen.pmin, x.pg, gen.pmax)
+    yield within("reactive_output", "generator", gen.qmin, x.qg, gen.qmax)
+    if (lines := gen.capability) is not None:
+        low, high = lines.low + lines.low_slope * x.pg, lines.high + lines.high_slope * x.pg
+        yield within("capability", "generator", low, x.qg, high)
+    shortfall, current, power = _shortfall(grid, x.voltage, x.pg, x.qg, load)
+    if grid.n_dcline:
+        yield within("dc_flow", "DC line", dc.pmin, x.p_dc, dc.pmax)
+        low, high = np.r_[dc.qmin_fr, dc.qmin_to], np.r_[dc.qmax_fr, dc.qmax_to]
+        yield within("dc_reactive", "DC line", low, np.r_[x.q_dc_fr, x.q_dc_to], high)
+        np.add.at(shortfall, at.dc_f_bus, x.p_dc - 1j * x.q_dc_fr)
+        np.add.at(shortfall, at.dc_t_bus, dc.loss0 - (1 - dc.loss1) * x.p_dc - 1j * x.q_dc_to)
+    at_buses, at_ends = _rounding_errors(grid, x, load, rounding) if rounding else (0.0, 0.0)
+    yield "active_balance", "bus", np.abs(shortfall.real), at_buses
+    yield "reactive_balance", "bus", np.abs(shortfall.imag), at_buses
+    yield "thermal", "branch", (np.abs(power).reshape(2, -1) - grid.smax).ravel(), at_ends
+    if grid.imax is not None:
+        yield "current", "branch", (np.abs(current).reshape(2, -1) - grid.imax).ravel(), at_ends
+    angle = _angle_differences(grid, x.voltage)
+    yield "angle", "branch", np.maximum(grid.angmin - angle, angle - grid.angmax), 7 * rounding
+
+
+def _shortfall(
+    grid: Grid, voltage: Array, pg: Array, qg: Array, load: Array
+) -> tuple[Array, Array, Array]:
+    """What each bus lacks without the DC lines; the current and power into each branch end."""
+    f, t = grid.topology.f_bus, grid.topology.t_bus
+    v_f, v_t = voltage[f], voltage[t]
+    current = np.concatenate([grid.y_ff * v_f + grid.y_ft * v_t, grid.y_tf * v_f + grid.y_tt * v_t])
+    power = np.concatenate([v_f, v_t]) * current.conj()
+    shortfall = load + voltage * np.conj(grid.y_shunt * voltage)
+    np.add.at(shortfall, np.concatenate([f, t]), power)
+    np.subtract.at(shortfall, grid.topology.gen_bus, pg + 1j * qg)
+    return shortfall, current, power
+
+
+def _angle_differences(grid: Grid, voltage: Array) -> Array:
+    """Voltages give an angle only up to whole turns. Take the one nearest the middle of the
+    branch's limits or, if it lacks one, nearest the angle at which it carries no current."""
+    idle = np.clip(np.angle(-grid.y_tt * grid.y_tf.conj()), grid.angmin, grid.angmax)
+    middle = (grid.angmin + grid.angmax) / 2
+    centre = np.where(np.isfinite(middle), middle, idle)
+    angle = np.angle(voltage[grid.topology.f_bus] * voltage[grid.topology.t_bus].conj())
+    return angle + 2 * np.pi * np.rint((centre - angle) / (2 * np.pi))
+
+
+def _rounding_errors(grid: Grid, x: Any, load: Array, rounding: float) -> tuple[Array, Array]:
+    """To first order, the most that rounded input can add to a bus's and a branch end's power."""
+    f, t = grid.topology.f_bus, grid.topology.t_bus
+    size = np.minimum(np.abs(x.voltage), grid.vmax)
+    error = rounding * size * np.hypot(1, np.angle(x.voltage))  # of each complex voltage
+    near, far = np.r_[f, t], np.r_[t, f]
+    current = np.abs(np.r_[grid.y_ff, grid.y_tt]) * error[near]
+    current += np.abs(np.r_[grid.y_ft, grid.y_tf]) * error[far]
+    at_ends = current * np.maximum(size[near], 1)
+    at_buses = rounding * np.abs(load) + np.bincount(near, at_ends, grid.n_bus)
+    np.add.at(at_buses, grid.topology.gen_bus, rounding * np.hypot(x.pg, x.qg))
+    return np.nan_to_num(at_buses, posinf=0.0), np.nan_to_num(at_ends)
+
+
+def balancing_dc_flows(
+    grid: Grid, voltage: Array, pg: Array, qg: Array, pd: Array, qd: Array
+) -> list[Array]:
+    """(p_dc, q_dc_fr, q_dc_to) within their limits that leave the least imbalance."""
+    at, dc, lines = grid.topology, grid.dcline, grid.n_dcline
+    with np.errstate(all="ignore"):
+        lacking = _shortfall(grid, voltage, pg, qg, pd + 1j * qd)[0]
+    if not (lines and (np.abs(lacking) < 1e100).all()):
+        return list(np.zeros((3, lines)))
+    from scipy.optimize import lsq_linear
+
+    np.add.at(lacking, at.dc_t_bus, dc.loss0)
+    buses = np.union1d(at.dc_f_bus, at.dc_t_bus)
+    at_fr, at_to = (1.0 * (buses[:, None] == end) for end in (at.dc_f_bus, at.dc_t_bus))
+    given = np.hstack([(1 - dc.loss1) * at_to - at_fr, 1j * at_fr, 1j * at_to])
+    low, high = np.r_[dc.pmin, dc.qmin_fr, dc.qmin_to], np.r_[dc.pmax, dc.qmax_fr, dc.qmax_to]
+    wanted = np.r_[lacking[buses].real, lacking[buses].imag]
+    limits = low, np.nextafter(high, np.inf)  # SciPy wants each range to be wider than a point
+    best = lsq_linear(np.vstack([given.real, given.imag]), wanted, limits, method="bvls")
+    return np.split(np.clip(best.x, low, high), 3)
+
+
+def _cost(cost: Cost, p: Array) -> float:
+    kinks = cost.kink * np.maximum(p[:, None] - cost.knot, 0.0)
+    return float((cost.c0 + (cost.c1 + cost.c2 * p) * p).sum() + kinks.sum())
+
+
+def _read(grid: Grid, name: str, given: Array, size: int) -> Array:
+    kinds, number = ("fiuc", "complex") if name == "voltage" else ("fiu", "real")
+    try:
+        values = np.asarray(given)
+    except (TypeError, ValueError) as error:
+        raise DcpError(f"{grid.name}: {name} is not an array of numbers: {error}") from error
+    if values.shape != (size,) or values.dtype.kind not in kinds:
+        raise DcpError(
+            f"{grid.name}: verify_dispatch takes one instance, whose {name} holds {number} numbers "
+            f"of shape ({size},); got {values.dtype} of shape {values.shape}"
+        )
+    return values.astype(complex if name == "voltage" else float)
