@@ -2,5 +2,6 @@
 
 from dcp_jax.evaluation.assess import EvalConfig, Evaluation, evaluate
 from dcp_jax.evaluation.labels import label
+from dcp_jax.evaluation.screening import Screening, screen
 
-__all__ = ["EvalConfig", "Evaluation", "evaluate", "label"]
+__all__ = ["EvalConfig", "Evaluation", "Screening", "evaluate", "label", "screen"]
