@@ -1,7 +1,5 @@
 """MATPOWER's branch rows as admittances and limits."""
 
-from collections.abc import Mapping
-
 import numpy as np
 
 from dcp_jax.cases.report import Notes
@@ -10,23 +8,34 @@ from dcp_jax.cases.table import LARGEST, Table
 _UNLIMITED_MVA = 1e10  # MATPOWER takes a rating from here up as no limit
 
 
-def admittances(branch: Table, extras: Mapping[str, np.ndarray]) -> np.ndarray:
-    """(4, branches): y_ff, y_ft, y_tf and y_tt. `extras` holds pandapower's additions."""
-    z_fr = branch.finite("BR_R") + 1j * branch.finite("BR_X")
-    z_to = z_fr + extras["branch_r_asym"] + 1j * extras["branch_x_asym"]
-    shunt_fr = extras["branch_g"] + 1j * branch.finite("BR_B")
-    shunt_to = shunt_fr + extras["branch_g_asym"] + 1j * extras["branch_b_asym"]
+def is_tie(branch: Table) -> np.ndarray:
+    """Where a branch has no impedance, so that its two buses share one voltage."""
+    z_fr, z_to = _impedances(branch)
+    tie = (z_fr == 0) & (z_to == 0) & np.isin(branch["TAP"], (0, 1)) & (branch["SHIFT"] == 0)
     branch.require(
-        (z_fr != 0) & (z_to != 0),
-        "zero impedance is not modelled; merge the two buses or give the branch a reactance",
-        "F_BUS",
-        "T_BUS",
+        tie | ((z_fr != 0) & (z_to != 0)),
+        "zero impedance is modelled only without a tap ratio or phase shift; give the branch a "
+        "reactance",
+        "TAP",
+        "SHIFT",
     )
+    return tie
+
+
+def _impedances(branch: Table) -> tuple[np.ndarray, np.ndarray]:
+    z_fr = branch.finite("BR_R") + 1j * branch.finite("BR_X")
+    return z_fr, z_fr + branch.optional("branch_r_asym") + 1j * branch.optional("branch_x_asym")
+
+
+def admittances(branch: Table, tie: np.ndarray) -> np.ndarray:
+    """(4, branches): y_ff, y_ft, y_tf and y_tt. A tie has only its charging."""
+    shunt_fr = branch.optional("branch_g") + 1j * branch.finite("BR_B")
+    shunt_to = shunt_fr + branch.optional("branch_g_asym") + 1j * branch.optional("branch_b_asym")
     ratio = branch.finite("TAP")
     branch.require(ratio >= 0, "the tap ratio is negative", "TAP")
     ratio = np.where(ratio == 0, 1.0, ratio)
     tap = ratio * np.exp(1j * np.radians(branch.finite("SHIFT")))
-    y_fr, y_to = 1 / z_fr, 1 / z_to
+    y_fr, y_to = (np.where(tie, 0, 1 / z) for z in _impedances(branch))
     y = np.array(
         [(y_fr + shunt_fr / 2) / ratio**2, -y_fr / tap.conj(), -y_to / tap, y_to + shunt_to / 2]
     )
@@ -35,12 +44,15 @@ def admittances(branch: Table, extras: Mapping[str, np.ndarray]) -> np.ndarray:
     return y
 
 
-def thermal_limits(branch: Table, notes: Notes) -> np.ndarray:
-    """MVA; inf where there is no limit."""
-    rating = branch["RATE_A"]
-    branch.require(~(rating < 0), "the rating is negative", "RATE_A")
-    branch.note(notes.warnings, np.isnan(rating), "RATE_A is NaN, read as no limit")
-    return np.where((rating > 0) & (rating < _UNLIMITED_MVA), rating, np.inf)
+def ratings(branch: Table, notes: Notes) -> np.ndarray:
+    """(2, branches): limits on apparent power and on current, in MVA at 1 p.u.; inf for none."""
+    limits = np.full((2, len(branch)), np.inf)
+    for k, column in enumerate(["RATE_A"] + ["C_RATING_A"] * ("C_RATING_A" in branch.extra)):
+        rating = branch[column]
+        branch.require(~(rating < 0), "the rating is negative", column)
+        branch.note(notes.warnings, np.isnan(rating), f"{column} is NaN, read as no limit")
+        limits[k] = np.where((rating > 0) & (rating < _UNLIMITED_MVA), rating, np.inf)
+    return limits
 
 
 def angle_limits(branch: Table, notes: Notes) -> tuple[np.ndarray, np.ndarray]:

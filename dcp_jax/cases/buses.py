@@ -1,6 +1,11 @@
 """The bus table, and which components hang on buses in service."""
 
+from copy import copy
+from typing import Self
+
 import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from dcp_jax.cases.columns import ISOLATED
 from dcp_jax.cases.report import Notes
@@ -9,7 +14,7 @@ from dcp_jax.errors import DcpError
 
 
 class Buses:
-    """Maps the file's bus numbers to positions among the buses in service."""
+    """Maps the file's bus numbers to the positions of the grid's buses."""
 
     def __init__(self, table: Table, notes: Notes) -> None:
         numbers, kind = table["BUS_I"], table["BUS_TYPE"]
@@ -23,16 +28,18 @@ class Buses:
         if not live.any():
             raise DcpError("no bus is in service")
         table.note(notes.left_out, ~live, "isolated (type 4), with any load and shunt")
-        self._positions = np.where(live, np.cumsum(live) - 1, -1)[first]
+        self._rows = np.where(live, np.cumsum(live) - 1, -1)[first]
         self._notes = notes
         self.table = table.where(live)
+        self._group = np.arange(len(self.table))  # the grid's bus for each row of the table
+        self._kept = self._group  # the row that gives each of the grid's buses its number
 
     def positions(self, table: Table, column: str) -> np.ndarray:
         """The position of the bus that each row names; -1 for an isolated one."""
         numbers = table[column]
         found = np.searchsorted(self._numbers, numbers).clip(max=len(self._numbers) - 1)
         table.require(self._numbers[found] == numbers, "the bus table has no such bus", column)
-        return self._positions[found]
+        return np.where(self._rows[found] < 0, -1, self._group[self._rows[found]])
 
     def in_service(self, table: Table, status: str, *ends: str) -> Table:
         """The rows with a positive status whose buses are all in service."""
@@ -43,12 +50,55 @@ class Buses:
         table.note(self._notes.left_out, ~connected, "at an isolated bus")
         return table.where(connected)
 
+    def merged(self, ties: Table) -> Self:
+        """Buses that `ties` join become one, under the number of the first in the file."""
+        ends = self.positions(ties, "F_BUS"), self.positions(ties, "T_BUS")
+        links = coo_array((np.ones(len(ties)), ends), (len(self.table),) * 2)
+        component = connected_components(links, directed=False)[1]
+        first = np.unique(component, return_index=True)[1]
+        result = copy(self)
+        result._kept, result._group = np.unique(first[component], return_inverse=True)
+        return result
 
-def areas(bus: Table) -> tuple[int, ...] | None:
-    """The area of each bus, or None unless all are whole numbers. No bound depends on them."""
-    area = bus["BUS_AREA"]
-    whole = (np.abs(area) < 2**53) & (area == np.floor(area))
-    return tuple(area.astype(np.int64).tolist()) if whole.all() else None
+    @property
+    def numbers(self) -> np.ndarray:
+        return self.table["BUS_I"][self._kept].astype(np.int64)
+
+    def total(self, values: np.ndarray) -> np.ndarray:
+        """The sum at each of the grid's buses of a value for each row."""
+        # Adding to -0.0 changes no bit of a lone value, so such a grid keeps its digest.
+        sums = np.full(len(self._kept), -0.0)
+        np.add.at(sums, self._group, values)
+        return sums
+
+    def voltage_limits(self) -> tuple[np.ndarray, np.ndarray]:
+        """The range that all the members of a merged bus allow."""
+        low, high = voltage_limits(self.table, "VMIN", "VMAX")
+        vmin, vmax = low[self._kept], high[self._kept]
+        np.maximum.at(vmin, self._group, low)
+        np.minimum.at(vmax, self._group, high)
+        cause = "no voltage lies within the limits of all the buses that are tied to this one"
+        self.table.where(self._kept).require(vmin <= vmax, cause, "BUS_I")
+        return vmin, vmax
+
+    def areas(self) -> tuple[int, ...] | None:
+        """The area of each bus. None unless all are whole numbers and each load keeps its own."""
+        area = self.table["BUS_AREA"]
+        loaded = (self.table["PD"] != 0) | (self.table["QD"] != 0)
+        merged = area[self._kept]
+        merged[self._group[loaded]] = area[loaded]
+        whole = (np.abs(area) < 2**53) & (area == np.floor(area))
+        known = whole.all() and np.array_equal(merged[self._group[loaded]], area[loaded])
+        return tuple(merged.astype(np.int64).tolist()) if known else None
+
+    def merged_numbers(self) -> tuple[tuple[int, int], ...]:
+        own, new = self.table["BUS_I"].astype(np.int64), self.numbers[self._group]
+        return tuple(zip(own[own != new].tolist(), new[own != new].tolist(), strict=True))
+
+    def merged_loads(self, base: float) -> tuple[tuple[int, float, float], ...]:
+        members = self.table.where(np.bincount(self._group)[self._group] > 1)
+        columns = members["BUS_I"].astype(np.int64), members["PD"] / base, members["QD"] / base
+        return tuple(zip(*(column.tolist() for column in columns), strict=True))
 
 
 def voltage_limits(table: Table, lower: str, upper: str) -> tuple[np.ndarray, np.ndarray]:

@@ -1,20 +1,27 @@
 """Checks on a whole grid, whatever it was read from."""
 
-import jax
 import numpy as np
 
+from dcp_jax.cases.report import Notes
 from dcp_jax.cases.table import listed
 from dcp_jax.errors import DcpError
 from dcp_jax.grid import Grid
+from dcp_jax.grid.invariants import require_valid
+
+_LOOSE_VMAX = 10
 
 
-def check_grid(grid: Grid) -> None:
+def check_grid(grid: Grid, notes: Notes) -> None:
     if not grid.n_gen:
         raise DcpError("no generator is in service")
-    finite = (grid.pd, grid.qd, grid.y_shunt, grid.gen.cost, grid.dcline.cost)
-    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(finite)):
-        raise DcpError("a load, shunt or cost overflows when converted to per unit")
+    require_valid(grid)
     _check_islands(grid)
+    # A completion charges its repairs at vmax squared, so this limit cannot be read as none.
+    if len(loose := grid.bus_ids[grid.vmax > _LOOSE_VMAX]):
+        notes.warnings.append(
+            f"bus {listed(loose)}: the upper voltage limit exceeds {_LOOSE_VMAX} p.u.; bounds stay "
+            "valid but may be very weak, so give a realistic limit"
+        )
 
 
 def _check_islands(grid: Grid) -> None:

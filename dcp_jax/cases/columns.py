@@ -20,6 +20,8 @@ DCLINE = _names(
     "F_BUS T_BUS BR_STATUS PF PT QF QT VF VT PMIN PMAX QMINF QMAXF QMINT QMAXT LOSS0 LOSS1 "
     "MU_PMIN MU_PMAX MU_QMINF MU_QMAXF MU_QMINT MU_QMAXT"
 )
+# What pandapower adds to a branch, per unit: iron losses, and how its to end differs.
+BRANCH_EXTRAS = _names("branch_r_asym branch_x_asym branch_g branch_g_asym branch_b_asym")
 COST = _names("MODEL STARTUP SHUTDOWN NCOST COST")
 PW_LINEAR, POLYNOMIAL = 1, 2
 ISOLATED = 4

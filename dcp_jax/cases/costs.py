@@ -1,17 +1,22 @@
 """MATPOWER's cost rows as convex `Cost` curves."""
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from dcp_jax.cases.columns import POLYNOMIAL, PW_LINEAR
+from dcp_jax.cases.columns import COST, POLYNOMIAL, PW_LINEAR
+from dcp_jax.cases.mapping import to_value
+from dcp_jax.cases.matlab.values import Matrix
 from dcp_jax.cases.report import Notes
 from dcp_jax.cases.table import LARGEST, Table
-from dcp_jax.grid import Cost
+from dcp_jax.grid import Cost, Grid
 
 # How far a piecewise-linear cost may be lowered to make it convex, as a share of its largest value.
 _ROUNDING = 1e-5
 
+# The case's own costs; those without their quadratic terms; or 1 $/h for each MW generated.
+Costs: TypeAlias = Literal["file", "linear", "generation"]
 Limits = tuple[np.ndarray, np.ndarray]
 
 
@@ -21,6 +26,13 @@ class _Curve(NamedTuple):
     knot: np.ndarray
     kink: np.ndarray
     lowered: bool
+
+
+def cost_table(rows: list[list[float]], labels: list[str]) -> Table:
+    """A table of cost rows that another format gave, which may differ in length."""
+    matrix = to_value("cost", rows)
+    assert isinstance(matrix, Matrix)
+    return replace(Table.of("cost", COST, matrix), labels=labels)
 
 
 def read_costs(table: Table, limits: Limits, base: float, linear: bool, notes: Notes) -> Cost:
@@ -63,6 +75,20 @@ def _quadratic_terms(table: Table, c2: np.ndarray, linear: bool, notes: Notes) -
 
 def no_costs(units: int) -> Cost:
     return Cost(*np.zeros((3, units)), *np.zeros((2, units, 0)))
+
+
+def generation_costs(units: int, base: float) -> Cost:
+    return replace(no_costs(units), c1=np.full(units, base))
+
+
+def with_costs(grid: Grid, costs: Costs) -> Grid:
+    """Apply the choice of costs to a grid that was read with those of its file."""
+    gen, line = grid.gen.cost, grid.dcline.cost
+    if costs == "linear":
+        gen, line = (replace(cost, c2=np.zeros_like(cost.c2)) for cost in (gen, line))
+    elif costs == "generation":
+        gen, line = generation_costs(grid.n_gen, grid.base_mva), no_costs(grid.n_dcline)
+    return replace(grid, gen=replace(grid.gen, cost=gen), dcline=replace(grid.dcline, cost=line))
 
 
 def leave_out_reactive_costs(table: Table, limits: Limits, linear: bool, notes: Notes) -> None:

@@ -1,14 +1,14 @@
 """The fields of a case beyond its tables: refused, or reported as left out."""
 
 from dcp_jax.cases.buses import Buses
+from dcp_jax.cases.columns import BRANCH_EXTRAS
 from dcp_jax.cases.matlab.values import Matrix, Opaque, Struct, Value
-from dcp_jax.cases.pandapower import BRANCH_EXTRAS
 from dcp_jax.cases.report import Notes
 from dcp_jax.cases.table import Table
 from dcp_jax.errors import DcpError
 
 _READ = {"version", "baseMVA", "bus", "gen", "branch", "gencost", "dcline", "dclinecost"}
-_READ |= set(BRANCH_EXTRAS)
+_READ |= {*BRANCH_EXTRAS, "c_rating_a"}
 _NOT_MODELLED = {
     field: what
     for what, fields in {
@@ -17,16 +17,20 @@ _NOT_MODELLED = {
         "user constraints": "A l u zl zu user_constraints",
         "user costs": "N Cw H fparm",
         "user callbacks": "userfcn",
-        "reserves": "reserves",
-        "interface flow limits": "if",
-        "soft limits": "softlims",
-        "candidate branches": "ne_branch",
         "DC grids and converters": "dcbus dcconv dcbranch busdc convdc branchdc bus_dc branch_dc "
         "source_dc vsc",
         "FACTS devices": "svc ssc tcsc",
         "three-phase networks": "bus3p line3p xfmr3p load3p gen3p shunt3p buslink",
     }.items()
     for field in fields.split()
+}
+# Data for extensions, which plain runopf ignores, and what switching each on would do. A case in
+# which one is switched on has a callback, and is refused.
+_SWITCHED_OFF = {
+    "reserves": "with toggle_reserves, bounds stay valid but are weaker",
+    "if": "with toggle_iflims, bounds stay valid but are weaker",
+    "softlims": "with toggle_softlims, the cost can lie below these bounds",
+    "ne_branch": "if a candidate branch is built, the cost can lie below these bounds",
 }
 # PowerModels' devices: the bus columns that start a row, and the number of its status column.
 _DEVICES = {"storage": (("BUS",), 17), "switch": (("F_BUS", "T_BUS"), 7)}
@@ -45,6 +49,8 @@ def check_other_fields(case: Struct, buses: Buses, notes: Notes) -> None:
             continue
         if name in _DEVICES and isinstance(value, Matrix):
             _check_devices(name, value, buses)
+        elif name in _SWITCHED_OFF:
+            notes.warnings.append(f"field {name} is not read, as in runopf; {_SWITCHED_OFF[name]}")
         elif name in _NOT_MODELLED:
             raise DcpError(f"field {name}: {_NOT_MODELLED[name]} are not modelled")
         elif name.lower() in _READ:
@@ -54,9 +60,11 @@ def check_other_fields(case: Struct, buses: Buses, notes: Notes) -> None:
         else:
             unknown.append(name)
     if labels:
-        notes.left_out.append(f"labels and stored results: {_listed(labels)}")
+        notes.left_out.append(f"labels and stored results: {listed_names(labels)}")
     if unknown:
-        notes.warnings.append(f"fields outside the MATPOWER format, not read: {_listed(unknown)}")
+        notes.warnings.append(
+            f"fields outside the MATPOWER format, not read: {listed_names(unknown)}"
+        )
 
 
 def _check_devices(name: str, matrix: Matrix, buses: Buses) -> None:
@@ -75,6 +83,7 @@ def _is_empty(value: Value) -> bool:
     return value.empty if isinstance(value, Opaque) else not value
 
 
-def _listed(names: list[str], most: int = 20) -> str:
+def listed_names(names: list[str], most: int = 20) -> str:
+    """Names from a file, made safe to print."""
     shown = [name[:63] if name.isidentifier() else ascii(name[:63]) for name in names[:most]]
     return ", ".join(shown) + (f" and {len(names) - most:,} more" if len(names) > most else "")

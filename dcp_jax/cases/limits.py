@@ -4,3 +4,4 @@ MAX_BYTES = 2**27  # of a file, after unpacking
 MAX_ROWS = 1_000_000  # of any table
 MAX_CELLS = 50_000_000  # of any table
 MAX_DEPTH = 32  # of brackets, and of structs in a .mat file
+MAX_INDEX = 10_000_000  # of a pandapower table: pandapower allocates arrays of that length

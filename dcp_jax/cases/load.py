@@ -6,19 +6,22 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast, get_args
 
 import numpy as np
 
 from dcp_jax.cases.checks import check_grid
-from dcp_jax.cases.columns import INDEX_FUNCTIONS
+from dcp_jax.cases.costs import Costs, with_costs
 from dcp_jax.cases.limits import MAX_BYTES
-from dcp_jax.cases.mapping import to_struct
+from dcp_jax.cases.mapping import parse_json, to_struct
 from dcp_jax.cases.matlab.matfile import read_matfile
-from dcp_jax.cases.matlab.script import read_script
-from dcp_jax.cases.matpower import build_grid, find_case
-from dcp_jax.cases.pglearn import find_case_json, read_pglearn
+from dcp_jax.cases.matpower import build_grid, find_case, read_matpower
+from dcp_jax.cases.pandapower.document import is_net_document
+from dcp_jax.cases.pandapower.net import is_net, read_net
+from dcp_jax.cases.pglearn import find_case_json, is_pglearn, read_pglearn
 from dcp_jax.cases.pglib import find_pglib
+from dcp_jax.cases.powermodels import is_powermodels, read_powermodels
+from dcp_jax.cases.psse import read_psse
 from dcp_jax.cases.report import CaseReport, Notes
 from dcp_jax.errors import DcpError
 from dcp_jax.grid import Grid
@@ -30,10 +33,12 @@ Case: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
 
 _OTHER_FORMATS = {
     ".py": "Python files are never run; import it yourself and pass its dict to load_case",
-    ".raw": "PSS/E files are not read; convert it with MATPOWER's psse2mpc and add costs",
     **dict.fromkeys(
-        (".p", ".pkl", ".pickle"), "pickles are never loaded; export a MATPOWER .mat file"
+        (".p", ".pkl", ".pickle"),
+        "pickles are never loaded; save a pandapower net with to_json, and other cases as .mat",
     ),
+    ".rawx": "PSS/E's RAWX is not read; save the case as a .raw file",
+    ".sav": "PSS/E's binary files are not read; save the case as a .raw file",
 }
 
 
@@ -41,9 +46,11 @@ def load_case(case: Case, costs: str = "file") -> Grid:
     """Read a grid, or raise `DcpError` with the file, the place and the cause.
 
     Args:
-        case: a PGLib name (`ieee14`, `118_ieee__api`, `pglib_opf_case500_goc`), the path of a
-            MATPOWER .m or .mat file or of a PGLearn dataset folder, or a PYPOWER-style dict.
-        costs: "file", or "linear" to drop the quadratic terms.
+        case: a PGLib name (`ieee14`, `118_ieee__api`, `pglib_opf_case500_goc`); the path of a
+            MATPOWER .m or .mat file, a PSS/E .raw file, a JSON file of pandapower, PowerModels
+            or PYPOWER, or a dataset; a pandapower net; or a PYPOWER or PowerModels dict.
+        costs: "file", "linear" to drop the quadratic terms, or "generation" for a cost of 1 per
+            MW generated, whether or not the case has costs.
 
     Whatever is left out that could matter raises a `UserWarning`; `read_case` lists everything.
     """
@@ -55,20 +62,22 @@ def load_case(case: Case, costs: str = "file") -> Grid:
 
 def read_case(case: Case, costs: str = "file") -> CaseReport:
     """Like `load_case`, but with an account of what was read and left out, and no warnings."""
-    if costs not in ("file", "linear"):
-        raise DcpError(f'costs must be "file" or "linear", not {costs!r}')
-    notes, linear = Notes(), costs == "linear"
+    if costs not in get_args(Costs):
+        raise DcpError(f'costs must be "file", "linear" or "generation", not {costs!r}')
+    notes, choice = Notes(), cast(Costs, costs)
+    if costs == "generation":
+        notes.applied.append("every generator costs 1 per MW, in place of any costs of the case")
     # Overflow is caught by checking the results, where the row at fault can be named.
     with np.errstate(all="ignore"):
         if isinstance(case, Mapping):
-            source = "case dict"
+            source = "pandapower net" if is_net(case) else "case dict"
             with _naming(source):
-                grid = build_grid(find_case(to_struct(case), []), "case", linear, notes)
+                grid = _read_mapping(case, "case", choice, notes)
         else:
             path = _locate(case)
-            source, grid = str(path), _read_file(path, linear, notes)
+            source, grid = str(path), _read_file(path, choice, notes)
         with _naming(source):
-            check_grid(grid)
+            check_grid(grid, notes)
     warned = tuple(notes.warnings)
     grid = replace(grid, origin=replace(grid.origin, warnings=warned))
     return CaseReport(grid, source, costs, tuple(notes.applied), tuple(notes.left_out), warned)
@@ -105,7 +114,7 @@ def _locate(case: str | os.PathLike[str]) -> Path:
         raise DcpError(f"{path}: a folder without PGLearn's case.json") from None
 
 
-def _read_file(path: Path, linear: bool, notes: Notes) -> Grid:
+def _read_file(path: Path, costs: Costs, notes: Notes) -> Grid:
     unpacked = Path(path.stem) if path.suffix.lower() in (".gz", ".bz2") else path
     name, suffix = unpacked.stem, unpacked.suffix.lower()
     if suffix in _OTHER_FORMATS:
@@ -113,15 +122,29 @@ def _read_file(path: Path, linear: bool, notes: Notes) -> Grid:
     if suffix == ".mat":
         data = read_bytes(path, MAX_BYTES)
         with _naming(path):
-            return build_grid(find_case(read_matfile(data), []), name, linear, notes)
+            return build_grid(find_case(read_matfile(data), []), name, costs, notes)
     text = read_text(path, MAX_BYTES)
     with _naming(path):
-        if suffix == ".json":
-            folder = Path(os.path.abspath(path)).parent.name
-            return read_pglearn(text, folder if name == "case" and folder else name, notes)
-        script = read_script(text, INDEX_FUNCTIONS)
-        notes.applied.extend(script.applied)
-        return build_grid(find_case(script.variables, script.outputs), name, linear, notes)
+        if suffix == ".raw":
+            return read_psse(text, name, costs, notes)
+        if suffix != ".json":
+            return read_matpower(text, name, costs, notes)
+        document = parse_json(text)
+        if not isinstance(document, dict):
+            raise DcpError("not a case of pandapower, PowerModels, PYPOWER or PGLearn")
+        if not is_pglearn(document):
+            return _read_mapping(document, name, costs, notes)
+        folder = Path(os.path.abspath(path)).parent.name
+        grid = read_pglearn(document, folder if name == "case" and folder else name, notes)
+        return with_costs(grid, costs)
+
+
+def _read_mapping(case: Mapping[str, Any], name: str, costs: Costs, notes: Notes) -> Grid:
+    if is_net(case) or is_net_document(case):
+        return read_net(case, name, costs, notes)
+    if is_powermodels(case):
+        return read_powermodels(case, name, costs, notes)
+    return build_grid(find_case(to_struct(case), []), name, costs, notes)
 
 
 @contextmanager

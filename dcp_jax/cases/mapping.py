@@ -1,5 +1,6 @@
 """Python dicts and lists, as PYPOWER and JSON have them, as MATLAB values."""
 
+import json
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,6 +11,13 @@ from dcp_jax.cases.matlab.values import Matrix, Opaque, Struct, Value
 from dcp_jax.errors import DcpError
 
 _LEVELS = 3  # a wrapper such as {"mpc": ...}, the case, and pandapower's "internal"
+
+
+def parse_json(text: str) -> Any:
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise DcpError(f"not valid JSON: {error}") from error
 
 
 def to_struct(mapping: Mapping[Any, Any], levels: int = _LEVELS) -> Struct:

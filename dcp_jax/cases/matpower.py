@@ -1,19 +1,23 @@
 """From the tables of a MATPOWER case, however they were stored, to a grid."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
 
-from dcp_jax.cases import columns, pandapower
-from dcp_jax.cases.branches import admittances, angle_limits, thermal_limits
-from dcp_jax.cases.buses import Buses, areas, voltage_limits
+from dcp_jax.cases import columns, exports
+from dcp_jax.cases.assemble import Tables, assemble
+from dcp_jax.cases.buses import Buses
+from dcp_jax.cases.capability import has_constant_power_factor
+from dcp_jax.cases.costs import Costs
 from dcp_jax.cases.fields import check_other_fields
+from dcp_jax.cases.matlab.script import read_script
 from dcp_jax.cases.matlab.values import Matrix, Opaque, Struct
 from dcp_jax.cases.report import Notes
 from dcp_jax.cases.table import Table
-from dcp_jax.cases.units import dc_lines, generators
+from dcp_jax.cases.units import dc_losses
 from dcp_jax.errors import DcpError
-from dcp_jax.grid import Grid, Origin, Topology
+from dcp_jax.grid import Grid
 
 # Each table's columns, and the lengths that its rows have in the format; the first is the least.
 _LAYOUTS = {
@@ -25,6 +29,30 @@ _LAYOUTS = {
     "dclinecost": (columns.COST, (4,)),
 }
 _VERSION_1_OUTPUTS = ("baseMVA", "bus", "gen", "branch", "areas", "gencost")
+# PowerModels names the columns of a further table in a comment on the line above it.
+_NAMED_COLUMNS = re.compile(r"%column_names%([^%\n]*)\n\s*\w+\.(branch_\w+)")
+_PGLIB = "pglib_opf_"
+CURRENT_WARNING = (
+    "c_rating_a limits the current at both ends of a branch; MATPOWER and PowerModels' plain "
+    "solve_opf do not enforce that, so their costs can lie below these bounds"
+)
+
+
+def read_matpower(text: str, name: str, costs: Costs, notes: Notes) -> Grid:
+    """The grid of a MATPOWER text file."""
+    script = read_script(text, columns.INDEX_FUNCTIONS)
+    notes.applied.extend(script.applied)
+    case = find_case(script.variables, script.outputs)
+    for header, field in _NAMED_COLUMNS.findall(text):
+        names, matrix = header.split(), case.get(field)
+        if "c_rating_a" in names and isinstance(matrix, Matrix):
+            if np.any(matrix.widths != len(names)):
+                raise DcpError(f"field {field[:63]} needs the {len(names)} columns that it names")
+            if len(names) == 1:
+                del case[field]
+            k = names.index("c_rating_a")
+            case["c_rating_a"] = Matrix.of(matrix.values[:, k : k + 1])
+    return build_grid(case, name, costs, notes, f"function mpc = {_PGLIB}" in text)
 
 
 def find_case(variables: Struct, outputs: list[str]) -> Struct:
@@ -43,9 +71,11 @@ def find_case(variables: Struct, outputs: list[str]) -> Struct:
     return structs[cases[0]] if cases else variables
 
 
-def build_grid(case: Struct, name: str, linear: bool, notes: Notes) -> Grid:
-    """Check the case, drop what is out of service, and convert the rest to per unit."""
-    pandapower.refuse_incomplete(case)
+def build_grid(case: Struct, name: str, costs: Costs, notes: Notes, pglib: bool = False) -> Grid:
+    """Check the case and drop what is out of service. `pglib` marks one of PGLib's cases."""
+    export, pglib = exports.is_export(case), pglib or name.startswith(_PGLIB)
+    if export:
+        case = exports.without_gaps(case, notes)
     for field in ("bus", "gen", "branch", "baseMVA"):
         if field not in case:
             raise DcpError(f"not a complete MATPOWER case: it has no {field} field")
@@ -53,58 +83,78 @@ def build_grid(case: Struct, name: str, linear: bool, notes: Notes) -> Grid:
     tables = _tables(case, notes)
     buses = Buses(tables["bus"], notes)
     check_other_fields(case, buses, notes)
-    if not len(tables["gencost"]):
-        raise DcpError("no cost table (gencost): this is power flow data, with no cost to bound")
+    branch = _with_current_ratings(case, exports.with_extras(case, tables["branch"]), notes)
     # MATPOWER multiplies a branch's admittance by its status, and PowerModels does not.
-    status = tables["branch"]["BR_STATUS"]
-    tables["branch"].require(np.isin(status, (0, 1)), "the status is not 0 or 1", "BR_STATUS")
-    bus = buses.table
+    branch.require(np.isin(branch["BR_STATUS"], (0, 1)), "the status is not 0 or 1", "BR_STATUS")
     gen = buses.in_service(tables["gen"], "GEN_STATUS", "GEN_BUS")
-    branch = buses.in_service(tables["branch"], "BR_STATUS", "F_BUS", "T_BUS")
+    branch = buses.in_service(branch, "BR_STATUS", "F_BUS", "T_BUS")
     dcline = buses.in_service(tables["dcline"], "BR_STATUS", "F_BUS", "T_BUS")
-    pandapower.warn_of_differences(case, bus, branch, notes)
+    if export:
+        branch = exports.as_runopp_reads(buses.table, branch, notes)
+    # runopp and PGLib's model leave a dispatchable load's power factor free. With it held, a
+    # bound could exceed their costs.
+    if export or pglib:
+        tied = has_constant_power_factor(gen.limits("PMIN", "PMAX"), gen.limits("QMIN", "QMAX"))
+        model = "runopp" if export else "PGLib's model"
+        gen.note(notes.left_out, tied, f"MATPOWER's constant power factor, which {model} lacks")
+    cost_tables = tables["gencost"], tables["dclinecost"]
+    parts = Tables(base, buses, gen, branch, _dc_limits(dcline, notes), *cost_tables)
+    grid = assemble(replace(parts, sloped_limits=not (export or pglib)), name, costs, notes)
+    _warn_of_plain_runopf(case, grid, tables["gen"], dcline, notes)
+    return grid
 
-    y = admittances(branch, pandapower.branch_extras(case, branch))
-    y_shunt = (bus.finite("GS") + 1j * bus.finite("BS")) / base
-    loop = branch["F_BUS"] == branch["T_BUS"]
-    np.add.at(y_shunt, buses.positions(branch.where(loop), "F_BUS"), y[:, loop].sum(axis=0))
-    branch.note(notes.warnings, loop, "joins a bus to itself; read as a shunt, without its limits")
-    branch, y = branch.where(~loop), np.ascontiguousarray(y[:, ~loop])
 
-    vmin, vmax = voltage_limits(bus, "VMIN", "VMAX")
-    angmin, angmax = angle_limits(branch, notes)
-    return Grid(
-        pd=bus.finite("PD") / base,
-        qd=bus.finite("QD") / base,
-        y_shunt=y_shunt,
-        vmin=vmin,
-        vmax=vmax,
-        y_ff=y[0],
-        y_ft=y[1],
-        y_tf=y[2],
-        y_tt=y[3],
-        smax=thermal_limits(branch, notes) / base,
-        angmin=angmin,
-        angmax=angmax,
-        gen=generators(gen, tables["gencost"], base, linear, notes),
-        dcline=dc_lines(dcline, tables["dclinecost"], base, linear, notes),
-        topology=Topology(
-            bus_ids=bus["BUS_I"],
-            f_bus=buses.positions(branch, "F_BUS"),
-            t_bus=buses.positions(branch, "T_BUS"),
-            gen_bus=buses.positions(gen, "GEN_BUS"),
-            dc_f_bus=buses.positions(dcline, "F_BUS"),
-            dc_t_bus=buses.positions(dcline, "T_BUS"),
-        ),
-        base_mva=base,
-        name=name,
-        origin=Origin(
-            branch_rows=branch.numbers,
-            gen_rows=gen.numbers,
-            dcline_rows=dcline.numbers,
-            areas=areas(bus),
-        ),
+def _with_current_ratings(case: Struct, branch: Table, notes: Notes) -> Table:
+    rating = case.get("c_rating_a")
+    if rating is None:
+        return branch
+    if not (isinstance(rating, Matrix) and rating.values.size == len(branch)):
+        raise DcpError(f"c_rating_a needs one number for each of the {len(branch)} branches")
+    notes.warnings.append(CURRENT_WARNING)
+    return branch.with_columns(C_RATING_A=rating.values.ravel())
+
+
+def _dc_limits(dcline: Table, notes: Notes) -> Table:
+    """Restate MATPOWER's limits as `Tables` wants them."""
+    loss0, loss1 = dc_losses(dcline)
+    # In MATPOWER and PowerModels alike, a negative limit applies at the to end, which then sends.
+    pmin, pmax = (
+        np.where(limit < 0, (limit + loss0) / (1 - loss1), limit)
+        for limit in (dcline.finite("PMIN"), dcline.finite("PMAX"))
     )
+    # MATPOWER puts the reactive limits on the power injected and PowerModels on the power drawn.
+    # A range that covers both gives a bound that holds for both.
+    limits = np.array([dcline.limits("QMINF", "QMAXF"), dcline.limits("QMINT", "QMAXT")])
+    dcline.note(
+        notes.warnings,
+        (limits[:, 0] != -limits[:, 1]).any(axis=0),
+        "reactive limits widened to be symmetric, as MATPOWER and PowerModels give them opposite "
+        "signs; bounds stay valid but may be weaker",
+    )
+    fr, to = np.abs(limits).max(axis=1)
+    return dcline.with_columns(PMIN=pmin, PMAX=pmax, QMINF=-fr, QMAXF=fr, QMINT=-to, QMAXT=to)
+
+
+def _warn_of_plain_runopf(
+    case: Struct, grid: Grid, gen: Table, dcline: Table, notes: Notes
+) -> None:
+    """Say where MATPOWER, run without options, would drop something that can raise the cost."""
+    line, cost = grid.dcline, grid.dcline.cost
+    idle_cost = cost.c0 + (cost.kink * np.maximum(-cost.knot, 0)).sum(axis=1)
+    # A line that can idle for free can do whatever its absence does.
+    dcline.note(
+        notes.warnings,
+        (line.pmin > 0) | (line.pmax < 0) | (line.loss0 != 0) | (idle_cost > 0),
+        "this DC line is modelled, as in PowerModels or after toggle_dcline; plain runopf ignores "
+        "it, and as the line cannot idle for free, runopf's cost can lie below these bounds",
+    )
+    limited = np.isfinite(grid.angmin) | np.isfinite(grid.angmax)
+    if _may_be_version_1(case, gen) and limited.any():
+        notes.warnings.append(
+            "the angle limits are enforced, as in PowerModels; with no version and fewer than 21 "
+            "generator columns, MATPOWER reads the case as version 1, without them, so its cost "
+            "can lie below these bounds. Add mpc.version = '2' to settle it"
+        )
 
 
 def read_base(value: object, field: str) -> float:
@@ -117,20 +167,31 @@ def read_base(value: object, field: str) -> float:
 
 def _tables(case: Struct, notes: Notes) -> dict[str, Table]:
     tables = {name: _table(case, name, notes) for name in _LAYOUTS}
-    if _version(case, tables["gen"], tables["branch"]) == 1:
-        # Version 1 keeps a solution where version 2 has capability curves and angle limits.
-        for name, width in (("gen", 10), ("branch", 11)):
-            old = tables[name].matrix
-            cut = Matrix(old.values[:, :width], np.minimum(old.widths, width), old.lines)
-            tables[name] = replace(tables[name], matrix=cut)
+    # Version 1 keeps a solution where version 2 has capability curves and angle limits.
+    version = _version(case, tables["gen"], tables["branch"])
+    if version == 1 or _may_be_version_1(case, tables["gen"]):
+        tables["gen"] = _first_columns(tables["gen"], 10)
+    if version == 1:
+        tables["branch"] = _first_columns(tables["branch"], 11)
         notes.applied.append("read as version 1 of the format, which has no angle limits")
     return tables
+
+
+def _first_columns(table: Table, width: int) -> Table:
+    old = table.matrix
+    cut = Matrix(old.values[:, :width], np.minimum(old.widths, width), old.lines)
+    return replace(table, matrix=cut)
+
+
+def _may_be_version_1(case: Struct, gen: Table) -> bool:
+    """MATPOWER's own test, for a case that states no version."""
+    return "version" not in case and bool(np.all(gen.widths < 21))
 
 
 def _version(case: Struct, gen: Table, branch: Table) -> int:
     version = case.get("version")
     if version is None:
-        return 1 if np.all(gen.widths < 21) and np.isin(branch.widths, (15, 17)).any() else 2
+        return 1 if _may_be_version_1(case, gen) and np.isin(branch.widths, (15, 17)).any() else 2
     if isinstance(version, Matrix) and version.values.size == 1:
         version = f"{version.values.item():g}"
     if not (isinstance(version, str) and version.strip() in ("1", "2")):

@@ -1,6 +1,5 @@
 """The grid of a PGLearn dataset, from its case.json: per unit, radians, and positions from 1."""
 
-import json
 from pathlib import Path
 from typing import Any
 
@@ -31,9 +30,9 @@ def find_case_json(folder: Path) -> Path | None:
     return next((path for path in paths if path.is_file()), None)
 
 
-def read_pglearn(text: str, name: str, notes: Notes) -> Grid:
+def read_pglearn(document: dict[str, Any], name: str, notes: Notes) -> Grid:
     """The grid that PGLearn solved. Its buses are numbered 1, 2, ... in the file's order."""
-    data = _data(text)
+    data = document.get("data", document)
     bus, load = _table(data, "bus", _BUS), _table(data, "load", ("pd", "qd"))
     load_bus = _owners(data, "bus_loads", len(bus), len(load))
     gen = _table(data, "generator", _GEN)
@@ -81,18 +80,9 @@ def _generators(gen: Table, notes: Notes) -> Generators:
     return Generators(*gen.limits("pgmin", "pgmax"), *gen.limits("qgmin", "qgmax"), cost)
 
 
-def _data(text: str) -> dict[str, Any]:
-    try:
-        document = json.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise DcpError(f"not valid JSON: {error}") from error
-    data = document.get("data", document) if isinstance(document, dict) else None
-    if not isinstance(data, dict) or "bus_loads" not in data:
-        raise DcpError(
-            "not a PGLearn case.json: it has no bus_loads. From PowerModels or pandapower, "
-            "export a MATPOWER case"
-        )
-    return data
+def is_pglearn(document: dict[str, Any]) -> bool:
+    data = document.get("data", document)
+    return isinstance(data, dict) and "bus_loads" in data
 
 
 def _table(data: dict[str, Any], name: str, columns: tuple[str, ...]) -> Table:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from dcp_jax.cases.table import listed
 from dcp_jax.grid import Grid
 
 
@@ -22,8 +23,8 @@ class CaseReport:
     """A grid and an account of how it was read. `str(report)` is the account as text."""
 
     grid: Grid
-    source: str  # the file's path, or "case dict"
-    costs: str  # "file" or "linear"
+    source: str  # the file's path, "case dict" or "pandapower net"
+    costs: str  # "file", "linear" or "generation"
     applied: tuple[str, ...]  # statements and conventions that changed the tables' numbers
     left_out: tuple[str, ...]  # parts with no bearing on the optimum
     warnings: tuple[str, ...]  # where the grid may differ from the problem that its author meant
@@ -31,17 +32,25 @@ class CaseReport:
     def to_dict(self) -> dict[str, Any]:
         """The account as plain values that `json.dumps` takes."""
         grid, cost = self.grid, self.grid.gen.cost
+        gen, lines = grid.gen, grid.gen.capability
         quadratic, piecewise = cost.c2 > 0, cost.kink.any(axis=1)
         return {
             "name": grid.name,
             "source": self.source,
             "base_mva": grid.base_mva,
             "buses": grid.n_bus,
+            "merged_buses": {str(old): new for old, new in grid.origin.merged},
+            "areas": sorted(set(grid.origin.areas or ())),
             "islands": int(grid.topology.island.max()) + 1,
             "branches": grid.n_branch,
             "thermal_limits": _count(np.isfinite(grid.smax)),
+            "current_limits": _count(np.isfinite(grid.current_limits)),
             "angle_limits": _count(np.isfinite(grid.angmin) | np.isfinite(grid.angmax)),
             "generators": grid.n_gen,
+            "fixed_injections": _count((gen.pmin == gen.pmax) & (gen.qmin == gen.qmax)),
+            "sloped_reactive_limits": (
+                _count(np.isfinite(lines.low) | np.isfinite(lines.high)) if lines else 0
+            ),
             "dc_lines": grid.n_dcline,
             "loads": _count((grid.pd != 0) | (grid.qd != 0)),
             "load_mw": float(grid.pd.sum() * grid.base_mva),
@@ -56,7 +65,19 @@ class CaseReport:
         }
 
     def __str__(self) -> str:
-        lines = [_SUMMARY.format_map(self.to_dict())]
+        facts = self.to_dict()
+        merged = [f"{old} into {new}" for old, new in facts["merged_buses"].items()]
+        # These few lines show only for a case that has such parts.
+        rare = {
+            "merged": merged and f"bus {listed(merged)}",
+            "areas": len(facts["areas"]) > 1 and listed(facts["areas"], most=12),
+            "currents": (n := facts["current_limits"]) and f"{n:,} of the branches limit current",
+            "fixed": (n := facts["fixed_injections"]) and f"{n:,} of the generators cannot move",
+            "capability": (n := facts["sloped_reactive_limits"])
+            and f"{n:,} of the generators have a capability curve or a constant power factor",
+        }
+        lines = [_SUMMARY.format_map(facts)]
+        lines += [f"{label:<12}{text}" for label, text in rare.items() if text]
         lists = {"applied": self.applied, "left out": self.left_out, "warning": self.warnings}
         lines += [f"{label:<12}{note}" for label, notes in lists.items() for note in notes]
         return "\n".join(lines)

@@ -1,7 +1,8 @@
 """A table of components whose checks can name the row and line at fault."""
 
-from dataclasses import dataclass, replace
-from typing import Self
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -21,22 +22,50 @@ class Table:
     columns: tuple[str, ...]
     matrix: Matrix
     rows: np.ndarray  # (len(self),) positions in the matrix
+    # These three have an entry for every row of the matrix.
+    ids: np.ndarray  # the number that users know a row by
+    labels: Sequence[str] | None = None  # such as "trafo 4", where rows are not named by position
+    extra: Mapping[str, np.ndarray] = field(default_factory=dict)  # columns beside the matrix
 
     @classmethod
     def of(cls, name: str, columns: tuple[str, ...], matrix: Matrix) -> Self:
         if len(matrix.widths) > MAX_ROWS:
             raise DcpError(f"{name} has more rows than the limit of {MAX_ROWS:,}")
-        return cls(name, columns, matrix, np.arange(len(matrix.widths)))
+        rows = np.arange(len(matrix.widths))
+        return cls(name, columns, matrix, rows, rows + 1)
+
+    @classmethod
+    def labelled(
+        cls, name: str, columns: tuple[str, ...], ids: Any, labels: Sequence[str], **values: Any
+    ) -> Self:
+        """A table from another format than MATPOWER's. Columns that are not given are zero."""
+        zeros = Matrix.of(np.broadcast_to(0.0, (len(labels), len(columns))))
+        table = replace(cls.of(name, columns, zeros), ids=np.array(ids, np.int64), labels=labels)
+        return table.with_columns(**values)
 
     def __len__(self) -> int:
         return len(self.rows)
 
     def __getitem__(self, column: str) -> np.ndarray:
         """A copy of a column, with NaN where a row is too short to have it."""
+        if column in self.extra:
+            return self.extra[column][self.rows]
         position = self.columns.index(column)
         if position >= self.matrix.values.shape[1]:
             return np.full(len(self), np.nan)
         return self.matrix.values[self.rows, position]
+
+    def optional(self, column: str) -> np.ndarray:
+        """A column that only some formats have, or zeros."""
+        return self.finite(column) if column in self.extra else np.zeros(len(self))
+
+    def with_columns(self, **values: Any) -> Self:
+        """Add or replace columns, from a number or an entry for each of this table's rows."""
+        extra = dict(self.extra)
+        for column, entries in values.items():
+            extra[column] = np.full(len(self.ids), np.nan)
+            extra[column][self.rows] = entries
+        return replace(self, extra=extra)
 
     @property
     def widths(self) -> np.ndarray:
@@ -44,8 +73,7 @@ class Table:
 
     @property
     def numbers(self) -> tuple[int, ...]:
-        """The rows as a user counts them, from 1."""
-        return tuple((self.rows + 1).tolist())
+        return tuple(self.ids[self.rows].tolist())
 
     def where(self, selection: np.ndarray) -> Self:
         return replace(self, rows=self.rows[selection])
@@ -55,7 +83,7 @@ class Table:
         row = self.rows[k]
         line = f"line {self.matrix.lines[row]}: " if self.matrix.lines[row] else ""
         shown = ", ".join(f"{column} = {self[column][k]:.12g}" for column in columns)
-        return DcpError(f"{line}{self.name} row {row + 1}: {cause}" + f" ({shown})" * bool(shown))
+        return DcpError(f"{line}{self._named(row[None])}: {cause}" + f" ({shown})" * bool(shown))
 
     def require(self, ok: np.ndarray, cause: str, *columns: str) -> None:
         if not ok.all():
@@ -76,12 +104,16 @@ class Table:
 
     def note(self, notes: list[str], mask: np.ndarray, text: str) -> None:
         """Add a note on the rows in `mask`, if there are any."""
-        rows = self.rows[mask] + 1
-        if len(rows):
-            notes.append(f"{self.name} row{'s' * (len(rows) > 1)} {listed(rows)}: {text}")
+        if len(rows := self.rows[mask]):
+            notes.append(f"{self._named(rows)}: {text}")
+
+    def _named(self, rows: np.ndarray) -> str:
+        if self.labels is None:
+            return f"{self.name} row{'s' * (len(rows) > 1)} {listed(rows + 1)}"
+        return listed([self.labels[row] for row in rows])
 
 
-def listed(numbers: np.ndarray, most: int = 5) -> str:
-    """Numbers for a message: "1, 2, 3, 4, 5 and 7 more"."""
-    more = f" and {len(numbers) - most:,} more" if len(numbers) > most else ""
-    return ", ".join(map(str, numbers[:most])) + more
+def listed(items: Sequence[Any] | np.ndarray, most: int = 5) -> str:
+    """Items for a message: "1, 2, 3, 4, 5 and 7 more"."""
+    more = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(map(str, items[:most])) + more

@@ -12,9 +12,9 @@ from dcp_jax.cli.program import CaseArgument, Costs, parse
 class Options:
     """Show what was read from a case, and what was left out."""
 
-    # A short name (ieee14), a PGLib name (case14_ieee__sad), a case file or a PGLearn folder.
+    # A short name (ieee14), a PGLib name (case14_ieee__sad), a case file or a dataset.
     case: CaseArgument
-    # The case's own costs, or those with the quadratic terms dropped, as in the paper.
+    # The case's own costs, those without their quadratic terms, or 1 per MW generated.
     costs: Costs = "file"
     # Print JSON.
     json: bool = False

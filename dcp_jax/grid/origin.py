@@ -19,6 +19,8 @@ class Origin:
     dcline_rows: tuple[int, ...] | None = None
     areas: tuple[int, ...] | None = None  # of each bus
     merged: tuple[tuple[int, int], ...] = ()  # (a bus number that was merged away, its new one)
+    # (bus number, pd, qd) per unit for each member of a merged bus, the surviving one included
+    merged_loads: tuple[tuple[int, float, float], ...] = ()
     # The grid was stored without its origin. Unlike a grid built by a program, it did come from a
     # file, whose row numbers are not its positions if any row was out of service.
     lost: bool = False

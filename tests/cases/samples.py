@@ -31,6 +31,47 @@ mpc.gencost = [
 \t2\t0\t0\t3\t0\t25\t0;
 ];
 """
+# The same network in PSS/E's revision 33. It has no costs, and no angle limits.
+RAW = """\
+0, 100.0, 33, 0, 0, 60.0 / three buses
+first title
+second title
+30,'NORTH', 20.0,3,1,1,1,1.0,0.0,1.1,0.9,1.1,0.9
+7,'EAST', 20.0,2,1,1,1,1.0,0.0,1.08,0.92,1.1,0.9
+12,'SOUTH', 20.0,1,1,1,1,0.96,0.0,1.06,0.94,1.1,0.9
+0 / END OF BUS DATA, BEGIN LOAD DATA
+7,'1',1,1,1,60.0,-15.0,0,0,0,0,1,1
+12,'1',1,1,1,90.0,30.0,0,0,0,0,1,1
+12,'2',1,1,1,0.5,0.0,0,0,0,0,1,1
+12,'3',0,1,1,999.0,0.0,0,0,0,0,1,1
+0 / END OF LOAD DATA, BEGIN FIXED SHUNT DATA
+12,'1',1,2.0,19.0
+0 / END OF FIXED SHUNT DATA, BEGIN GENERATOR DATA
+30,'1',0,0,80.0,-70.0,1.0,0,100.0,0,1,0,0,1,1,100.0,200.0,10.0,1,1
+7,'1',0,0,60.0,-50.0,1.0,0,100.0,0,1,0,0,1,1,100.0,120.0,0.0,1,1
+0 / END OF GENERATOR DATA, BEGIN BRANCH DATA
+30,7,'1',0.01,0.1,0.04,150.0,0,0,0,0,0,0,1,1,0,1,1
+12,30,'1',0.03,0.15,0.0,80.0,0,0,0,0,0,0,1,1,0,1,1
+0 / END OF BRANCH DATA, BEGIN TRANSFORMER DATA
+7,12,0,'1',1,1,1,0,0,2,'T',1,1,1
+0.02,0.2,100.0
+0.95,0,5.0,0,0,0,0,0,1.1,0.9,1.1,0.9,33,0,0,0,0
+1.0,0
+0 / END OF TRANSFORMER DATA, BEGIN AREA DATA
+0 / END OF AREA DATA, BEGIN TWO-TERMINAL DC DATA
+0 / END OF TWO-TERMINAL DC DATA, BEGIN VSC DC LINE DATA
+0 / END OF VSC DC LINE DATA, BEGIN IMPEDANCE CORRECTION DATA
+0 / END OF IMPEDANCE CORRECTION DATA, BEGIN MULTI-TERMINAL DC DATA
+0 / END OF MULTI-TERMINAL DC DATA, BEGIN MULTI-SECTION LINE DATA
+0 / END OF MULTI-SECTION LINE DATA, BEGIN ZONE DATA
+0 / END OF ZONE DATA, BEGIN INTER-AREA TRANSFER DATA
+0 / END OF INTER-AREA TRANSFER DATA, BEGIN OWNER DATA
+0 / END OF OWNER DATA, BEGIN FACTS DEVICE DATA
+0 / END OF FACTS DEVICE DATA, BEGIN SWITCHED SHUNT DATA
+0 / END OF SWITCHED SHUNT DATA, BEGIN GNE DATA
+0 / END OF GNE DATA
+Q
+"""
 DCLINE = [30, 12, 1, 0, 0, 0, 0, 1, 1, 5, 50, -10, 10, -20, 20, 2, 0.04]
 
 
@@ -51,10 +92,10 @@ def edited(table, row, column, value, **fields):
     return case
 
 
-def read(folder, text, name="small.m"):
+def read(folder, text, name="small.m", costs="file"):
     path = folder / name
     path.write_bytes(text if isinstance(text, bytes) else text.encode())
-    return read_case(path)
+    return read_case(path, costs)
 
 
 def cost_at(cost, unit, p):
@@ -85,6 +126,43 @@ def pglearn(**fields):
     data |= {"bus_loads": [[], [2], [1]], "bus_gens": [[1], [2], []], "base_mva": 100.0}
     data |= {"gen_status": [True] * 2, "branch_status": [True] * 3}
     return {"data": data | {"case": "pglib_opf_case3_lmbd"} | fields}
+
+
+def powermodels(**fields):
+    """The same case as PowerModels holds it, per unit, with its buses in the order 7, 12, 30."""
+
+    def numbered(keys, rows, numbers=(1, 2, 3)):
+        return {
+            str(k): dict(zip(keys.split(), row, strict=True), index=k)
+            for k, row in zip(numbers, rows, strict=False)
+        }
+
+    buses = [(3, 0.9, 1.1), (2, 0.92, 1.08), (1, 0.94, 1.06)]
+    loads = [(7, 0.6, -0.15, 1), (12, 0.9, 0.3, 1), (12, 0.005, 0, 1)]
+    gens = [
+        (30, 1, 0.1, 2, -0.7, 0.8, 2, 3, [200, 1100, 100]),
+        (7, 1, 0, 1.2, -0.5, 0.6, 2, 2, [2500, 0]),
+    ]
+    branches = [
+        (30, 7, 0.01, 0.1, 0, 0.02, 0, 0.02, 1.5, 1, 0, 1, -np.pi / 6, np.pi / 9),
+        (7, 12, 0.02, 0.2, 0, 0.03, 0, 0.03, None, 0.95, np.radians(5), 1, None, None),
+        (12, 30, 0.03, 0.15, 0, 0, 0, 0, 0.8, 1, 0, 1, 0, 0),
+    ]
+    keys = "f_bus t_bus br_r br_x g_fr b_fr g_to b_to rate_a tap shift br_status angmin angmax"
+    return {
+        "baseMVA": 100,
+        "per_unit": True,
+        "bus": numbered("bus_type vmin vmax", buses, (30, 7, 12)),
+        "load": numbered("load_bus pd qd status", loads),
+        "shunt": numbered("shunt_bus gs bs status", [(12, 0.02, 0.19, 1)]),
+        "gen": numbered("gen_bus gen_status pmin pmax qmin qmax model ncost cost", gens),
+        "branch": numbered(keys, branches),
+        "dcline": {},
+    } | fields
+
+
+def by_bus_number(case):
+    return case | {"bus": sorted(case["bus"])}
 
 
 def mat(variables, **options):

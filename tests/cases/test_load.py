@@ -74,7 +74,7 @@ def test_the_name_is_the_stem(tmp_path):
     assert read(tmp_path, gzip.compress(TEXT.encode()), "north.v2.m.gz").grid.name == "north.v2"
 
 
-@pytest.mark.parametrize("name", ["case.py", "net.p", "case.RAW"])
+@pytest.mark.parametrize("name", ["case.py", "net.p", "case.SAV"])
 def test_other_formats_are_named(tmp_path, name):
     with pytest.raises(DcpError, match=r"never run|never loaded|PSS/E"):
         read(tmp_path, TEXT, name)

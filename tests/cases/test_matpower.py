@@ -10,6 +10,8 @@ from dcp_jax.errors import DcpError
 from dcp_jax.grid.storage import grid_differences
 from tests.cases.samples import DCLINE, edited, small
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*plain runopf ignores it")
+
 INF = np.inf
 STORAGE = [12, *[1] * 16]
 
@@ -105,17 +107,6 @@ def test_doubtful_branch_limits_are_dropped_with_a_warning(column, value, field)
     assert np.isinf(getattr(grid, field)[0])
 
 
-def test_extra_generator_constraints_are_left_out_with_a_warning():
-    def warnings(curve):
-        return read_case(small(gen=[row + curve for row in small()["gen"]])).warnings
-
-    assert warnings([0] * 6) == warnings([0, 200, -90, 90, -80, 80]) == ()
-    assert warnings([0, 200, -90, 90, -80, 70])[0].startswith("gen row 1: PQ capability curve")
-    case = small()
-    case["gen"][1] = [7, 0, 0, 0, -10, 1, 100, 1, 0, -30]
-    assert "gen row 2: constant power factor" in read_case(case).warnings[0]
-
-
 @pytest.mark.parametrize(
     ("cell", "message"),
     [
@@ -147,17 +138,16 @@ def test_bad_cells(cell, message):
 @pytest.mark.parametrize(
     ("fields", "message"),
     [
-        ({"branch": [[30, 7, 0, 0, 0, 0, 0, 0, 0, 0, 1]]}, "zero impedance"),
+        ({"branch": [[30, 7, 0, 0, 0, 0, 0, 0, 0.9, 0, 1]]}, "zero impedance"),
         ({"storage": [STORAGE]}, "storage row 1: storage units are not modelled"),
         ({"storage": [[*STORAGE, 0]]}, "storage units are not modelled"),
         ({"switch": [[7, 12, 0, 0, 0, 100, 1]]}, "switches are not modelled"),
         ({"A": np.ones((1, 10))}, "user constraints"),
         ({"N": object()}, "user costs"),
-        ({"reserves": {"req": 5}}, "reserves"),
-        ({"softlims": {"RATE_A": {"cost": 1}}}, "soft limits"),
+        ({"reserves": {"req": 5}, "userfcn": {"formulation": 1}}, "user callbacks"),
         ({"convdc": [[1, 2]]}, "DC grids"),
         ({"DCline": [DCLINE]}, "letter case"),
-        ({"gencost": []}, "no cost table"),
+        ({"gencost": []}, "no cost table.*--costs generation"),
         ({"gencost": [[2, 0, 0, 1, 0]] * 3}, "3 rows for 2 generators"),
         ({"dclinecost": [[2, 0, 0, 1, 0]]}, "1 rows for 0 DC lines"),
         ({"gen": [[7, 0, 0, 0, 0, 1, 100, 0, 0, 0]] * 2}, "no generator is in service"),
@@ -165,7 +155,6 @@ def test_bad_cells(cell, message):
         ({"baseMVA": "100"}, "baseMVA must be a single number"),
         ({"bus": np.ones((3, 13)) * 1j}, "real numbers"),
         ({"bus": []}, "no bus is in service"),
-        ({"ext_grid": [1], "line": [1]}, "pandapower net"),
     ],
 )
 def test_what_is_not_modelled_is_refused_by_name(fields, message):
@@ -202,19 +191,3 @@ def test_reactive_dc_limits_cover_both_sign_conventions():
     with pytest.warns(UserWarning, match="dcline row 1: reactive limits widened"):
         line = load_case(edited("dcline", 1, 12, -40, dcline=[DCLINE])).dcline
     assert_allclose(np.ravel([line.qmin_fr, line.qmax_fr]), [-0.4, 0.4])
-
-
-def test_pandapower_extras():
-    # The fields have an entry for a second branch, which the export dropped.
-    internal = {"branch_is": np.array([True, False, True, True])}
-    extras = {"branch_g": np.array([0, 9, 0, 0.2]), "branch_x_asym": np.array([0, 9, 0, 0.05])}
-    case = small(internal=internal, **extras)
-    case["branch"] = np.array(case["branch"], dtype=complex)
-    with pytest.warns(UserWarning, match="runopp limits current"):
-        grid = load_case(case)
-    assert_allclose([grid.y_ff[2], grid.y_tt[2]], 1 / np.array([0.03 + 0.15j, 0.03 + 0.2j]) + 0.1)
-    assert_allclose(grid.y_ff[:2], load_case(small()).y_ff[:2])
-    with pytest.raises(DcpError, match="only the losses of its DC lines"):
-        load_case(case | {"dcline": [[0.5, 1]]})
-    with pytest.raises(DcpError, match="branch_x_asym needs one real number for each"):
-        load_case(small(**extras))

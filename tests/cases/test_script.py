@@ -131,8 +131,13 @@ def test_a_copy_does_not_share_changes(tmp_path):
 @pytest.mark.parametrize(
     "statement",
     [
-        "mpc.gen(2, 8) = 0;",
-        "mpc.gen(2, :) = [];",
+        "mpc.gen(8) = 0;",
+        "mpc.gen(4, 8) = 0;",
+        "mpc.gen(2, 8) = [];",
+        "mpc.gen(3, :) = [];",
+        "mpc.gen(2, :) = [1 2];",
+        "mpc.gen([true true], 8) = 0;",
+        "mpc.gen(mpc.gen(:, 1) == 7, 8) = 0;",
         "mpc.gen(:, 2) = [];",
         "mpc.bus(:, 14) = 1;",
         "mpc.bus(:, 3) = mpc.bus(:, 3:4);",
@@ -210,3 +215,31 @@ def test_a_table_past_the_row_limit_is_refused(tmp_path, monkeypatch):
 def test_a_small_file_cannot_ask_for_quadratic_work(text):
     with pytest.raises(DcpError, match="limit on computed cells"):
         read_script(text, {})
+
+
+def test_cells_and_rows_are_assigned_deleted_and_appended(tmp_path):
+    statements = """
+    define_constants;
+    mpc.branch(3, RATE_A) = 40;
+    before = mpc.branch;
+    mpc.branch(1:end-1, BR_B) = [0.5 0.25];
+    mpc.branch(end, BR_B) = before(1, BR_B);
+    mpc.gen(end+1, :) = mpc.gen(1, :);
+    mpc.gen(end, [GEN_BUS PMAX]) = [12 33];
+    mpc.gen(1, :) = [];
+    mpc.gencost(3, [1 4 7]) = [2 3 9];
+    mpc.gencost(1, :) = [];
+    """
+    case = small()
+    case["branch"][2][4:6] = [0.04, 40]
+    case["branch"][0][4], case["branch"][1][4] = 0.5, 0.25
+    case["gen"] = [case["gen"][1], [12, *case["gen"][0][1:8], 33, 10]]
+    case["gencost"] = [case["gencost"][1], [2, 0, 0, 3, 0, 0, 9]]
+    report = read(tmp_path, TEXT + statements)
+    assert grid_differences(report.grid, load_case(case)) == []
+    assert report.applied[0] == f"line {NEXT_LINE + 2}: mpc.branch(3, RATE_A) = 40;"
+
+
+def test_many_edits_of_a_large_table_stay_within_the_limit_on_computed_cells():
+    text = "x = [" + ("0 " * 100 + ";") * 1000 + "];\n" + "x(7, 9) = x(7, 9) + 1;\n" * 300
+    assert read_script(text, {}).variables["x"].values.sum() == 300

@@ -1,4 +1,4 @@
-"""Arithmetic on numbers and on the columns of tables."""
+"""Arithmetic on numbers and on parts of tables."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -31,6 +31,7 @@ class Evaluator:
     def __init__(self, lexer: Lexer, variables: Struct) -> None:
         self._lexer, self._variables = lexer, variables
         self._depth = 0
+        self._ends: list[int] = []  # what `end` means in each subscript that is open
         # Every computed cell is paid for, so that time and memory stay linear in the file's size.
         self._budget = min(10**7 + 20 * len(lexer.text), 4 * MAX_CELLS)
 
@@ -64,17 +65,22 @@ class Evaluator:
             raise self._lexer.error("a single number is needed here")
         return values.item()
 
-    def subscript(self, size: int) -> np.ndarray:
-        """The positions, from 0, that `:`, `3`, `3:4` or `[PD QD]` picks among `size`."""
+    def subscript(self, size: int, spare: int = 0) -> np.ndarray:
+        """The positions, from 0, that `:`, `3`, `3:end` or `[PD QD]` picks among `size`.
+
+        They may go `spare` places past the end.
+        """
         if self._lexer.accept(":"):
             self.spend(size)
             return np.arange(size)
-        picked = self._positions(self.expression(), size)
+        self._ends.append(size)
+        picked = self._positions(self.expression(), size + spare)
         if self._lexer.accept(":"):
-            last = self._positions(self.expression(), size)
+            last = self._positions(self.expression(), size + spare)
             if picked.size != 1 or last.size != 1:
                 raise self._lexer.error("a range needs a single number at each end")
             picked = np.arange(picked[0], last[0] + 1)
+        self._ends.pop()
         self.spend(picked.size)
         return picked
 
@@ -130,6 +136,8 @@ class Evaluator:
     def _named(self, in_row: bool) -> Value:
         lexer, start = self._lexer, self._lexer.token.start
         name = lexer.name()
+        if name == "end" and self._ends:
+            return number(self._ends[-1])
         if name not in self._variables:
             if name in _CONSTANTS:
                 return number(_CONSTANTS[name])

@@ -1,10 +1,11 @@
-"""The statements of a MATLAB case file: assignments, and arithmetic on whole columns."""
+"""The statements of a MATLAB case file: assignments and arithmetic."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
+from dcp_jax.cases.matlab.edits import Editor
 from dcp_jax.cases.matlab.expressions import Evaluator, number
 from dcp_jax.cases.matlab.lexer import Lexer
 from dcp_jax.cases.matlab.values import Struct, Value
@@ -12,7 +13,9 @@ from dcp_jax.errors import DcpError
 
 _STATEMENT_ENDS = (";", ",", "\n", "")
 _BLOCKS = ("if", "for", "parfor", "while", "switch", "try", "function", "do", "unwind_protect")
-_REFUSAL = "only tables and arithmetic on whole columns are read; this could change the data"
+_REFUSAL = (
+    "only tables, arithmetic and assignments to their parts are read; this could change the data"
+)
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,7 @@ class _Interpreter:
         self._index_functions = index_functions
         self._variables: Struct = {}
         self._evaluator = Evaluator(self._lexer, self._variables)
+        self._editor = Editor(self._lexer, self._evaluator)
         self._applied: list[str] = []
         self._open_ifs: list[int] = []  # where each begins
 
@@ -157,8 +161,9 @@ class _Interpreter:
         changes_a_field = name in struct and struct is not self._variables
         if lexer.accept("="):
             struct[name] = self._right_side()
-        elif name in struct and all(lexer.accept(symbol) for symbol in "(:,"):
-            struct[name] = self._with_columns(struct[name], start)
+            self._editor.share(struct[name])
+        elif name in struct and (edited := self._editor.assign(struct[name], start)):
+            struct[name] = edited
         else:
             raise self._refusal(start)
         if changes_a_field:
@@ -170,21 +175,6 @@ class _Interpreter:
             return self._evaluator.expression()
         self._empty_brackets()
         return {name: number(k) for name, k in self._index_functions.get(function, {}).items()}
-
-    def _with_columns(self, target: Value, start: int) -> Value:
-        lexer, evaluator = self._lexer, self._evaluator
-        table = evaluator.matrix(target)
-        columns = evaluator.subscript(table.values.shape[1])
-        if not (lexer.accept(")") and lexer.accept("=")):
-            raise self._refusal(start)
-        new = evaluator.matrix(evaluator.expression())
-        fits = np.array_equal(new.widths, np.full(len(table.widths), len(columns)))
-        if not (fits or new.values.size == 1) or np.any(table.widths <= columns.max(initial=-1)):
-            raise lexer.error("the two sides of = differ in shape", start)
-        evaluator.spend(table.values.size + len(table.widths) * len(columns))
-        values = table.values.copy()
-        values[:, columns] = new.values
-        return replace(table, values=values)
 
     def _empty_brackets(self) -> None:
         if self._lexer.accept("("):

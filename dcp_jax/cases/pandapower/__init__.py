@@ -1,0 +1,1 @@
+"""pandapower nets, as `runopp` defines their problem. Only this package imports pandapower."""
