@@ -141,8 +141,8 @@ def _loads(network: Record, notes: Notes) -> list[Record]:
         loads.append(record)
     if varying:
         notes.warnings.append(
-            f"load at bus {listed(sorted(set(varying)))}: voltage-dependent load read as constant power at the "
-            "file's voltage, as in PowerModels"
+            f"load at bus {listed(sorted(set(varying)))}: voltage-dependent load read as constant "
+            "power at the file's voltage, as in PowerModels"
         )
     return loads
 
