@@ -8,16 +8,16 @@ import warnings
 from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
-from typing import Annotated, Any, Literal, TypeAlias, TypeVar
+from typing import Annotated, Any, TypeAlias, TypeVar
 
 import tyro
 from tyro.conf import Positional, arg
 
+from dcp_jax.cases import Costs as Costs
 from dcp_jax.errors import DcpError
 from dcp_jax.io.files import free_path, os_errors
 
 Options = TypeVar("Options")
-Costs: TypeAlias = Literal["file", "linear"]
 CaseArgument: TypeAlias = Annotated[Positional[str], arg(metavar="CASE")]
 RunArgument: TypeAlias = Annotated[Positional[Path], arg(metavar="RUN")]
 LoadsArgument: TypeAlias = Annotated[Positional[Path], arg(metavar="LOADS")]

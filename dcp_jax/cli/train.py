@@ -38,7 +38,8 @@ class Options:
     training: TrainConfig
     # The run folder. None: runs/CASE, with a path's last name for CASE.
     out: Path | None = None
-    # The case's own costs, or those with the quadratic terms dropped, as in the paper. None: file.
+    # The case's own costs, those without their quadratic terms, as in the paper, or 1 per MW
+    # generated. None: file.
     costs: Costs | None = None
     # Train on these loads, not on sampled ones: a CSV or npz file, or a PGLearn folder.
     data: Path | None = None

@@ -10,9 +10,10 @@ from dcp_jax.cases import load_case
 from dcp_jax.cli.resume import Resumed
 from dcp_jax.evaluation import label
 from dcp_jax.loads import sample_splits
-from dcp_jax.proxy import Proxy
+from dcp_jax.proxy import Proxy, load_proxy
 from dcp_jax.runs import Run, RunWriter
 from dcp_jax.runs.manifest import read_manifest
+from dcp_jax.training import TrainResult
 from tests.cases.samples import pglearn
 from tests.loads.test_pglearn_loads import write_h5
 
@@ -108,6 +109,18 @@ def test_an_infeasible_dual_fails_loudly(dcp, case, run, monkeypatch):
     monkeypatch.setattr(Proxy, "dual", tampered)
     result = dcp("train", case, "--out", run, "--resume")
     assert result.code == 1 and "its dual violates" in result.err
+
+
+def test_a_run_that_varies_the_grid_is_checked_under_changes(dcp, case, run, monkeypatch):
+    trained = TrainResult(load_proxy(run), 0.0, 0.0, 0)
+    monkeypatch.setattr("dcp_jax.cli.train.train", lambda *args, **kwargs: trained)
+    command = "train", case, "--out", run, "--vary", "outages", "--gap-instances", 6
+    result = dcp(*command)
+    assert "all 20 test bounds" in result.out and " of 6 test instances" in result.out
+    assert "6 of 6" not in result.out  # some outages leave this small grid infeasible
+
+    monkeypatch.setattr(Proxy, "dual", lambda *args, dual=Proxy.dual: dual(*args[:3]))
+    assert "FAILED verification" in dcp(*command).err
 
 
 def test_training_on_a_file_of_loads_resumes_without_the_file(dcp, case, quick, tmp_path):
