@@ -5,9 +5,12 @@ import codecs
 import gzip
 import re
 import zlib
+from collections.abc import Iterable, Iterator
 from io import BufferedIOBase, BufferedReader
 from os import PathLike
 from pathlib import Path
+
+import numpy as np
 
 from dcp_jax.errors import DcpError
 from dcp_jax.io.files import os_errors
@@ -34,30 +37,49 @@ def read_text(path: str | PathLike[str], limit: int) -> str:
     if "\0" in text:
         raise DcpError(f"{path}: not a text file: it holds NUL bytes")
     text = text.lstrip("\ufeff").removesuffix("\x1a")  # DOS editors end a file with Ctrl-Z
+    if "\r" not in text:  # far quicker than searching for the longer line ends
+        return text
     # A CRLF file written again in Windows' text mode has CR CR LF.
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
 def read_bytes(path: str | PathLike[str], limit: int) -> bytes:
     """The contents of a file, unpacked if gzip or bzip2; refused once they pass `limit` bytes."""
+    return b"".join(read_blocks(path, limit))
+
+
+def read_blocks(path: str | PathLike[str], limit: int) -> Iterator[bytes]:
+    """`read_bytes`, a megabyte at a time."""
     path = Path(path)
     too_large = DcpError(f"{path}: larger than the limit of {limit:,} bytes")
     with os_errors(path, "read"), path.open("rb") as raw:
         if path.stat().st_size > limit:
             raise too_large
         stream, packing = _unpacked(raw)
-        blocks, size = [], 0
+        size = 0
         try:
             while block := stream.read(_BLOCK):
-                blocks.append(block)
                 size += len(block)
                 if size > limit:
                     raise too_large
+                yield block
         except (EOFError, OSError, zlib.error) as error:
             if getattr(error, "errno", None):  # the disk failed, not the contents
                 raise
             raise DcpError(f"{path}: damaged {packing} file: {error}") from error
-    return b"".join(blocks)
+
+
+def filled_lines(blocks: Iterable[bytes], stop: int | None = None) -> int:
+    """Count the lines that are not empty, without decoding them, until there are `stop`."""
+    count, after_end = 0, True
+    for block in blocks:
+        codes = np.frombuffer(block.replace(b"\0", b""), np.uint8)  # UTF-16 pads with zeros
+        ends = np.concatenate([[after_end], (codes == ord("\n")) | (codes == ord("\r"))])
+        count += int(np.count_nonzero(ends[:-1] > ends[1:]))
+        after_end = ends[-1]
+        if stop is not None and count >= stop:
+            break
+    return count
 
 
 def _unpacked(raw: BufferedReader) -> tuple[BufferedIOBase, str]:

@@ -47,6 +47,10 @@ def check_size(path: Path, instances: int, buses: int) -> None:
         )
 
 
+def too_many_rows(path: Path) -> DcpError:
+    return DcpError(f"{path}: more than the limit of {MAX_INSTANCES:,} rows; split the file")
+
+
 def warn(path: Path, message: str) -> None:
     print(f"warning: {path}: {message}", file=sys.stderr)
 

@@ -1,157 +1,185 @@
-"""Finding a load file's header, and what each of its columns holds."""
+"""Finding a table's header, its delimiter and its layout."""
 
 import csv
 import re
-import unicodedata
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
-from typing import TYPE_CHECKING
-
-import numpy as np
+from typing import TYPE_CHECKING, Literal
 
 from dcp_jax.errors import DcpError
-from dcp_jax.grid import Grid
-from dcp_jax.loads.checks import warn
+from dcp_jax.loads import names
+from dcp_jax.loads.format import LoadFormat
 
 if TYPE_CHECKING:
     from _csv import Reader
 
+# A row per instance; a row per instance and bus; a row per bus; or numbers with no header.
+Layout = Literal["wide", "long", "transposed", "bare"]
+
 _DELIMITERS = ",;\t| "
 _SEARCHED_LINES = 100
 _MAX_HEADER_CHARACTERS = 2**24
-_UNIT = r"(?:[ _]*[(\[]? *([^\W\d_][^()\[\]]{0,20}|\$/h) *[)\]]?)?"
-_LOAD = re.compile(r"([pq]d)[_ -]?([0-9]{1,18})" + _UNIT)
-_COST = re.compile(r"cost(?: ?[(\[]\$(?:/h)?[)\]])?")
-_LIKE_A_LOAD = re.compile(r"[\W_]*(?:[pq][\W_]?d(?![^\W\d_])|[pq][\W_]*\d)")
-_LIKE_AN_OUTAGE = re.compile(r"(?:gen|br|line)[a-z]*[\W_]*status|outage|contingenc")
+_MENTIONS_A_BUS_LOAD = re.compile(r"[pq]d[_ -]?[0-9]")
 _OTHER_UNIT = re.compile(r"\b(?:[kg]w|[kg]var|p\.?u|per[ -]unit)\b", re.IGNORECASE)
-_UNITS = {"pd": "MW", "qd": "MVAr"}
+
+
+@dataclass(frozen=True)
+class Source:
+    """A table as delimited text: a CSV file, or a sheet or Parquet file written out as one."""
+
+    path: Path
+    text: str
+    place: str = "line"  # what a line is called in messages
+    first: int = 1  # and the number of the first
+
+    def where(self, line: int) -> str:
+        return f"{self.path}, {self.place} {line - 1 + self.first}"
+
+    def lines(self) -> Iterator[str]:
+        """Like iterating over a file, without copying the text."""
+        for match in re.finditer(r"[^\n]*\n|[^\n]+", self.text):
+            yield match[0].rstrip(" \n") + "\n"
 
 
 @dataclass(frozen=True)
 class Header:
     """Columns are counted from 0, lines from 1."""
 
-    line: int
+    line: int  # the rows start below it
     delimiter: str
     cells: list[str]  # as written
-    loads: list[int]  # the load columns
-    targets: list[int]  # for each, a bus position for pd, or that plus the bus count for qd
-    id: int | None
-    cost: int | None
+    layout: Layout
 
 
 def split_rows(lines: Iterable[str], delimiter: str) -> "Reader":
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
-def read_header(path: Path, lines: Iterator[str], grid: Grid) -> Header:
-    """The header is the first line with a load column's name in it; a title may precede it."""
-    title: list[str] = []
-    for number, line in enumerate(islice(lines, _SEARCHED_LINES), 1):
+def find_header(source: Source, load_format: LoadFormat) -> Header | None:
+    """The header is the first line that names loads; a title may precede it."""
+    lines = list(islice(source.lines(), _SEARCHED_LINES))
+    for number, line in enumerate(lines, 1):
         if len(line) > _MAX_HEADER_CHARACTERS:
-            raise DcpError(f"{path}, line {number}: over {_MAX_HEADER_CHARACTERS:,} characters")
-        names = line.strip(" \n").removeprefix("#").lstrip(" ")  # numpy.savetxt adds the "#"
-        delimiter = max(_DELIMITERS, key=lambda d: _load_count(_cells(names, d)))
-        cells = _cells(names, delimiter)
-        if _is_header(cells, delimiter):
-            header = _interpret(path, number, delimiter, cells, grid)
-            _check_title(path, title, header)
-            return header
-        title.append(line)
-    raise DcpError(
-        f"{path}: found no header; expected a row per instance, under columns named "
-        f"pd_<bus number> (MW) and qd_<bus number> (MVAr), such as pd_{grid.bus_ids[-1]}"
-    )
+            raise DcpError(f"{source.where(number)}: over {_MAX_HEADER_CHARACTERS:,} characters")
+    header = _per_bus_header(lines) or _other_header(lines, load_format)
+    if header is not None:
+        _check_title(source, lines[: header.line - (header.layout != "bare")], header)
+    return header
+
+
+def _per_bus_header(lines: list[str]) -> Header | None:
+    """The first line with a name such as pd_3 in it."""
+    for number, line in enumerate(lines, 1):
+        if not _MENTIONS_A_BUS_LOAD.search(names.plain(line)):
+            continue
+        delimiter = max(_DELIMITERS, key=lambda d: _bus_loads(_cells(line, d)))
+        cells = _cells(line, delimiter)
+        if _bus_loads(cells[:1]) and cells[1:] and all(map(names.is_numeric, cells[1:])):
+            return _header_above(lines, number, delimiter, len(cells))
+        # Spaces also split a title that mentions a column, so there loads must be the majority.
+        if _bus_loads(cells) > (len(cells) / 2 if delimiter == " " else 0):
+            return Header(number, delimiter, cells, "wide")
+    return None
+
+
+def _header_above(lines: list[str], number: int, delimiter: str, width: int) -> Header | None:
+    """Of a table whose rows, from about line `number` on, start with names such as pd_3."""
+    for above in range(1, number):
+        cells = _cells(lines[above - 1], delimiter)
+        if len(cells) == width and all(cell.strip() for cell in cells[1:]):
+            return Header(above, delimiter, cells, "transposed")
+    return None
+
+
+def _other_header(lines: list[str], load_format: LoadFormat) -> Header | None:
+    """The last line that names loads above the first row of numbers: a title may be "Load"."""
+    found, titled = None, False
+    for number, line in enumerate(lines, 1):
+        if not line.strip(_DELIMITERS + '"\n') or line.startswith("sep="):
+            continue
+        if found and _is_row(line, found):
+            break
+        if not titled and (bare := _bare_header(number, line, load_format)):
+            return bare
+        splits = [(d, _cells(line, d)) for d in _DELIMITERS if d in line.strip(" #")]
+        # One column has no delimiter. Under a tab, neither decimal mark is taken for granted.
+        splits.insert(len(splits) - (" " in dict(splits)), ("\t", _cells(line, "\t")))
+        layouts = ((d, cells, _layout(cells, d, load_format)) for d, cells in splits)
+        headers = (Header(number, d, cells, layout) for d, cells, layout in layouts if layout)
+        found = next(headers, found)
+        titled = titled or not line.startswith("#")
+    return found
+
+
+def _is_row(line: str, header: Header) -> bool:
+    """Whether the line has a number under the header's first load or label."""
+    named = map(names.plain, header.cells)
+    column = next((k for k, x in enumerate(named) if names.is_load(x) or names.label_scope(x)), 1)
+    cells = _cells(line, header.delimiter)
+    fits = len(header.cells) > 1 or len(_cells(line, ",")) <= 2
+    return fits and column < len(cells) and names.is_numeric(cells[column])
+
+
+def _bare_header(number: int, line: str, load_format: LoadFormat) -> Header | None:
+    """A stand-in for the header of a table that starts with a row of numbers."""
+    for delimiter in [d for d in ";\t|, " if d in line.strip()] or ["\t"]:
+        cells = _split(line.strip(" \n").rstrip(delimiter), delimiter)
+        if cells and all(map(names.is_numeric, cells)):
+            header = Header(number, delimiter, cells, "wide")
+            if load_format.load_labels not in (None, "none") and load_format.load_rows != "buses":
+                return header
+            stand_ins = [f"number {k + 1}" for k in range(len(cells))]
+            return replace(header, line=number - 1, cells=stand_ins, layout="bare")
+    return None
+
+
+def _layout(cells: list[str], delimiter: str, load_format: LoadFormat) -> Layout | None:
+    named = [names.plain(cell) for cell in cells]
+    loads = [name for name in named if names.is_load(name)]
+    powers = [name for name in loads if not re.search("[0-9]", name)]
+    labels = [name for name in named if names.label_scope(name)]
+    times = [name for name in named if name == "id" or names.is_time(name)]
+    if delimiter == " " and len(loads) + len(labels) + len(times) < len(named) and not labels:
+        return None
+    if (labels and powers) or ("load" in powers and len(powers) > 1 and "load_scenario" in times):
+        return "long"
+    others = [name for name in named[1:] if name]
+    by_time = not times and others and all(map(names.is_date, others))
+    by_flag = load_format.load_rows == "buses" and others
+    if (labels and others) or ((by_time or by_flag) and not names.is_numeric(named[0])):
+        return "transposed"
+    # A row of data is not a header, although its numbers could be buses'.
+    worded = any(not name.isdecimal() and not names.is_numeric(name) for name in loads)
+    return "wide" if loads and (worded or times or any(map(names.is_index, named))) else None
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
+    """Of a header, to which numpy.savetxt adds a "#"."""
+    return _split(line.strip(" \n").removeprefix("#").lstrip(" "), delimiter)
+
+
+def _split(line: str, delimiter: str) -> list[str]:
     try:
         return next(split_rows([line], delimiter), [])
     except csv.Error:  # one huge cell: not the delimiter
         return []
 
 
-def _name(cell: str) -> str:
-    visible = "".join(c for c in cell if unicodedata.category(c) != "Cf")
-    return " ".join(unicodedata.normalize("NFKC", visible).casefold().split())
+def _bus_loads(cells: list[str]) -> int:
+    return sum(names.is_bus_load(names.plain(cell)) for cell in cells)
 
 
-def _load_count(cells: list[str]) -> int:
-    return sum(bool(_LOAD.fullmatch(_name(cell))) for cell in cells)
-
-
-def _is_header(cells: list[str], delimiter: str) -> bool:
-    # Spaces also split a title that mentions a column, so there the loads must be the majority.
-    return _load_count(cells) > (len(cells) / 2 if delimiter == " " else 0)
-
-
-def _interpret(path: Path, line: int, delimiter: str, cells: list[str], grid: Grid) -> Header:
-    where = f"{path}, line {line}"
-    positions = {int(bus): k for k, bus in enumerate(grid.bus_ids)}
-    columns: dict[int | str, int] = {}  # by target, or "id" or "cost"
-    ignored = []
-    for column, cell in enumerate(cells):
-        try:
-            role = _role(_name(cell), positions)
-        except ValueError as error:
-            raise DcpError(f"{where}: column {cell.strip()[:40]!r} {error}") from error
-        if role in columns:
-            raise DcpError(
-                f"{where}: columns {columns[role] + 1} and {column + 1} are both {cell.strip()!r}"
-            )
-        if role is not None:
-            columns[role] = column
-        elif cell.strip():
-            ignored.append(repr(cell.strip()[:40]))
-
-    loads = {role: column for role, column in columns.items() if isinstance(role, int)}
-    if missing := [t for t in np.flatnonzero([grid.pd, grid.qd]) if t not in loads]:
-        names = [f"{'pq'[t // grid.n_bus]}d_{grid.bus_ids[t % grid.n_bus]}" for t in missing]
-        raise DcpError(
-            f"{where}: no column {_some(names)}; every bus with nominal load in {grid.name} "
-            "needs one"
-        )
-    if ignored:
-        warn(path, f"ignoring column {_some(ignored)}")
-    id_column, cost_column = columns.get("id"), columns.get("cost")
-    return Header(line, delimiter, cells, list(loads.values()), list(loads), id_column, cost_column)
-
-
-def _role(name: str, positions: dict[int, int]) -> int | str | None:
-    if name == "id":
-        return "id"
-    if _COST.fullmatch(name):
-        return "cost"
-    if match := _LOAD.fullmatch(name):
-        kind, bus, unit = match[1], int(match[2]), match[3]
-        if unit and unit.strip() != _UNITS[kind].lower():
-            raise ValueError(f"must be named {kind}_{bus} and hold {_UNITS[kind]}")
-        if bus not in positions:
-            raise ValueError(f"names bus {bus}, which the grid lacks or has out of service")
-        return positions[bus] + (kind == "qd") * len(positions)
-    # To pass over either of these would be to bound another problem than the file's.
-    if _LIKE_A_LOAD.match(name):
-        raise ValueError("looks like a load; name it pd_<bus number> or qd_<bus number>")
-    if _LIKE_AN_OUTAGE.search(name):
-        raise ValueError("looks like an outage, which a load file cannot describe; remove it")
-    return None
-
-
-def _check_title(path: Path, title: list[str], header: Header) -> None:
+def _check_title(source: Source, title: list[str], header: Header) -> None:
+    loads = sum(names.is_load(names.plain(cell)) for cell in header.cells)
+    most = max(2, _bus_loads(header.cells) or loads, len(header.cells) * (not loads) - 1)
     for number, line in enumerate(title, 1):
         if (unit := _OTHER_UNIT.search(line)) and "MW" not in line:
             raise DcpError(
-                f"{path}, line {number}: the title says {unit[0]!r}, but loads must be in MW and "
+                f"{source.where(number)}: the title says {unit[0]!r}, but loads must be in MW and "
                 "MVAr; convert them, or correct the title"
             )
-        cells = _cells(line, header.delimiter)
-        numeric = [c for c in cells if re.fullmatch(r"\s*[+-]?[0-9][0-9.,eE+-]*\s*", c)]
-        if len(numeric) >= max(2, len(header.loads)):
-            raise DcpError(f"{path}, line {number}: numbers above the header (line {header.line})")
-
-
-def _some(names: list[str]) -> str:
-    return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
+        cells = _split(line, header.delimiter)
+        if sum(map(names.is_numeric, cells)) >= most:
+            raise DcpError(f"{source.where(number)}: numbers above the header (line {header.line})")

@@ -31,14 +31,14 @@ class NumberFormat:
         self._rows, self._groups_digits = rows, False
         self._evidence = next((c for c in self._marked_cells() if _only_mark(c)), None)
         if self._evidence:
-            self._mark = _only_mark(self._evidence)
+            self.mark = _only_mark(self._evidence)
         else:
-            self._mark = _plausible_mark(rows, nominal) or {",": ".", ";": ","}.get(delimiter)
+            self.mark = _plausible_mark(rows, nominal) or {",": ".", ";": ","}.get(delimiter)
 
     def plain_row(self, cells: list[str]) -> list[float] | None:
         """The fast path: the values of ordinary cells, or None if any needs `parse`."""
         text = "\0".join(cells)
-        if self._mark is None or not _PLAIN_ROW[self._mark].fullmatch(text):
+        if self.mark is None or not _PLAIN_ROW[self.mark].fullmatch(text):
             return None
         try:
             values = list(map(float, text.replace(",", ".").split("\0")))
@@ -49,13 +49,13 @@ class NumberFormat:
     def parse(self, cell: str) -> float:
         """A finite number, or a `ValueError` that completes the sentence "the cell ..."."""
         text = _tidy(cell)
-        if _THOUSANDS_OR_DECIMAL.fullmatch(text) and text[-4] != self._mark:
+        if _THOUSANDS_OR_DECIMAL.fullmatch(text) and text[-4] != self.mark:
             self._require_grouping(text)
-        value = _value(text, self._mark or ".")
-        if value is None and self._mark and _value(text, _OTHER[self._mark]) is not None:
+        value = _value(text, self.mark or ".")
+        if value is None and self.mark and _value(text, _OTHER[self.mark]) is not None:
             raise ValueError(
-                f"has a decimal {_NAME[_OTHER[self._mark]]}, but {self._evidence!r} has a "
-                f"decimal {_NAME[self._mark]}; use one throughout"
+                f"has a decimal {_NAME[_OTHER[self.mark]]}, but {self._evidence!r} has a "
+                f"decimal {_NAME[self.mark]}; use one throughout"
             )
         if value is None or not math.isfinite(value):
             raise ValueError("is not a finite number")
@@ -64,7 +64,7 @@ class NumberFormat:
     def _require_grouping(self, text: str) -> None:
         separator = text[-4]
         self._groups_digits = self._groups_digits or any(
-            separator in cell and _only_mark(cell) == self._mark == _OTHER[separator]
+            separator in cell and _only_mark(cell) == self.mark == _OTHER[separator]
             for cell in self._marked_cells()
         )
         if not self._groups_digits:

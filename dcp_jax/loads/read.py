@@ -1,5 +1,7 @@
 """Loads from a user's file or folder."""
 
+import zipfile
+from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 
@@ -8,8 +10,9 @@ import numpy as np
 from dcp_jax.errors import DcpError
 from dcp_jax.grid import Grid
 from dcp_jax.io.files import os_errors
+from dcp_jax.io.parquet import MAGIC
 from dcp_jax.loads.checks import warn
-from dcp_jax.loads.csv_reader import read_csv
+from dcp_jax.loads.csv_reader import read_csv, read_parquet, read_workbook
 from dcp_jax.loads.format import LoadFormat
 from dcp_jax.loads.hdf5 import find_h5
 from dcp_jax.loads.npz_reader import read_npz_loads
@@ -19,9 +22,11 @@ from dcp_jax.loads.sets import Loads, Splits, held_out
 
 _ADVICE = {
     (".h5", ".h5.gz", ".json", ".json.gz"): "give the folder, if this is a PGLearn dataset",
-    (".xls", ".xlsx", ".ods", ".numbers"): "save the sheet as CSV",
-    (".npy", ".mat", ".parquet", ".pkl"): "save the loads as CSV or .npz",
+    (".xls", ".xlsb", ".ods", ".numbers"): "save the sheet as .xlsx or CSV",
+    (".npy", ".mat", ".pkl"): "save the loads as CSV or .npz",
 }
+_KINDS = {".npz": "npz", ".xlsx": "xlsx", ".xlsm": "xlsx", ".parquet": "parquet"}
+_TABLES = {"csv": read_csv, "xlsx": read_workbook, "parquet": read_parquet}
 _SUSPECT_RATIO = 20
 
 
@@ -36,9 +41,12 @@ def read_loads(
         for suffixes, advice in _ADVICE.items():
             if path.name.lower().endswith(suffixes):
                 raise DcpError(f"{path}: loads are not read from this kind of file; {advice}")
-        is_npz = _is_npz(path)
-    loads = read_npz_loads(path, grid) if is_npz else read_csv(path, grid)
-    _warn_of_units(path, grid, loads, "per unit" if is_npz else "in MW and MVAr")
+        kind = _kind(path)
+    if kind == "npz":
+        loads = read_npz_loads(path, grid)
+    else:
+        loads = _TABLES[kind](path, grid, load_format or LoadFormat())
+    _warn_of_units(path, grid, loads, "per unit" if kind == "npz" else "in MW and MVAr")
     return loads
 
 
@@ -72,13 +80,21 @@ def _carve(path: Path, loads: Loads, parts: int, seed: int) -> list[Loads]:
     return [loads.subset(np.sort(rows)) for rows in np.split(shuffled(len(loads), seed), cuts)]
 
 
-def _is_npz(path: Path) -> bool:
-    if path.suffix.lower() == ".npz":
-        return True
-    if not path.is_file():  # a pipe can be read only once
-        return False
+def _kind(path: Path) -> str:
+    """By the file's suffix, or else by its first bytes."""
+    if path.suffix.lower() in _KINDS or not path.is_file():  # a pipe can be read only once
+        return _KINDS.get(path.suffix.lower(), "csv")
     with path.open("rb") as stream:
-        return stream.read(4) == b"PK\x03\x04"
+        magic = stream.read(4)
+    if magic != b"PK\x03\x04":
+        return "parquet" if magic == MAGIC else "csv"
+    with (
+        suppress(zipfile.BadZipFile, NotImplementedError, ValueError),
+        zipfile.ZipFile(path) as archive,
+    ):
+        if "xl/workbook.xml" in archive.namelist():
+            return "xlsx"
+    return "npz"
 
 
 def _warn_of_units(path: Path, grid: Grid, loads: Loads, units: str) -> None:

@@ -106,17 +106,17 @@ def test_three_decimals_are_decimals_where_the_file_says_so(tmp_path, text):
     ("text", "message"),
     [
         ("", "no header"),
-        ("bus,pd,qd\n10,1,2\n", "no header"),
+        ("a,b,c\n10,1,2\n", "no header"),
         (HEAD, "no instances"),
         ("pd_10,qd_10\n1,2", "line 1: no column pd_30"),
-        ("pd_10,pd_30\n1,2", "no column qd_10"),
+        ("pd_10,pd_30,qd_30\n1,2,3", "no column qd_10"),
         ("pd_11," + HEAD, "'pd_11' names bus 11"),
         ("PD_010," + HEAD, "columns 1 and 2 are both"),
         ("pd_20 (kW)," + HEAD, "hold MW"),
         ("pd_2O," + HEAD, "must be named"),
         ("pd_bus20," + HEAD, "looks like a load"),
         ("pd_20.1," + HEAD, "looks like a load"),
-        ("gen_status_1," + HEAD, "outage"),
+        ("line_status_1," + HEAD, "outage"),
         ("Loads in kW\n" + HEAD + "1,2,3", "line 1: the title says 'kW'"),
         ("1,2,3\n" + HEAD + "1,2,3", "above the header"),
         (HEAD + "1,2,3\n\n1,,3", "line 4, column qd_10: the cell is empty"),
@@ -145,9 +145,9 @@ def test_refusals_name_the_file_and_cause(tmp_path, text, message):
 
 
 def test_warnings(tmp_path, capsys):
-    read(tmp_path, "hour," + HEAD + "3,12,0,1")
+    read(tmp_path, "wind," + HEAD + "3,12,0,1")
     out, err = capsys.readouterr()
-    assert out == "" and "ignoring column 'hour'" in err and "0.01 times the nominal" in err
+    assert out == "" and "ignoring column 'wind'" in err and "0.01 times the nominal" in err
 
 
 def test_limits(tmp_path, monkeypatch):

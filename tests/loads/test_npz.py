@@ -49,7 +49,7 @@ def test_megawatts_are_warned_of(tmp_path, capsys):
         ({"cost": [1, 2]}, "cost must hold"),
         ({"cost": [1, np.inf, 2]}, r"cost\[1\] is infinite"),
         ({"id": [0.5, 1, 2]}, "id must hold"),
-        ({"gen_status": [[1, 0]]}, "outages"),
+        ({"gen_status": [[1, 0]]}, "gen_status must hold"),
     ],
 )
 def test_refusals(tmp_path, arrays, message):

@@ -1,0 +1,157 @@
+"""What the name of a table's column says that it holds."""
+
+import re
+import unicodedata
+from typing import NamedTuple
+
+# A load's column is for a "bus", an "area" or the "total". A bare "number" may mean a bus or an
+# area, and an "index", as in load_3, may also be the load's own number.
+LOAD_SCOPES = ("bus", "area", "total", "number", "index")
+STATUSES = ("branch_status", "gen_status")
+UNITS = {"pd": "MW", "qd": "MVAr", "pmin": "MW", "pmax": "MW"}
+
+_UNIT = r"(?:[ _]*[(\[]? *([^\W\d_][^()\[\]]{0,20}|\$/h) *[)\]]?)?"
+_BUS_LOAD = re.compile(r"([pq]d)[_ -]?([0-9]{1,18})" + _UNIT)
+_CHANGE = re.compile(
+    r"((?:branch|gen)[_ ]status|pmin|pmax|cost[_ ]factor)[_ -]?([0-9]{1,18})" + _UNIT
+)
+_COST = re.compile(r"cost(?: ?[(\[]\$(?:/h)?[)\]])?")
+_LIKE_A_LOAD = re.compile(r"[\W_]*(?:[pq][\W_]?d(?![^\W\d_])|[pq][\W_]*\d)")
+_LIKE_A_CHANGE = re.compile(
+    r"(?:gen|br|line)[a-z]*[\W_]*status|status[\W_]*(?:gen|br|line)|outage|contingenc"
+    r"|(?<![a-z])pg?[\W_]?m(?:in|ax)|cost[\W_]*factor"
+)
+_INDEX = re.compile(r"|index|unnamed: 0|__index_level_\d__")
+_DATE = re.compile(r"\d{4}([-/.])\d\d?\1\d|\d\d?([-/.])\d\d?\2\d\d|\d\d?:\d\d|\d\d?-[a-zA-Z]{3}")
+_NUMERIC = re.compile(
+    r"[\s'(]*[+\u2212-]?[.,]?[0-9][0-9.,'\u202f\u00a0]*(?:[eE][+-]?[0-9]+)?[\s)]*"
+)
+
+
+def _set(words: str) -> frozenset[str]:
+    return frozenset(words.split())
+
+
+_ACTIVE, _REACTIVE = _set("p pd pl active real mw"), _set("q qd ql reactive mvar")
+_POWER = _set("load loads demand total system power value")
+_OTHER_UNITS = _set("w kw gw var kvar gvar mva kva pu u per unit kwh mwh gwh")
+_SCOPES = {"bus": _set("bus node"), "area": _set("area region")}
+_LABEL = _set("id i no nr num number")
+_TIMES = _set(
+    "t time timestamp timestep datetime date year month week day hour hr minute second period "
+    "interval step snapshot scenario sample instance datum zeit uhrzeit"
+)
+_WITH_TIMES = _set("load of stamp start end beginning ending utc gmt local id idx index no")
+_ATTRIBUTES = _set("bus node load name type area region zone owner kv base basekv")
+
+
+class Quantity(NamedTuple):
+    """A load, or a change to the grid."""
+
+    field: str  # "pd", "qd" or a field of `Changes`
+    scope: str  # one of LOAD_SCOPES, or "row" for a change
+    number: int = 0
+
+
+def plain(cell: str) -> str:
+    """A name without case, padding or invisible characters."""
+    if not cell.isascii():
+        visible = "".join(c for c in cell if unicodedata.category(c) != "Cf")
+        cell = unicodedata.normalize("NFKC", visible)
+    return " ".join(cell.casefold().split())
+
+
+def is_bus_load(name: str) -> bool:
+    return bool(_BUS_LOAD.fullmatch(name))
+
+
+def is_load(name: str) -> bool:
+    """Whether the name is a load's in any layout, whatever its unit."""
+    words, numbers = _words(name)
+    scopes = [scope for scope in _SCOPES.values() if words & scope]
+    rest = words.difference(_ACTIVE, _REACTIVE, _POWER, _OTHER_UNITS, {"in"}, *scopes)
+    if rest or len(numbers) > 1 or len(scopes) > len(numbers):
+        return False
+    return bool(numbers or words & (_ACTIVE | _REACTIVE | _POWER | {"kw", "kvar"}))
+
+
+def quantity(name: str, per_bus: bool) -> Quantity | None:
+    """What a column holds, or a `ValueError` that completes the sentence "the column ...".
+
+    Beside pd_<bus> columns (`per_bus`), no other name is taken for a load.
+    """
+    if match := _BUS_LOAD.fullmatch(name) or _CHANGE.fullmatch(name):
+        field, number, unit = match[1].replace(" ", "_"), int(match[2]), match[3]
+        if unit and unit.strip() != UNITS.get(field, "").lower():
+            holding = f" and hold {UNITS[field]}" if field in UNITS else ""
+            raise ValueError(f"must be named {field}_{number}{holding}")
+        return Quantity(field, "bus" if field in ("pd", "qd") else "row", number)
+    if not per_bus and is_load(name):
+        return _load(*_words(name))
+    # To pass over either of these would be to bound another problem than the file's.
+    if _LIKE_A_LOAD.match(name):
+        raise ValueError("looks like a load; name it pd_<bus number> or qd_<bus number>")
+    if _LIKE_A_CHANGE.search(name):
+        raise ValueError(
+            "looks like an outage or another change; name it branch_status_<row>, "
+            "gen_status_<row>, pmin_<row>, pmax_<row> or cost_factor_<row>, or remove it"
+        )
+    return None
+
+
+def label_scope(name: str) -> str | None:
+    """ "bus" or "area", for a column whose cells say where each row's load is."""
+    words, numbers = _words(name)
+    scopes = (scope for scope, own in _SCOPES.items() if words & own and words <= own | _LABEL)
+    return None if numbers else next(scopes, None)
+
+
+def is_cost(name: str) -> bool:
+    return bool(_COST.fullmatch(name))
+
+
+def is_attribute(name: str) -> bool:
+    """Whether the column describes a bus, as its name or voltage level does."""
+    words, numbers = _words(name)
+    return not numbers and words <= _ATTRIBUTES | _LABEL
+
+
+def is_time(name: str, first_cell: str = "") -> bool:
+    """Whether the column tells instances apart, going by its name or else its first cell."""
+    words, numbers = _words(name)
+    if words & _TIMES and words <= _TIMES | _WITH_TIMES and not numbers:
+        return True
+    return is_date(first_cell)
+
+
+def is_index(name: str) -> bool:
+    """Whether the name is one that data frames give their index."""
+    return bool(_INDEX.fullmatch(name))
+
+
+def is_date(cell: str) -> bool:
+    return bool(_DATE.match(cell.strip()))
+
+
+def is_numeric(cell: str) -> bool:
+    """Whether a cell looks like a number under some convention."""
+    return bool(_NUMERIC.fullmatch(cell)) and not is_date(cell)
+
+
+def some(names: list[str]) -> str:
+    return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
+
+
+def _words(name: str) -> tuple[set[str], list[str]]:
+    return set(re.findall(r"[^\W\d_]+", name)), re.findall(r"[0-9]{1,18}", name)
+
+
+def _load(words: set[str], numbers: list[str]) -> Quantity:
+    if words & _OTHER_UNITS or (words & _ACTIVE and words & _REACTIVE):
+        raise ValueError("must hold MW, or MVAr if it is reactive")
+    field = "qd" if words & _REACTIVE else "pd"
+    if not numbers:
+        return Quantity(field, "total")
+    unnamed = "number" if words <= {"mw", "mvar"} else "index"
+    scope = next((scope for scope, own in _SCOPES.items() if words & own), unnamed)
+    return Quantity(field, scope, int(numbers[0]))

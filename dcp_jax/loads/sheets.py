@@ -1,0 +1,118 @@
+"""Workbooks and Parquet files, written out as CSV so that every layout has one reader."""
+
+import csv
+import io
+import warnings
+import zipfile
+from contextlib import closing, suppress
+from pathlib import Path
+from typing import Any
+
+from dcp_jax.errors import DcpError
+from dcp_jax.io.files import os_errors
+from dcp_jax.io.parquet import open_parquet, unpacked_bytes
+from dcp_jax.loads import checks
+from dcp_jax.loads.csv_header import Source
+from dcp_jax.loads.names import some
+
+MAX_WORKBOOK_BYTES = 2**28  # unpacked
+MAX_WORKBOOK_CELLS = 10**7  # with the empty ones above and to the left of others
+MAX_PARQUET_BYTES = 2**29  # at 8 bytes a cell
+
+
+def workbook_sources(path: Path, sheet: str | None, limit: int) -> dict[str, Source]:
+    """The named sheet, or else all visible ones, each in at most `limit` characters."""
+    try:
+        import openpyxl
+    except ImportError as error:
+        raise DcpError(f'{path}: workbooks need the "xlsx" extra: pip install openpyxl') from error
+    with os_errors(path, "read"), path.open("rb") as stream:
+        try:
+            members = zipfile.ZipFile(stream).infolist()
+            if sum(member.file_size for member in members) > MAX_WORKBOOK_BYTES:
+                raise _too_large(path, f"{MAX_WORKBOOK_BYTES:,} bytes unpacked")
+            with (
+                warnings.catch_warnings(action="ignore"),  # they concern styles and drawings
+                closing(openpyxl.load_workbook(stream, read_only=True, data_only=True)) as book,
+            ):
+                return _sources(path, _chosen(path, book.worksheets, sheet), limit)
+        except DcpError:
+            raise
+        except Exception as error:  # openpyxl lets through whatever its parsers raise
+            raise DcpError(f"{path}: cannot read as an .xlsx workbook: {error!r:.200}") from error
+
+
+def _chosen(path: Path, sheets: list[Any], name: str | None) -> list[Any]:
+    if name is None:
+        return [sheet for sheet in sheets if sheet.sheet_state == "visible"]
+    if named := [sheet for sheet in sheets if sheet.title.casefold() == name.casefold()]:
+        return named
+    raise DcpError(f"{path}: has no sheet {name!r}, only {some([repr(s.title) for s in sheets])}")
+
+
+def _sources(path: Path, sheets: list[Any], limit: int) -> dict[str, Source]:
+    sources, cells, characters = {}, 0, 0
+    for sheet in sheets:
+        sheet.reset_dimensions()  # some programs state a size that would cut off rows
+        rows = []
+        for row in sheet.iter_rows(values_only=True):
+            rows.append(list(map(_text, row)))
+            cells += max(1, len(row))
+            characters += sum(map(len, rows[-1]))
+            if cells > MAX_WORKBOOK_CELLS or characters > limit:
+                raise _too_large(path, f"{MAX_WORKBOOK_CELLS:,} cells or {limit:,} characters")
+        width, stream = max(map(len, rows), default=0), io.StringIO()
+        if width * sum(map(any, rows)) > MAX_WORKBOOK_CELLS:
+            raise _too_large(path, f"{MAX_WORKBOOK_CELLS:,} cells")
+        padded = (row + [""] * (width - len(row)) if any(row) else [] for row in rows)
+        csv.writer(stream, lineterminator="\n").writerows(padded)
+        sources[sheet.title] = Source(path, stream.getvalue(), f"sheet {sheet.title!r}, row")
+    return sources
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, float):
+        return repr(value).removesuffix(".0")
+    return "" if value is None else " ".join(str(value).splitlines())
+
+
+def parquet_source(path: Path, limit: int) -> Source:
+    """A file's columns under their names, in at most `limit` characters."""
+    with open_parquet(path) as file:
+        import pyarrow
+        import pyarrow.csv
+
+        if file.metadata.num_rows > checks.MAX_INSTANCES:
+            raise checks.too_many_rows(path)
+        if unpacked_bytes(file) > MAX_PARQUET_BYTES:
+            raise _too_large(path, f"{MAX_PARQUET_BYTES:,} bytes unpacked")
+        table = file.read()
+        columns = [
+            _writable(path, *pair) for pair in zip(table.column_names, table.columns, strict=True)
+        ]
+        table = pyarrow.table(columns, [" ".join(name.split()) for name in table.column_names])
+        stream = io.BytesIO()
+        with pyarrow.csv.CSVWriter(stream, table.schema) as writer:
+            for batch in table.to_batches(1024):
+                writer.write(batch)
+                if stream.tell() > limit:
+                    raise _too_large(path, f"{limit:,} characters")
+    return Source(path, stream.getvalue().decode(errors="replace"), "row", first=0)
+
+
+def _writable(path: Path, name: str, column: Any) -> Any:
+    import pyarrow
+
+    kind = column.type
+    if pyarrow.types.is_nested(kind):
+        raise DcpError(f"{path}: column {name[:40]!r} holds lists; a table needs one value a cell")
+    if pyarrow.types.is_floating(kind):
+        return column.cast(pyarrow.float64())  # so that the text gives back the very number
+    if pyarrow.types.is_timestamp(kind):
+        with suppress(pyarrow.ArrowInvalid):  # fractions of a second stay
+            return column.cast(pyarrow.timestamp("s", kind.tz))
+    return column
+
+
+def _too_large(path: Path, limit: str) -> DcpError:
+    return DcpError(f"{path}: larger than the limit of {limit}; split it, or save it as .npz")
