@@ -18,6 +18,7 @@ _COMMANDS = {
     "evaluate": "a run's gaps against Ipopt and baselines, with plots",
     "sweep": "train every combination of settings, and rank them",
     "solve": "solve a case at nominal load with a reference solver",
+    "sample": "print a load file to start from",
     "info": "what was read from a case, and what was left out",
 }
 

@@ -21,7 +21,7 @@ def open_parquet(path: Path) -> Iterator[Any]:
         raise DcpError(f'{path}: Parquet needs the "parquet" extra: pip install pyarrow') from error
     with os_errors(path, "read"), path.open("rb") as stream:
         try:
-            yield pyarrow.parquet.ParquetFile(stream, page_checksum_verification=True)
+            yield pyarrow.parquet.ParquetFile(stream, pre_buffer=False, page_checksum_verification=True)
         except DcpError:
             raise
         except (pyarrow.ArrowException, OSError, OverflowError, ValueError) as error:
@@ -29,12 +29,17 @@ def open_parquet(path: Path) -> Iterator[Any]:
             raise DcpError(f"{path}: cannot read as Parquet: {cause}") from error
 
 
-def unpacked_bytes(file: Any, columns: Sequence[str] | None = None) -> int:
-    """About how much memory the columns need, from the file's footer alone."""
-    groups = map(file.metadata.row_group, range(file.metadata.num_row_groups))
-    chunks = (group.column(k) for group in groups for k in range(group.num_columns))
-    return sum(
-        max(8 * chunk.num_values, chunk.total_uncompressed_size)
-        for chunk in chunks
-        if columns is None or chunk.path_in_schema.partition(".")[0] in columns
-    )
+def read_columns(path: Path, file: Any, columns: Sequence[str]) -> Iterator[Any]:
+    """The named columns, as record batches of a few megabytes at most."""
+    if missing := [name for name in columns if name not in file.schema_arrow.names]:
+        raise DcpError(f"{path}: has no column {missing[0]!r}")
+    rows = max(1, file.metadata.num_rows)
+    step = min(2**16, max(1, 2**24 * rows // max(1, unpacked_bytes(file))))
+    return file.iter_batches(step, columns=list(columns), use_threads=False)
+
+
+def unpacked_bytes(file: Any) -> int:
+    """About how much memory the whole file needs, from its footer alone."""
+    # A column's own entry is not consulted: where that is damaged, pyarrow ends the process.
+    groups = [file.metadata.row_group(k) for k in range(file.metadata.num_row_groups)]
+    return sum(max(8 * g.num_rows * g.num_columns, g.total_byte_size) for g in groups)

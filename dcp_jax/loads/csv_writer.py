@@ -22,13 +22,14 @@ def write_csv(stream: TextIO, header: Sequence[str], rows: Iterable[Sequence[obj
     writer.writerows(map(_inert, row) for row in rows)
 
 
-def write_columns(stream: TextIO, columns: Mapping[str, Any]) -> None:
+def write_columns(stream: TextIO, columns: Mapping[str, Any], header: bool = True) -> None:
     """Like `write_csv`, and several times faster, for columns of numbers, booleans or text.
 
     Numbers keep every digit, and one that is not finite is an empty cell. Booleans are written
     as true and false.
     """
-    write_csv(stream, list(columns), [])
+    if header:
+        write_csv(stream, list(columns), [])
     step = max(1, _CELLS_PER_BLOCK // len(columns))
     for start in range(0, max(map(len, columns.values())), step):
         cells = [_cells(column[start : start + step]) for column in columns.values()]

@@ -86,7 +86,7 @@ def parquet_source(path: Path, limit: int) -> Source:
             raise checks.too_many_rows(path)
         if unpacked_bytes(file) > MAX_PARQUET_BYTES:
             raise _too_large(path, f"{MAX_PARQUET_BYTES:,} bytes unpacked")
-        table = file.read()
+        table = file.read(use_threads=False)
         columns = [
             _writable(path, *pair) for pair in zip(table.column_names, table.columns, strict=True)
         ]

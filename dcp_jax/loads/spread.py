@@ -158,10 +158,11 @@ def _problem(grid: Grid, sites: Sites, scope: str, columns: Sequence[Quantity], 
         return str(error).removeprefix(": ")
     known = set(owners)
     if unknown := next((column for column in columns if column.number not in known), None):
-        from_zero = scope == "bus" and unknown.number == 0
+        from_zero = (scope, unknown.number) == ("bus", 0)
+        advice = "; to count buses from 0, add --load-labels positions" if from_zero else ""
         return (
             f"{kind} {_name(unknown)!r} names {scope} {unknown.number}, which the grid lacks or "
-            f"has out of service{'; to count buses from 0, add --load-labels positions' * from_zero}"
+            f"has out of service{advice}"
         )
     missing: list[str] = []
     for field, nominal in zip(("pd", "qd"), sites.nominal, strict=True):

@@ -64,7 +64,7 @@ def test_other_files(tmp_path):
     for name, message in [
         ("text.npz", "not a zip"),
         ("absent.csv", "No such file"),
-        ("book.xlsx", "as CSV"),
+        ("book.ods", "as .xlsx or CSV"),
         (".", "not a PGLearn dataset"),
     ]:
         with pytest.raises(DcpError, match=message):
