@@ -16,6 +16,8 @@ import numpy as np
 
 from dcp_jax.errors import DcpError
 
+MAX_ARRAY_BYTES = 2**35
+
 # What zipfile and NumPy's header parser raise on a damaged archive.
 _ARCHIVE_ERRORS = (
     ArithmeticError,
@@ -29,6 +31,13 @@ _ARCHIVE_ERRORS = (
     zipfile.BadZipFile,
     zlib.error,
 )
+
+
+def array_limit(most: int = MAX_ARRAY_BYTES) -> int:
+    """The most bytes that a file's arrays may fill: `most`, or half of this machine's memory."""
+    if not hasattr(os, "sysconf"):
+        return most
+    return min(most, os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2)
 
 
 def free_path(path: Path) -> Path:

@@ -4,9 +4,9 @@ from dcp_jax.loads.checks import check_loads
 from dcp_jax.loads.csv_writer import write_columns, write_csv
 from dcp_jax.loads.envelope import LoadEnvelope, load_envelope
 from dcp_jax.loads.format import LoadFormat
-from dcp_jax.loads.read import brings_loads, read_loads, read_splits
+from dcp_jax.loads.read import brings_loads, is_dataset, read_loads, read_solutions, read_splits
 from dcp_jax.loads.sampler import default_load_range, sample_splits
-from dcp_jax.loads.sets import Loads, LoadSet, Splits, changes_of, chunks
+from dcp_jax.loads.sets import Loads, LoadSet, Solutions, Splits, changes_of, chunks
 from dcp_jax.loads.variation import Variation, bridges, single_outages
 
 __all__ = [
@@ -14,6 +14,7 @@ __all__ = [
     "LoadFormat",
     "LoadSet",
     "Loads",
+    "Solutions",
     "Splits",
     "Variation",
     "bridges",
@@ -22,8 +23,10 @@ __all__ = [
     "check_loads",
     "chunks",
     "default_load_range",
+    "is_dataset",
     "load_envelope",
     "read_loads",
+    "read_solutions",
     "read_splits",
     "sample_splits",
     "single_outages",

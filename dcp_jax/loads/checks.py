@@ -1,6 +1,5 @@
 """What every source of loads must pass: shape, finiteness and size."""
 
-import os
 import sys
 from pathlib import Path
 
@@ -9,10 +8,11 @@ from numpy.typing import ArrayLike
 
 from dcp_jax.errors import DcpError
 from dcp_jax.grid import Grid
+from dcp_jax.io import files
 from dcp_jax.loads.sets import Floats
 
 MAX_INSTANCES = 10**7
-MAX_ARRAY_BYTES = 2**35  # of pd and qd together
+MAX_ARRAY_BYTES = files.MAX_ARRAY_BYTES  # of pd and qd together
 
 
 def check_loads(
@@ -29,10 +29,8 @@ def check_loads(
 
 
 def array_limit() -> int:
-    """The most bytes that loads may fill: the stated limit, or half of this machine's memory."""
-    if not hasattr(os, "sysconf"):
-        return MAX_ARRAY_BYTES
-    return min(MAX_ARRAY_BYTES, os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2)
+    """The most bytes that loads may fill."""
+    return files.array_limit(MAX_ARRAY_BYTES)
 
 
 def check_size(path: Path, instances: int, buses: int) -> None:

@@ -1,5 +1,6 @@
 """Loads from a user's file or folder."""
 
+import os
 import zipfile
 from contextlib import suppress
 from os import PathLike
@@ -7,6 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
+from dcp_jax.datasets import find_dataset
+from dcp_jax.datasets.archives import is_json
 from dcp_jax.errors import DcpError
 from dcp_jax.grid import Grid
 from dcp_jax.io.files import os_errors
@@ -14,14 +17,18 @@ from dcp_jax.io.parquet import MAGIC
 from dcp_jax.loads.checks import warn
 from dcp_jax.loads.csv_reader import read_csv, read_parquet, read_workbook
 from dcp_jax.loads.format import LoadFormat
-from dcp_jax.loads.hdf5 import find_h5
+from dcp_jax.loads.matching import matched
 from dcp_jax.loads.npz_reader import read_npz_loads
-from dcp_jax.loads.pglearn import open_dataset
+from dcp_jax.loads.pglearn import find_split, open_dataset
 from dcp_jax.loads.sampler import shuffled
-from dcp_jax.loads.sets import Loads, Splits, held_out
+from dcp_jax.loads.sets import Loads, Solutions, Splits, held_out
 
 _ADVICE = {
-    (".h5", ".h5.gz", ".json", ".json.gz"): "give the folder, if this is a PGLearn dataset",
+    (
+        ".h5",
+        ".h5.gz",
+    ): "give the folder, if this is a PGLearn dataset",
+    (".json", ".json.gz"): "it is no OPFData example; for a PGLearn dataset, give the folder",
     (".xls", ".xlsb", ".ods", ".numbers"): "save the sheet as .xlsx or CSV",
     (".npy", ".mat", ".pkl"): "save the loads as CSV or .npz",
 }
@@ -33,11 +40,15 @@ _SUSPECT_RATIO = 20
 def read_loads(
     path: str | PathLike[str], grid: Grid, load_format: LoadFormat | None = None
 ) -> Loads:
-    """Read a CSV file, an .npz archive, a PGLearn split, or a PGLearn dataset's test split."""
+    """Read a table, an .npz archive or a dataset; of a whole PGLearn dataset, its test split."""
     path = Path(path)
     with os_errors(path, "read"):
+        if split := find_split(path, "test"):
+            return open_dataset(path, split, grid).read(split)
+        if dataset := find_dataset(path):
+            return matched(path, dataset.read(), grid).loads
         if path.is_dir():
-            return open_dataset(path, grid).read(path if find_h5(path, "input") else path / "test")
+            raise _not_a_dataset(path)
         for suffixes, advice in _ADVICE.items():
             if path.name.lower().endswith(suffixes):
                 raise DcpError(f"{path}: loads are not read from this kind of file; {advice}")
@@ -59,17 +70,44 @@ def read_splits(
     """
     path = Path(path)
     with os_errors(path, "read"):
-        if path.is_dir() and not find_h5(path, "input"):
-            dataset = open_dataset(path, grid)
-            train, validation = _carve(path, dataset.read(path / "train"), 1, seed)
-            return Splits(train, validation, dataset.read(path / "test"))
+        if train := find_split(path, "train"):
+            dataset, test = open_dataset(path, train, grid), find_split(path, "test")
+            if test is None or test == train:
+                return Splits(*_carve(path, dataset.read(train), 2, seed))
+            rest, validation = _carve(path, dataset.read(train), 1, seed)
+            return Splits(rest, validation, dataset.read(test))
     return Splits(*_carve(path, read_loads(path, grid, load_format), 2, seed))
 
 
+def read_solutions(path: str | PathLike[str], grid: Grid) -> Solutions:
+    """The instances that `read_loads` takes from a dataset, with the dispatches stored there."""
+    path = Path(path)
+    with os_errors(path, "read"):
+        if split := find_split(path, "test"):
+            return open_dataset(path, split, grid).solutions(split)
+        if dataset := find_dataset(path):
+            return matched(path, dataset.read(), grid)
+    raise _not_a_dataset(path)
+
+
+def is_dataset(path: str | PathLike[str]) -> bool:
+    """Whether a path holds instances of PGLearn, OPFData or gridfm-datakit."""
+    path = Path(path)
+    with os_errors(path, "read"):
+        return bool(find_split(path, "test") or find_split(path, "train") or find_dataset(path))
+
+
 def brings_loads(case: str | PathLike[str]) -> bool:
-    """Whether a case is a dataset, whose own instances `read_splits` gives."""
-    folder = Path(case).expanduser()
-    return any(find_h5(place, "input") for place in (folder, folder / "train"))
+    """Whether a case is a dataset to train on. A single OPFData example is only a grid."""
+    path = Path(os.path.expanduser(case))
+    return not is_json(path.name) and os.path.exists(path) and is_dataset(path)
+
+
+def _not_a_dataset(path: Path) -> DcpError:
+    return DcpError(
+        f"{path}: not a PGLearn dataset, which needs input.h5 or test-*.parquet for its test "
+        "split, and holds no OPFData examples or gridfm-datakit tables"
+    )
 
 
 def _carve(path: Path, loads: Loads, parts: int, seed: int) -> list[Loads]:

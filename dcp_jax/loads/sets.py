@@ -57,6 +57,18 @@ class Loads:
 
 
 @dataclass(frozen=True, eq=False)
+class Solutions:
+    """Instances with the dispatches that a dataset stores for them: per unit, NaN if unsolved."""
+
+    loads: Loads
+    voltage: NDArray[np.complex128]  # (instances, buses)
+    pg: NDArray[
+        np.floating
+    ]  # (instances, generators) as precise as stored; 0 for a unit that is out
+    qg: NDArray[np.floating]
+
+
+@dataclass(frozen=True, eq=False)
 class Splits:
     """Disjoint sets of instances."""
 
