@@ -4,7 +4,14 @@ from dcp_jax.loads.checks import check_loads
 from dcp_jax.loads.csv_writer import write_columns, write_csv
 from dcp_jax.loads.envelope import LoadEnvelope, load_envelope
 from dcp_jax.loads.format import LoadFormat
-from dcp_jax.loads.read import brings_loads, is_dataset, read_loads, read_solutions, read_splits
+from dcp_jax.loads.read import (
+    brings_loads,
+    is_dataset,
+    read_loads,
+    read_loads_with,
+    read_solutions,
+    read_splits,
+)
 from dcp_jax.loads.sampler import default_load_range, sample_splits
 from dcp_jax.loads.sets import Loads, LoadSet, Solutions, Splits, changes_of, chunks
 from dcp_jax.loads.variation import Variation, bridges, single_outages
@@ -26,6 +33,7 @@ __all__ = [
     "is_dataset",
     "load_envelope",
     "read_loads",
+    "read_loads_with",
     "read_solutions",
     "read_splits",
     "sample_splits",

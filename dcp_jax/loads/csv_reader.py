@@ -1,5 +1,6 @@
 """Loads from a table: CSV as spreadsheets save it, a workbook's sheet, or a Parquet file."""
 
+import re
 from pathlib import Path
 
 from dcp_jax.errors import DcpError
@@ -11,35 +12,54 @@ from dcp_jax.loads.format import LoadFormat
 from dcp_jax.loads.layouts import Table, read_long, read_wide
 from dcp_jax.loads.matrices import read_bare, read_transposed
 from dcp_jax.loads.names import some
-from dcp_jax.loads.sets import Loads
+from dcp_jax.loads.sets import Floats, Loads
 from dcp_jax.loads.sheets import parquet_source, workbook_sources
 
 MAX_CSV_BYTES = 2**30
 
 
-def read_csv(path: Path, grid: Grid, load_format: LoadFormat | None = None) -> Loads:
-    load_format = load_format or LoadFormat()
-    source, lines = _csv_source(path)
-    table, reactive = _table(source, grid, load_format), None
+def read_table(
+    path: Path, kind: str, grid: Grid, load_format: LoadFormat, extra: re.Pattern[str] | None
+) -> tuple[Loads, dict[str, Floats]]:
+    """The loads of a "csv", "xlsx" or "parquet" file, and its columns that match `extra`."""
+    if kind == "csv":
+        source, lines = _csv_source(path)
+    else:
+        source = (
+            parquet_source(path, MAX_CSV_BYTES) if kind == "parquet" else _sheet(path, load_format)
+        )
+        lines = filled_lines([source.text.encode(errors="replace")])
+    table, columns = _table(source, grid, load_format), {}
+    reactive = _reactive_table(table)
+    match table.header.layout:
+        case "wide":
+            loads, columns = read_wide(table, max(1, lines - table.header.line), extra)
+        case "long":
+            loads = read_long(table)
+        case "transposed":
+            loads = read_transposed(table)
+        case "bare":
+            loads = read_bare(table, reactive)
+    if kind == "csv":
+        _warn_of_code_page(path, loads.ids)
+    return loads, columns
+
+
+def _reactive_table(table: Table) -> Table | None:
+    """The .Qd file beside a .Pd file."""
+    path = table.source.path
     if path.suffix.lower() == ".qd" and table.header.layout == "bare":
         raise DcpError(f"{path}: holds reactive power; give the .Pd file beside it, for both")
-    if path.suffix.lower() == ".pd":
-        pairs = (path.with_suffix(suffix) for suffix in (".Qd", ".qd", ".QD"))
-        if pair := next(filter(Path.is_file, pairs), None):
-            reactive = _table(_csv_source(pair)[0], grid, load_format)
-            if {table.header.layout, reactive.header.layout} != {"bare"}:
-                raise DcpError(f"{path}: a pair of .Pd and .Qd files must hold only numbers")
-    loads = _read(table, lines, reactive)
-    _warn_of_code_page(path, loads.ids)
-    return loads
+    pairs = (path.with_suffix(suffix) for suffix in (".Qd", ".qd", ".QD"))
+    if path.suffix.lower() != ".pd" or not (pair := next(filter(Path.is_file, pairs), None)):
+        return None
+    reactive = _table(_csv_source(pair)[0], table.grid, table.load_format)
+    if {table.header.layout, reactive.header.layout} != {"bare"}:
+        raise DcpError(f"{path}: a pair of .Pd and .Qd files must hold only numbers")
+    return reactive
 
 
-def read_parquet(path: Path, grid: Grid, load_format: LoadFormat) -> Loads:
-    source = parquet_source(path, MAX_CSV_BYTES)
-    return _read(_table(source, grid, load_format), source.text.count("\n"))
-
-
-def read_workbook(path: Path, grid: Grid, load_format: LoadFormat) -> Loads:
+def _sheet(path: Path, load_format: LoadFormat) -> Source:
     """The sheet that was asked for, or else the only one that holds loads."""
     sheets = workbook_sources(path, load_format.sheet, MAX_CSV_BYTES)
     if len(sheets) > 1:
@@ -47,8 +67,7 @@ def read_workbook(path: Path, grid: Grid, load_format: LoadFormat) -> Loads:
     if len(sheets) != 1:
         choice = f"choose among the sheets {some(list(map(repr, sheets)))} with --sheet"
         raise DcpError(f"{path}: {choice if sheets else 'has no visible sheet'}")
-    (source,) = sheets.values()
-    return _read(_table(source, grid, load_format), filled_lines([source.text.encode()]))
+    return next(iter(sheets.values()))
 
 
 def _csv_source(path: Path) -> tuple[Source, int]:
@@ -73,18 +92,6 @@ def _table(source: Source, grid: Grid, load_format: LoadFormat) -> Table:
         f"qd_<bus number> (MVAr), such as pd_{grid.bus_ids[-1]}; or area_<number>; or total; or "
         "time, bus, pd and qd. For a row per bus under another header, add --load-rows buses"
     )
-
-
-def _read(table: Table, lines: int, reactive: Table | None = None) -> Loads:
-    match table.header.layout:
-        case "wide":
-            return read_wide(table, max(1, lines - table.header.line))
-        case "long":
-            return read_long(table)
-        case "transposed":
-            return read_transposed(table)
-        case "bare":
-            return read_bare(table, reactive)
 
 
 def _warn_of_code_page(path: Path, ids: tuple[str, ...]) -> None:

@@ -1,6 +1,8 @@
 """Tables with a row per instance (wide), or per instance and bus (long)."""
 
-from collections.abc import Sequence
+import re
+from collections import Counter
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -69,7 +71,7 @@ class Assembly:
 
 
 def named_quantities(
-    cells: Sequence[str], where: str, kind: str = "column", skip: Sequence[int] = ()
+    cells: Sequence[str], where: str, kind: str = "column", skip: Container[int] = ()
 ) -> dict[int, Quantity]:
     """The loads and changes among some names, by their position."""
     named = [names.plain(cell) for cell in cells]
@@ -92,21 +94,30 @@ def named_quantities(
     return quantities
 
 
-def read_wide(table: Table, rows: int) -> Loads:
-    """`rows` is at least the number of instances."""
+def read_wide(
+    table: Table, rows: int, extra: re.Pattern[str] | None
+) -> tuple[Loads, dict[str, Floats]]:
+    """The loads, and the columns whose names match `extra`. There are at most `rows` instances."""
     named = [names.plain(cell) for cell in table.header.cells]
-    quantities = named_quantities(table.header.cells, table.where)
+    extras = {k: name for k, name in enumerate(named) if extra and extra.fullmatch(name)}
+    if repeated := [name for name, count in Counter(extras.values()).items() if count > 1]:
+        raise DcpError(f"{table.where}: two columns are both {repeated[0]!r}")
+    quantities = named_quantities(table.header.cells, table.where, skip=extras)
     assemble = Assembly(table, list(quantities.values()), table.load_format.load_labels, "column")
     cost = next((k for k, name in enumerate(named) if names.is_cost(name)), None)
-    rest = [k for k in range(len(named)) if k not in quantities and k != cost]
+    rest = sorted(set(range(len(named))) - {*quantities, *extras, cost})
     keys = [named.index("id")] if "id" in named else _time_columns(table, rest)
     table.ignore([k for k in rest if k not in keys])
     check_size(table.source.path, rows, table.grid.n_bus)
 
+    numeric = sorted([*quantities, *extras])
+    is_extra, nominal = np.isin(numeric, list(extras)), np.zeros(len(numeric))
+    nominal[~is_extra] = assemble.nominal
     statuses = frozenset(k for k, q in quantities.items() if q.field in names.STATUSES)
-    body = Body(table.source, table.header, list(quantities), keys, cost, statuses)
-    cells = body.read(assemble.nominal.tolist())
-    return assemble(cells.values, _ids([named[k] for k in keys], cells.texts), cells.cost)
+    cells = Body(table.source, table.header, numeric, keys, cost, statuses).read(nominal.tolist())
+    values = cells.values[:, ~is_extra] if extras else cells.values
+    loads = assemble(values, _ids([named[k] for k in keys], cells.texts), cells.cost)
+    return loads, dict(zip(extras.values(), cells.values[:, is_extra].T, strict=True))
 
 
 def read_long(table: Table) -> Loads:

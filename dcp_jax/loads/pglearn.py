@@ -127,7 +127,7 @@ def find_split(path: Path, name: str) -> Split | None:
 
 
 def open_dataset(path: Path, split: Split, grid: Grid) -> Dataset:
-    """Open the dataset that `split`, which was found at `path`, belongs to, if its case is `grid`."""
+    """Open the dataset of a `split` that was found at `path`, if its case is `grid`."""
     folder = split.files[0].parent if isinstance(split, Shards) else split
     if case := next(filter(None, map(find_case_json, (folder, folder.resolve().parent))), None):
         _require_same_case(case.parent, grid)

@@ -1,6 +1,7 @@
 """Loads from a user's file or folder."""
 
 import os
+import re
 import zipfile
 from contextlib import suppress
 from os import PathLike
@@ -15,13 +16,13 @@ from dcp_jax.grid import Grid
 from dcp_jax.io.files import os_errors
 from dcp_jax.io.parquet import MAGIC
 from dcp_jax.loads.checks import warn
-from dcp_jax.loads.csv_reader import read_csv, read_parquet, read_workbook
+from dcp_jax.loads.csv_reader import read_table
 from dcp_jax.loads.format import LoadFormat
 from dcp_jax.loads.matching import matched
 from dcp_jax.loads.npz_reader import read_npz_loads
 from dcp_jax.loads.pglearn import find_split, open_dataset
 from dcp_jax.loads.sampler import shuffled
-from dcp_jax.loads.sets import Loads, Solutions, Splits, held_out
+from dcp_jax.loads.sets import Floats, Loads, Solutions, Splits, held_out
 
 _ADVICE = {
     (
@@ -33,7 +34,6 @@ _ADVICE = {
     (".npy", ".mat", ".pkl"): "save the loads as CSV or .npz",
 }
 _KINDS = {".npz": "npz", ".xlsx": "xlsx", ".xlsm": "xlsx", ".parquet": "parquet"}
-_TABLES = {"csv": read_csv, "xlsx": read_workbook, "parquet": read_parquet}
 _SUSPECT_RATIO = 20
 
 
@@ -41,24 +41,38 @@ def read_loads(
     path: str | PathLike[str], grid: Grid, load_format: LoadFormat | None = None
 ) -> Loads:
     """Read a table, an .npz archive or a dataset; of a whole PGLearn dataset, its test split."""
+    return read_loads_with(path, grid, load_format, None)[0]
+
+
+def read_loads_with(
+    path: str | PathLike[str],
+    grid: Grid,
+    load_format: LoadFormat | None,
+    extra: re.Pattern[str] | None,
+) -> tuple[Loads, dict[str, Floats]]:
+    """`read_loads`, and of a table with a row per instance, the columns that match `extra`.
+
+    Their names are matched and returned in lower case, and their numbers are not scaled.
+    """
     path = Path(path)
     with os_errors(path, "read"):
         if split := find_split(path, "test"):
-            return open_dataset(path, split, grid).read(split)
+            return open_dataset(path, split, grid).read(split), {}
         if dataset := find_dataset(path):
-            return matched(path, dataset.read(), grid).loads
+            return matched(path, dataset.read(), grid).loads, {}
         if path.is_dir():
             raise _not_a_dataset(path)
         for suffixes, advice in _ADVICE.items():
             if path.name.lower().endswith(suffixes):
                 raise DcpError(f"{path}: loads are not read from this kind of file; {advice}")
         kind = _kind(path)
+    columns: dict[str, Floats] = {}
     if kind == "npz":
         loads = read_npz_loads(path, grid)
     else:
-        loads = _TABLES[kind](path, grid, load_format or LoadFormat())
+        loads, columns = read_table(path, kind, grid, load_format or LoadFormat(), extra)
     _warn_of_units(path, grid, loads, "per unit" if kind == "npz" else "in MW and MVAr")
-    return loads
+    return loads, columns
 
 
 def read_splits(

@@ -67,6 +67,11 @@ class Solutions:
     ]  # (instances, generators) as precise as stored; 0 for a unit that is out
     qg: NDArray[np.floating]
 
+    @property
+    def rounding(self) -> float:
+        """The relative error with which the numbers were stored; 0 for double precision."""
+        return 0.0 if self.pg.dtype == np.float64 else float(np.finfo(self.pg.dtype).eps) / 2
+
 
 @dataclass(frozen=True, eq=False)
 class Splits:

@@ -1,14 +1,19 @@
+import bz2
 import dataclasses
 import gzip
 import json
 
 import h5py
 import numpy as np
+import pyarrow
+import pyarrow.parquet
 import pytest
 
 from dcp_jax.cases import load_case
 from dcp_jax.errors import DcpError
-from dcp_jax.loads import hdf5, read_loads, read_splits
+from dcp_jax.grid.storage import grid_digest
+from dcp_jax.loads import brings_loads, hdf5, read_loads, read_solutions, read_splits
+from tests.loads.mutations import mutants
 
 # Three buses in a line. Loads 1 and 3 share bus 3; the second generator is out of service.
 CASE = {
@@ -40,6 +45,8 @@ def write_split(folder, seeds):
     pd = np.float32(np.outer(seeds, CASE["pd"]))
     statuses = {k: np.uint8([CASE[k]] * len(seeds)) for k in ("branch_status", "gen_status")}
     write_h5(folder / "input.h5", seed=seeds, pd=pd, qd=-pd, **statuses)
+    solved = {"vm": np.ones((len(seeds), 3)), "va": pd, "pg": pd[:, :2], "qg": -pd[:, :2]}
+    write_h5(folder / "ACOPF" / "primal.h5", **{k: np.float32(x) for k, x in solved.items()})
     for name, slope in [("ACOPF", 100), ("SOCOPF", 98), ("SparseSDPOPF", 99)]:
         write_h5(
             folder / name / "meta.h5",
@@ -86,6 +93,76 @@ def test_root_means_the_test_split(root, grid, zipped):
     }
 
 
+def test_outages_cover_the_parts_in_service(root, grid):
+    assert read_loads(root, grid).changes is None
+    replace_array(root / "test" / "input.h5", "branch_status", [[1, 1], [1, 0], [1, 1]])
+    replace_array(root / "test" / "input.h5", "gen_status", [[1, 0], [1, 0], [0, 0]])
+    changes = read_splits(root, grid).test.changes
+    assert changes.branch_status.tolist() == [[True, True], [True, False], [True, True]]
+    assert changes.gen_status.tolist() == [[True], [True], [False]]
+
+
+def test_slow_progress_counts_only_at_a_feasible_point(root, grid):
+    replace_array(root / "test" / "ACOPF" / "meta.h5", "termination_status", ["SLOW_PROGRESS"] * 3)
+    np.testing.assert_array_equal(read_loads(root, grid).cost, [400, 700, np.nan])
+
+
+@pytest.mark.parametrize("place", ["", "test", "test/ACOPF/primal.h5"])
+def test_stored_solutions(root, grid, place):
+    solutions = read_solutions(root / place, grid)
+    np.testing.assert_array_equal(solutions.pg, [[2], [np.nan], [np.nan]])
+    np.testing.assert_allclose(solutions.voltage[0], np.exp([2j, 1j, 0.5j]))
+    assert solutions.rounding == 2**-24
+
+
+def as_parquet(root, with_case):
+    """The same dataset in two shards a split, with the case in a file or in a column."""
+    target = root / "packed" / "repository"
+    (target / "tiny").mkdir(parents=True)
+    case = (root / "case.json").read_text()
+    for split in ("train", "test"):
+        columns = {}
+        for path in sorted((root / split).rglob("*.h5")):
+            with h5py.File(path) as file:
+                for name, array in file.items():
+                    values = array.asstr()[()] if array.dtype == object else array[()]
+                    values = values == 1 if name in ("gen_status", "branch_status") else values
+                    group = path.relative_to(root / split).with_suffix("").as_posix()
+                    columns[f"{group}/{name}"] = list(values)
+        if not with_case:
+            columns["case/json"] = [case] * len(columns["input/seed"])
+        table = pyarrow.table(columns)
+        for k, shard in enumerate([table[:2], table[2:]]):
+            pyarrow.parquet.write_table(
+                shard, target / "tiny" / f"{split}-0000{k}-of-00002.parquet"
+            )
+    if with_case:
+        (target / "case.json.bz2").write_bytes(bz2.compress(case.encode()))
+    return target
+
+
+@pytest.mark.parametrize("with_case", [False, True])
+def test_the_parquet_form_reads_like_the_hdf5_form(root, grid, with_case):
+    replace_array(root / "test" / "input.h5", "branch_status", [[1, 1], [1, 0], [1, 1]])
+    folder = as_parquet(root, with_case)
+    assert grid_digest(load_case(folder)) == grid_digest(grid) and brings_loads(folder)
+    for read in (read_solutions, read_splits):
+        np.testing.assert_equal(*(dataclasses.asdict(read(x, grid)) for x in (folder, root)))
+    assert read_loads(folder / "tiny" / "test-00001-of-00002.parquet", grid).ids == ("9",)
+
+
+def test_mutated_shards(root, grid):
+    path = as_parquet(root, True) / "tiny" / "test-00000-of-00002.parquet"
+    refused = 0
+    for mutant in mutants(path.read_bytes(), 40, text=False):
+        path.write_bytes(mutant)
+        try:
+            assert np.isfinite(read_solutions(path.parent, grid).loads.pd).all()
+        except DcpError:
+            refused += 1
+    assert refused
+
+
 def test_a_split_and_an_unsplit_dataset(root, grid, monkeypatch):
     monkeypatch.chdir(root / "train")
     assert len(read_loads(".", grid)) == 40
@@ -119,8 +196,8 @@ def test_the_case_must_be_the_grid(root, grid):
 @pytest.mark.parametrize(
     ("file", "name", "values", "message"),
     [
-        ("input", "branch_status", [[1, 1], [1, 0], [1, 1]], "seed 7 has an outage.*number 2"),
-        ("input", "gen_status", [[1, 0], [1, 0], [1, 1]], "seed 9 has an outage"),
+        ("input", "branch_status", [[1, 1], [1, 2], [1, 1]], "seed 7.*number 2 must be 0 or 1"),
+        ("input", "gen_status", [[1, 0], [1, 0], [1, 1]], "seed 9.*the case has it out"),
         ("input", "gen_status", None, "no array 'gen_status'"),
         ("input", "pd", np.ones((3, 2)), r"pd has shape \(3, 2\)"),
         ("input", "pd", [["1"] * 3] * 3, "unexpected type"),

@@ -3,6 +3,7 @@
 import csv
 import datetime
 import io
+import re
 import sys
 import tracemalloc
 from dataclasses import replace
@@ -15,7 +16,7 @@ import pytest
 
 from dcp_jax.errors import DcpError
 from dcp_jax.grid import Origin
-from dcp_jax.loads import LoadFormat, checks, read_loads, sheets
+from dcp_jax.loads import LoadFormat, checks, read_loads, read_loads_with, sheets
 from dcp_jax.loads.csv_body import Body
 from tests.loads.mutations import mutants
 from tests.random_grids import random_grid
@@ -139,6 +140,14 @@ def test_areas_move_apart_and_a_purely_reactive_load_stays(tmp_path):
     loads = read(tmp_path, "area_1,area_2\n20,160\n", grid)
     np.testing.assert_allclose(loads.pd, [[0.2, 0, 0.4, 1.2, 0, 0, 0, 0]])
     np.testing.assert_allclose(loads.qd, [[0.05, 0, -0.1, 0, 0, 0, 0, 0.03]])
+
+
+def test_further_columns_can_be_asked_for(tmp_path, capsys):
+    (tmp_path / "loads.csv").write_text("VM_1,total,pg_2,qd\n1.5,120,7,5\n2.5,105,8,4.375\n")
+    loads, columns = read_loads_with(tmp_path / "loads.csv", GRID, None, re.compile(r"(vm|pg)_\d"))
+    assert_scaled(loads)
+    assert {name: x.tolist() for name, x in columns.items()} == {"vm_1": [1.5, 2.5], "pg_2": [7, 8]}
+    assert "ignoring" not in capsys.readouterr().err
 
 
 def test_a_pd_file_brings_its_qd_file(tmp_path):
