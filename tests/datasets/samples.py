@@ -1,4 +1,4 @@
-"""One made-up grid, written as a MATPOWER case, as OPFData examples and as gridfm-datakit tables."""
+"""One made-up grid as a MATPOWER case, as OPFData examples and as gridfm-datakit tables."""
 
 import numpy as np
 import pyarrow
