@@ -23,6 +23,8 @@ from dcp_jax.cases.pglib import find_pglib
 from dcp_jax.cases.powermodels import is_powermodels, read_powermodels
 from dcp_jax.cases.psse import read_psse
 from dcp_jax.cases.report import CaseReport, Notes
+from dcp_jax.datasets import find_dataset
+from dcp_jax.datasets.shards import Shards, find_shards
 from dcp_jax.errors import DcpError
 from dcp_jax.grid import Grid
 from dcp_jax.grid.storage import grid_differences
@@ -108,10 +110,14 @@ def _locate(case: str | os.PathLike[str]) -> Path:
             return path if path.exists() else find_pglib(name)
         if found := find_case_json(path):
             return found
+        if shards := find_shards(path, "test") or find_shards(path, "train"):
+            return shards.files[0]
+        if find_dataset(path):
+            return path
     try:
         return find_pglib(name)  # a run folder may share its case's name
     except DcpError:
-        raise DcpError(f"{path}: a folder without PGLearn's case.json") from None
+        raise DcpError(f"{path}: a folder without PGLearn's case.json or another dataset") from None
 
 
 def _read_file(path: Path, costs: Costs, notes: Notes) -> Grid:
@@ -119,6 +125,10 @@ def _read_file(path: Path, costs: Costs, notes: Notes) -> Grid:
     name, suffix = unpacked.stem, unpacked.suffix.lower()
     if suffix in _OTHER_FORMATS:
         raise DcpError(f"{path}: {_OTHER_FORMATS[suffix]}")
+    if dataset := find_dataset(path):
+        return with_costs(dataset.grid(), costs)
+    if shards := find_shards(path, "test"):
+        return _read_shards(shards, costs, notes)
     if suffix == ".mat":
         data = read_bytes(path, MAX_BYTES)
         with _naming(path):
@@ -137,6 +147,18 @@ def _read_file(path: Path, costs: Costs, notes: Notes) -> Grid:
         folder = Path(os.path.abspath(path)).parent.name
         grid = read_pglearn(document, folder if name == "case" and folder else name, notes)
         return with_costs(grid, costs)
+
+
+def _read_shards(shards: Shards, costs: Costs, notes: Notes) -> Grid:
+    """The case of PGLearn's Parquet form: a case.json nearby, or else the one in its rows."""
+    folder = Path(os.path.abspath(shards.files[0])).parent
+    if found := find_case_json(folder) or find_case_json(folder.parent):
+        return _read_file(found, costs, notes)
+    text = shards.case_text()
+    with _naming(shards.files[0]):
+        if not isinstance(document := parse_json(text), dict) or not is_pglearn(document):
+            raise DcpError("its column case/json is not a PGLearn case")
+        return with_costs(read_pglearn(document, folder.name, notes), costs)
 
 
 def _read_mapping(case: Mapping[str, Any], name: str, costs: Costs, notes: Notes) -> Grid:

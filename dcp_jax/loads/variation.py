@@ -88,7 +88,8 @@ def _bridges(topology: Topology) -> NDArray[np.bool_]:
 
 def _outaged(grid: Grid, count: int, rng: np.random.Generator) -> NDArray[np.integer]:
     """(count,) the part that is out, counting branches and then generators; -1 for none."""
-    families = (np.flatnonzero(~bridges(grid)), grid.n_branch + np.arange(grid.n_gen))
+    fixed = (grid.gen.pmin == grid.gen.pmax) & (grid.gen.qmin == grid.gen.qmax)  # not generators
+    families = (np.flatnonzero(~bridges(grid)), grid.n_branch + np.flatnonzero(~fixed))
     picks = [rng.choice(family, count) for family in families if len(family)]
     if not picks:
         return np.full(count, -1)

@@ -38,6 +38,13 @@ def test_outages_follow_the_n_minus_1_rule():
     assert np.array_equal(branch.any(axis=0), ~bridges(GRID)) and gen.any(axis=0).all()
 
 
+def test_a_fixed_injection_is_never_out():
+    limits = {name: getattr(GRID.gen, name).copy() for name in ("pmin", "pmax", "qmin", "qmax")}
+    limits["pmax"][:2], limits["qmin"][0], limits["qmax"][0] = limits["pmin"][:2], 0.1, 0.1
+    changes = draw(Variation("outages"), replace(GRID, gen=replace(GRID.gen, **limits)))
+    assert np.flatnonzero(changes.gen_status.all(axis=0)).tolist() == [0]
+
+
 def test_a_radial_grid_loses_only_generators():
     chain = np.arange(GRID.n_bus)
     grid = replace(GRID, topology=replace(GRID.topology, f_bus=chain[1:], t_bus=chain[:-1]))
