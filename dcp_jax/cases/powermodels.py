@@ -91,7 +91,7 @@ class _Parts:
                 raise DcpError(f"{label}: {key} is missing")
         return self.get(key, -np.inf if "min" in key else np.inf)
 
-    def table(self, layout: tuple[str, ...] = ("on",), **values: np.ndarray) -> Table:
+    def table(self, layout: tuple[str, ...] = ("on",), /, **values: np.ndarray) -> Table:
         return Table.labelled(self.kind, layout, self.ids, self.labels, **values)
 
     def in_service(self, buses: Buses, status: str, *ends: str, **values: np.ndarray) -> Table:

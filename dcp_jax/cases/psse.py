@@ -64,7 +64,7 @@ def _parse(text: str, notes: Notes) -> Record:
         raise DcpError('PSS/E files need an extra: pip install "dcp-jax[psse]"') from error
     try:
         module = powerio.parse(text.encode(), format="psse")
-        document = json.loads(powerio.serialize(module).text)
+        document = json.loads(powerio.serialize(module).text or "")
     except (powerio.PowerIOError, ValueError) as error:
         raise DcpError(
             f"not a PSS/E RAW file that can be read: {_printable(str(error))}"

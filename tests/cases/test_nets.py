@@ -54,6 +54,7 @@ def switches(net):
     pp.create_shunt(net, 0, -0.3, 0.01)
     pp.create_switch(net, 2, 0, "b")
     pp.create_switch(net, 5, 20, "b", z_ohm=0.5)
+    pp.create_line_from_parameters(net, 9, 5, 1, in_service=False, **CABLE)
     spare = pp.create_line_from_parameters(net, 9, 5, 9, max_loading_percent=100, **CABLE)
     pp.create_switch(net, 5, spare, "l", closed=False)
     pp.create_load(net, pp.create_bus(net, 20), 5)  # no slack reaches it
@@ -138,6 +139,8 @@ def test_fused_and_dropped_buses_are_reported(net):
     report = read_case(net)
     assert report.grid.origin.merged == ((0, 2),)
     assert_allclose(report.grid.origin.merged_loads, [(2, 0.4, 0.1), (0, 0.03, 0.01)])
+    assert report.grid.branch_ids.tolist() == [3, 1, 5, 100, 201]
+    assert "line 4: out of service" in report.left_out
     assert report.warnings[0].startswith("bus 21: no slack reaches it")
 
 

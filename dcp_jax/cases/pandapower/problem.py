@@ -94,7 +94,7 @@ def build_problem(given: Any, generation: bool, notes: Notes) -> tuple[Any, dict
     )
     _add_auxiliary_elements(net)
     scaling, net.load["scaling"] = net.load.scaling.copy(), 0.0
-    case = _pd2ppc(net)[1]
+    net._ppc, case = _pd2ppc(net)  # the first still has the branches out of service
     net.load["scaling"] = scaling
     _warn_of_stray_costs(net, notes)
     return net, case

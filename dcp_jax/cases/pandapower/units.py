@@ -109,7 +109,8 @@ def dc_lines(
     priced = net.poly_cost[net.poly_cost.et == "dcline"].filter(like="cq").to_numpy().any()
     if priced or ((net.pwl_cost.et == "dcline") & (net.pwl_cost.power_type == "q")).any():
         raise DcpError("the reactive power cost of a DC line is not modelled")
-    costs = [_dc_cost(*case["gencost"][end], loss0[k], loss1[k]) for k, end in enumerate(ends)]
+    rows = case["gencost"]
+    costs = [_dc_cost(rows[i], rows[j], loss0[k], loss1[k]) for k, (i, j) in enumerate(ends)]
     return table, cost_table(costs, labels)
 
 
