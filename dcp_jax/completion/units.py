@@ -96,7 +96,7 @@ def least_net_cost(units: Units, price: Array, softness: Array | None) -> Array:
     if never(units.cost.c2 > 0):
         return piecewise
     p, cost = _quadratic_response(units, price), units.cost
-    return jnp.where(cost.c2 > 0, cost.c0 + (cost.c1 + cost.c2 * p - price) * p, piecewise)
+    return jnp.where(cost.c2 > 0, cost.c0 + (cost.c1 - price + cost.c2 * p) * p, piecewise)
 
 
 def _own_prices(grid: Grid, y: DualPrediction, softness: Array | None = None) -> OwnPrices:

@@ -19,6 +19,7 @@ from dcp_jax.xla.staging import array_module, never
 # Per unit. At a base of 100 MVA the first lets 9999 MW count as far on a small grid.
 _NEAREST, _FARTHEST = 99.0, 9999.0
 _TIMES_THE_LOAD = 20
+_HARMLESS = 1e10  # up to here, a limit that has no multiplier costs little in rounding
 _DC_REACTIVE = ("qmin_fr", "qmax_fr", "qmin_to", "qmax_to")
 
 
@@ -27,7 +28,7 @@ def without_far_limits(grid: Grid) -> Grid:
 
     Pure and traceable. A dual solution of the result is one of `grid`, with the same bound.
     A concrete grid with no large limit is returned as it is. Voltage limits and the active-power
-    limits of DC lines must be finite, and stay; so do those of a unit with a capability line.
+    limits of DC lines must be finite, and stay.
     """
     gen, dc, at = grid.gen, grid.dcline, grid.topology
     limits = [gen.pmin, gen.pmax, gen.qmin, gen.qmax, grid.smax, grid.current_limits]
@@ -38,6 +39,9 @@ def without_far_limits(grid: Grid) -> Grid:
         at_gen, at_fr, at_to = (
             reach.through(reach.capacity[bus]) for bus in (at.gen_bus, at.dc_f_bus, at.dc_t_bus)
         )
+        if (lines := reach.grid.gen.capability) is not None:
+            # Lines count only within a finite box, and two of them keep q from the box's edges.
+            at_gen = reach.xp.where(lines.high - lines.low < np.inf, _HARMLESS, at_gen)
         outputs = {"pmin": reach.most_output(-1), "pmax": reach.most_output(1)}
         rated = ["smax"] if grid.imax is None else ["smax", "imax"]
         return replace(
@@ -106,13 +110,10 @@ class _Reach:
 
     def opened(self, part: Any, **most: Array) -> Any:
         """The part with the named limits made infinite where they are far."""
-        lines, plain, limits = getattr(part, "capability", None), True, {}
-        if lines is not None:
-            plain = (_on_host(lines.low) == -np.inf) & (_on_host(lines.high) == np.inf)
+        limits = {}
         for name, reached in most.items():
             limit, sign = _on_host(getattr(part, name)), -1 if "min" in name else 1
-            far = plain & self.is_far(sign * limit, reached)
-            limits[name] = self.xp.where(far, sign * np.inf, limit)
+            limits[name] = self.xp.where(self.is_far(sign * limit, reached), sign * np.inf, limit)
         return replace(part, **limits)
 
     def through(self, capacity: Array) -> Array:

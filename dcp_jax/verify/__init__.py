@@ -1,5 +1,6 @@
-"""An independent check of a dual solution, and a bound that is safe against rounding."""
+"""Independent checks of dual solutions, rays and dispatches, and a bound safe against rounding."""
 
 from dcp_jax.verify.check import Verification, verify_dual, verify_ray
+from dcp_jax.verify.dispatch import DispatchCheck, verify_dispatch
 
-__all__ = ["Verification", "verify_dual", "verify_ray"]
+__all__ = ["DispatchCheck", "Verification", "verify_dispatch", "verify_dual", "verify_ray"]

@@ -53,7 +53,7 @@ def _with_scaled_costs(grid: Grid, factor: Array, pd: Array) -> tuple[Grid, floa
 
     below, above = np.maximum(-gen.pmin, 0.0), np.maximum(gen.pmax, 0.0)
     reach = np.minimum(below, above)
-    for unit in np.flatnonzero(reach >= FAR):
+    for unit in np.flatnonzero(reach >= FAR).tolist():
         reach[unit] = min(reach[unit], _most_output(grid, unit, pd))
     c1 = scaled(cost.c1, np.where(below <= above, -np.inf, np.inf))
     excess = np.sum(4 * EPS * np.abs(c1) * reach, where=rounded & (cost.c1 != 0))

@@ -71,10 +71,8 @@ def verify_ray(
     so a positive bound rules one out. `ray.bound` is ignored: one ray may rule out many loads.
     """
     grid = checked_grid(grid, widen=True)
-    gen, dcline = (
-        replace(part, cost=jax.tree.map(np.zeros_like, part.cost))
-        for part in (grid.gen, grid.dcline)
-    )
+    gen = replace(grid.gen, cost=jax.tree.map(np.zeros_like, grid.gen.cost))
+    dcline = replace(grid.dcline, cost=jax.tree.map(np.zeros_like, grid.dcline.cost))
     unclaimed = replace(read_dual(grid, ray), bound=-1e300)
     check = verify_dual(replace(grid, gen=gen, dcline=dcline), unclaimed, pd, qd, changes)
     if check.ok and not check.bound > 0:

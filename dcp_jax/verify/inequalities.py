@@ -51,7 +51,7 @@ def added_terms(grid: Grid, dual: Dual) -> Added:
         family = _cut if name.startswith("mu_cut") else _current
         total[:, :, k] += family(grid, name, k, multiplier[k])
     value, size = total
-    return Added(Form(*value[:3].real, value[3]), Form(*size.real))
+    return Added(Form(*value.real)._replace(mutual=value[3]), Form(*size.real))
 
 
 def _current(grid: Grid, name: str, k: Array, multiplier: Array) -> Array:
@@ -91,8 +91,8 @@ def _cut(grid: Grid, name: str, k: Array, multiplier: Array) -> Array:
     c = np.cos((grid.angmax[k] - grid.angmin[k]) / 2)
     phi = (grid.angmax[k] + grid.angmin[k]) / 2
     corner, other = x_f * x_t, o_f * o_t
-    squares, mutual = np.array([x_t * s_t, x_f * s_f]), s_f * s_t / 2
-    form = Form(c * corner * (other - corner), *(c * squares), -mutual * np.exp(1j * phi))
+    at_from, at_to, mutual = x_t * s_t, x_f * s_f, s_f * s_t / 2
+    form = Form(c * corner * (other - corner), c * at_from, c * at_to, -mutual * np.exp(1j * phi))
     # The errors in c and phi are absolute, so the sizes take 1 for c, and are doubled.
-    size = Form(corner * (other + corner), *squares, mutual)
+    size = Form(corner * (other + corner), at_from, at_to, mutual)
     return multiplier * np.array([form, 2 * np.array(size)])

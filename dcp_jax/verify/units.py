@@ -73,7 +73,7 @@ class OwnPrices:
 def own_prices(grid: Grid, dual: Dual) -> OwnPrices:
     """With mu_max (q - high - high_slope p) + mu_min (low + low_slope p - q) in the Lagrangian."""
     gen, bus, lines = grid.gen, grid.topology.gen_bus, usable_lines(grid)
-    at_low, at_high = dual.mu_capability_min, dual.mu_capability_max
+    at_low, at_high = np.array([dual.mu_capability_min, dual.mu_capability_max])
     p = np.array([dual.lam_p[bus], at_high * lines.high_slope, -at_low * lines.low_slope])
     q = np.array([dual.lam_q[bus], -at_high, at_low])
     p_size, q_size = np.abs(p).sum(axis=0), np.abs(q).sum(axis=0)
