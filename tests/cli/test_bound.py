@@ -1,7 +1,9 @@
 import csv
 
+import numpy as np
 import pytest
 
+from dcp_jax import Changes
 from dcp_jax.proxy import load_proxy
 
 LOADS = """\
@@ -50,6 +52,22 @@ def test_a_cost_slightly_too_low_shows_its_size_and_can_be_tolerated(dcp, run, l
     evaluate = "evaluate", run, "--loads", loads, "--out", tmp_path, "--json"
     assert "by up to 7e-06" in dcp(*evaluate).err
     assert dcp(*evaluate, "--tolerance", 1e-5).json["gaps"]["proxy"]["invalid"] == 0
+
+
+def test_a_file_s_changes_are_bounded_and_screened_on_top(dcp, run, loads, tmp_path):
+    header = "pd_7,pd_12,qd_7,qd_12,branch_status_1,gen_status_1"
+    loads.write_text(f"{header}\n40,50,-15,30,1,1\n40,50,-15,30,1,0\n")
+    intact, changed = dcp("bound", run, loads, "--json").json
+    instance = [0, 0.4, 0.5], [0, -0.15, 0.3]
+    changes = Changes(branch_status=np.ones(3), gen_status=np.array([[1, 1], [0, 1]]))
+    expected = load_proxy(run).bound(*instance, changes=changes)
+    assert [intact["bound"], changed["bound"]] == pytest.approx(expected)
+    assert intact["bound"] != pytest.approx(changed["bound"])
+
+    rows = dcp("screen", run, loads, "--json", "--out", tmp_path).json
+    second = [row for row in rows if row["id"] == "2"]
+    assert (len(rows), len(second)) == (9, 4)  # what is out already is not taken out again
+    assert second[0]["intact_bound"] == pytest.approx(changed["bound"])
 
 
 def test_csv_keeps_every_digit_and_no_formula(dcp, run, loads):
