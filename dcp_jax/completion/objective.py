@@ -15,7 +15,7 @@ from dcp_jax.kinks import positive_part
 from dcp_jax.limits import Multipliers
 from dcp_jax.xla.indexing import add_rows, sum_rows
 
-_ROUNDING = 2.0**-47  # 64 units of roundoff, relative to the magnitudes that are added up
+ROUNDING = 2.0**-47  # 64 units of roundoff, relative to the magnitudes that are added up
 
 
 def voltage_price(grid: Grid, mu: Array, softness: Array | None = None) -> Array:
@@ -29,7 +29,7 @@ def load_value(y: DualPrediction, pd: Array, qd: Array) -> Array:
     return sum_rows(y.lam_p * pd + y.lam_q * qd)
 
 
-def _power_scale(grid: Grid) -> Array:
+def power_scale(grid: Grid) -> Array:
     """The most power that a bus's lam can be multiplied by."""
     at, square = grid.topology, grid.vmax**2
     admittance = abs(grid.y_ff) + abs(grid.y_ft) + abs(grid.y_tf) + abs(grid.y_tt)
@@ -49,7 +49,7 @@ def _power_scale(grid: Grid) -> Array:
     return bus
 
 
-def _limit_magnitude(multipliers: Multipliers) -> Array:
+def limit_magnitude(multipliers: Multipliers) -> Array:
     """The most that the multipliers' terms and charges can add up to, whatever their signs."""
     family, at, values = multipliers
     v_f, v_t = at.grid.vmax[at.f_bus], at.grid.vmax[at.t_bus]
@@ -80,9 +80,9 @@ def objective(
 
 def rounding_margin(grid: Grid, done: Completed, pd: Array, qd: Array) -> Array:
     """(batch,) an allowance for rounding, so that huge multipliers cannot cancel into a gain."""
-    prices = (abs(done.y.lam_p) + abs(done.y.lam_q)) * (_power_scale(grid) + abs(pd) + abs(qd))
-    parts = prices + abs(done.mu) * grid.vmax**2, *map(_limit_magnitude, done.limits)
-    return lax.stop_gradient(_ROUNDING * sum(map(sum_rows, parts)))
+    prices = (abs(done.y.lam_p) + abs(done.y.lam_q)) * (power_scale(grid) + abs(pd) + abs(qd))
+    parts = prices + abs(done.mu) * grid.vmax**2, *map(limit_magnitude, done.limits)
+    return lax.stop_gradient(ROUNDING * sum(map(sum_rows, parts)))
 
 
 def safe_bound(grid: Grid, done: Completed, pd: Array, qd: Array) -> Array:

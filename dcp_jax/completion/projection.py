@@ -48,7 +48,7 @@ def reactive_sources(grid: Grid) -> tuple[Array, Array, Array]:
     )
 
 
-def _reactive_price_limits(grid: Grid) -> tuple[Array, Array]:
+def reactive_price_limits(grid: Grid) -> tuple[Array, Array]:
     bus, qmin, qmax = reactive_sources(grid)
     xp = array_module(qmin, qmax)
     low, high = xp.where(xp.isinf(qmin), 0, -np.inf), xp.where(xp.isinf(qmax), 0, np.inf)
@@ -67,5 +67,5 @@ def project(
     """Clip the prices of `y`, and project the multipliers of `limits`, which replace its own."""
     limits = [multipliers.projected(softness) for multipliers in limits]
     lam_p = _clip(y.lam_p, *price_limits(grid))
-    lam_q = _clip(y.lam_q, *_reactive_price_limits(grid))
+    lam_q = _clip(y.lam_q, *reactive_price_limits(grid))
     return with_multipliers(replace(y, lam_p=lam_p, lam_q=lam_q), limits), limits

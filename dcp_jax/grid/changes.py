@@ -1,6 +1,6 @@
 """Outages, new generator limits and new costs, as changes that keep a grid's shapes."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -25,8 +25,7 @@ class Changes:
     @property
     def given(self) -> dict[str, Array]:
         """The fields that are not None."""
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        return {name: value for name, value in values.items() if value is not None}
+        return {name: value for name, value in vars(self).items() if value is not None}
 
     def take(self, rows: Any) -> "Changes":
         """The instances `rows` of a batch. A field with no batch axis holds for all of them."""
@@ -119,16 +118,17 @@ def _checked(grid: Grid, name: str, given: Any, batch: int | None, source: str) 
             f"{' or '.join(map(str, shapes))}; got {values.dtype} of shape {values.shape}"
         )
     is_status = name.endswith("_status")
-    if not _traced(values):
-        bad, wanted = np.isnan(values), "a number"
+    if not (_traced(values) or values.dtype == bool):
         if is_status:
             bad, wanted = (values != 0) & (values != 1), "0 or 1"
         elif name == "cost_factor":
             bad, wanted = ~np.isfinite(values) | (values < 0), "finite and at least 0"
+        else:
+            bad, wanted = np.isnan(values), "a number"
         if bad.any():
             place = _place(grid, name, bad)
             raise DcpError(f"{source}: {name} must be {wanted}, not {values[bad][0]} {place}")
-    return values.astype(bool if is_status else float)
+    return values.astype(bool if is_status else float, copy=False)
 
 
 def _place(grid: Grid, name: str, bad: Array) -> str:

@@ -2,6 +2,7 @@
 #include <new>
 
 #include "factor.h"
+#include "proxy.h"
 #include "spectrum.h"
 #include "triangular.h"
 #include "xla/ffi/api/ffi.h"
@@ -66,4 +67,14 @@ HANDLER(pull_back);
 HANDLER(least_eigenvalue);
 HANDLER(half_solve);
 extern "C" int dcp_lanes() { return kLanes; }
+
+// Called through ctypes, since JAX's dispatch would take longer than a small grid's bound.
+extern "C" int dcp_bound(const Proxy* proxy, Job* job) {
+  try {
+    bound_job(*proxy, *job);
+  } catch (const std::bad_alloc&) {
+    return 1;
+  }
+  return 0;
+}
 #pragma GCC visibility pop

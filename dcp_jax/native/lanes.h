@@ -6,6 +6,7 @@
 #include <cmath>
 #include <cstdint>
 #include <cstring>
+#include <utility>
 #include <vector>
 #if defined(__AVX__)
 #include <immintrin.h>
@@ -46,8 +47,36 @@ inline V positive(V x) {
 }
 
 template <class V>
+inline V size(V x) {
+  return x < 0.0 ? -x : x;
+}
+
+template <class V>
+inline V clip(V x, V low, V high) {
+  return x < low ? low : x > high ? high : x;
+}
+
+typedef double AnyDouble __attribute__((may_alias));
+
+template <class V>
+inline AnyDouble& lane(V& x, int k) {
+  return reinterpret_cast<AnyDouble*>(&x)[k];
+}
+
+template <class V>
 struct Complex {
   V re, im;
+};
+
+// A NumPy array that Python keeps alive.
+template <class T>
+struct Table {
+  const T* data;
+  int64_t size;
+
+  const T& operator[](int64_t k) const { return data[k]; }
+  const T* begin() const { return data; }
+  const T* end() const { return data + size; }
 };
 
 // An array (rows, columns) in row-major order. An axis of length 1 is broadcast on reading.
@@ -97,9 +126,9 @@ void for_each_tile(int64_t batch, Body body) {
   }
 }
 
-// Room for `count` values, until this thread asks again. It is kept between calls, because fresh
-// pages from the system cost more than a factorization.
-template <class T>
+// Room for `count` values, until this thread asks again with the same T and Purpose. It is kept
+// between calls, because fresh pages from the system cost more than a factorization.
+template <class T, class Purpose = void>
 T* scratch(int64_t count) {
   struct alignas(64) Cell {
     T value;

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from dcp_jax.grid.model import Array
 
-_REACH = 4.0  # standard deviations; beyond it the network sees no change, so it cannot run wild
+REACH = 4.0  # standard deviations; beyond it the network sees no change, so it cannot run wild
 
 
 @jax.tree_util.register_dataclass
@@ -28,7 +28,7 @@ class Features:
         """(buses,) loads -> (inputs,). Together, the single loads weigh as much as the total."""
         raw = jnp.concatenate([pd.sum(keepdims=True), jnp.concatenate([pd, qd])[self.varying]])
         centred = raw - self.mean
-        standard = jnp.clip((centred - self.slope * centred[0]) * self.scale, -_REACH, _REACH)
+        standard = jnp.clip((centred - self.slope * centred[0]) * self.scale, -REACH, REACH)
         weight = jnp.full(len(raw), max(1, len(self.varying)) ** -0.5).at[0].set(1)
         return (standard * weight).astype(jnp.float32)
 

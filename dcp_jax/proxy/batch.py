@@ -48,9 +48,12 @@ def as_batch(
     changes = check_changes(grid, changes, count)
 
     def rows(x: Array) -> Array:
-        return array_module(x).broadcast_to(x, (1 if count is None else count, x.shape[-1]))
+        if count is None:
+            return x[None]
+        return x if x.ndim == 2 else array_module(x).broadcast_to(x, (count, len(x)))
 
-    return jax.tree.map(rows, Batch(pd, qd, changes)), count is None
+    changes = Changes(**{name: rows(x) for name, x in changes.given.items()})
+    return Batch(rows(pd), rows(qd), changes), count is None
 
 
 def _is_traced(*values: Any) -> bool:

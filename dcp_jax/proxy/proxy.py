@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from os import PathLike
 from typing import Any
 
@@ -23,6 +23,7 @@ from dcp_jax.predictor.refine import refined
 from dcp_jax.proxy.batch import as_batch
 from dcp_jax.proxy.envelope import ChangeEnvelope
 from dcp_jax.proxy.frozen import frozen_grid, same_but_for_loads
+from dcp_jax.proxy.fused import Fused, as_candidate, fuse
 from dcp_jax.proxy.storage import model_from_tree
 from dcp_jax.proxy.tiles import map_tiles, run_size, tile_by_tile, tile_size
 from dcp_jax.runs import Run
@@ -94,20 +95,31 @@ class Proxy:
         """Compiled functions stay behind when a proxy is sent to another process."""
         return Proxy, (self.grid, self._model, self._envelope, self.preset, self._change_envelope)
 
-    def _bound(self, pd: Array, qd: Array, changes: Changes, steps: Array | None) -> Array:
-        return self._solve(pd, qd, changes, steps).bound
+    @cached_property
+    def _fused(self) -> Fused | None:
+        return fuse(self._grid, self._model)
 
-    def _dual(self, pd: Array, qd: Array, changes: Changes, steps: Array | None) -> Dual:
-        return dual_of(self._grid, changes, self._solve(pd, qd, changes, steps))
+    def _bound(self, *inputs: Any, steps: Array | None) -> Array:
+        return self._solve(*inputs, steps=steps).bound
 
-    def _solve(self, pd: Array, qd: Array, changes: Changes, steps: Array | None) -> Candidate:
+    def _dual(self, *inputs: Any, steps: Array | None) -> Dual:
+        return dual_of(self._grid, inputs[2], self._solve(*inputs, steps=steps))
+
+    def _solve(
+        self, pd: Array, qd: Array, changes: Changes, *fused: Array, steps: Array | None
+    ) -> Candidate:
+        """`fused` is what the C++ path found for these instances, if it took them."""
+        grid, model = self._grid, self._model
+        known = as_candidate(grid, model.layout, *fused) if fused else None
         if steps is None:
-            return candidate(self._grid, self._model, pd, qd, changes)[1]
-        return refined(self._grid, self._model, pd, qd, changes, steps)
+            return known or candidate(grid, model, pd, qd, changes)[1]
+        found = refined(grid, model, pd, qd, changes, steps)
+        # The two paths round the network differently, and refinement must never lower a bound.
+        return found.unless(known.widened(model.layout.widest(grid))) if known else found
 
     def _compile(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        def tiled(pd: Array, qd: Array, changes: Changes, steps: Array | None) -> Any:
-            return tile_by_tile(partial(function, steps=steps), (pd, qd, changes), self._tile)
+        def tiled(inputs: tuple, steps: Array | None) -> Any:
+            return tile_by_tile(partial(function, steps=steps), inputs, self._tile)
 
         return tuned_jit(tiled)
 
@@ -117,7 +129,7 @@ class Proxy:
             if changes.given:
                 valid = holds(changed_columns(self._grid, changes))
                 pd = jnp.where(valid[:, None], pd, jnp.nan)
-            return function(pd, qd, changes, steps)
+            return function(pd, qd, changes, steps=steps)
 
         return jax.jit(checked)
 
@@ -133,8 +145,12 @@ class Proxy:
         if batch.is_traced:
             result = self._traced(function)(*batch, steps)
         else:
+            fused = self._fused if self._fused and self._fused.takes(batch.changes) else None
+            if fused and function == self._bound and steps is None:
+                return fused.bound(batch)[0] if single else fused.bound(batch)
+            inputs = (*batch, *fused.completed(batch)) if fused else batch
             compiled, size = self._compiled(function), run_size(len(batch.pd), self._tile)
-            result = map_tiles(lambda *x: compiled(*x, steps), batch, size)
+            result = map_tiles(lambda *x: compiled(x, steps), inputs, size)
         return jax.tree.map(lambda x: x[0], result) if single else result
 
 

@@ -43,7 +43,7 @@ def tile_by_tile(function: Callable[..., Any], inputs: tuple, tile: int) -> Any:
     return jax.tree.map(lambda x: x.reshape(count, *x.shape[2:]), results)
 
 
-def _cores() -> int:
+def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -70,6 +70,6 @@ def map_tiles(function: Callable[..., Any], inputs: tuple, tile: int) -> Any:
 
     if total <= tile:
         return jax.tree.map(np.array, run(0))
-    with ThreadPoolExecutor(_cores()) as pool:
+    with ThreadPoolExecutor(cores()) as pool:
         results = list(pool.map(run, range(0, total, tile)))
     return jax.tree.map(lambda *parts: np.concatenate(parts), *results)

@@ -67,7 +67,8 @@ def test_concrete_loads_need_no_64_bit_mode_but_traced_ones_do(proxy, loads):
         with pytest.raises(dcp.DcpError, match="jax_enable_x64"):
             jax.jit(proxy.bound)(*loads)
     assert bounds.dtype == np.float64
-    np.testing.assert_allclose(jax.jit(proxy.bound)(*loads), bounds, rtol=1e-6)
+    # XLA and the C++ path round the float32 network differently.
+    np.testing.assert_allclose(jax.jit(proxy.bound)(*loads), bounds, rtol=1e-5)
 
 
 def test_the_bounds_gradient_in_the_load_matches_finite_differences(proxy, small_grid):
@@ -114,6 +115,7 @@ def test_a_second_command_compiles_nothing_even_after_a_move(
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
     monkeypatch.setenv("JAX_EXPLAIN_CACHE_MISSES", "1")
+    monkeypatch.setenv("DCP_NATIVE", "0")  # the C++ path would leave JAX nothing to compile
     np.savez(tmp_path / "loads.npz", pd=loads[0], qd=loads[1])
     first, second = (
         subprocess.run(

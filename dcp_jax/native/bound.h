@@ -1,0 +1,196 @@
+// A proxy's bound on one tile, from its outputs: `complete` of predictor/model.py followed by
+// `safe_bound` of completion/objective.py. proxy/fused/tables.py makes the tables and says what
+// their columns mean. Every column is a double, indices too.
+#pragma once
+
+#include "factor.h"
+
+namespace dcp {
+
+struct Bus {
+  double head, shunt_re, shunt_im, p_low, p_high, q_low, q_high, w_low, w_high, kappa, power;
+};
+struct Branch {
+  double f, t, f_head, t_head, slot, sign, ff_re, ff_im, tt_re, tt_im, ft_re, ft_im, tf_re, tf_im;
+};
+struct Limit {
+  double branch, components, nonnegative, allowance;
+};
+struct Term {  // of one component of a limit's multiplier; a limit's terms follow each other
+  double output, ff, tt, ft_re, ft_im, magnitude;
+};
+struct Generator {
+  double bus, pmin, pmax, low, high, qmin, qmax, q_size, c0, c1, c2;
+};
+struct Kink {  // every generator has equally many, with rising knots
+  double knot, rise;
+};
+struct Settings {
+  double outputs, rounding;
+};
+
+struct Completion {
+  Table<int32_t> slots;
+  Table<Settings> settings;
+  Table<Bus> buses;
+  Table<Branch> branches;
+  Table<Limit> limits;
+  Table<Term> terms;
+  Table<Generator> generators;
+  Table<Kink> kinks;
+};
+
+// One tile's data, a value per lane. A change that was not given is null.
+template <class V>
+struct Instances {
+  const V *load, *branch_status, *gen_status, *pmin, *pmax, *cost_factor;
+};
+
+// The dual objective, and the magnitudes that the rounding margin is a fraction of.
+template <class V>
+struct Sums {
+  V value{}, magnitude{};
+};
+
+// Clip the prices in place, add what the loads pay, and start the matrix from the shunts.
+template <class V>
+void price_buses(const Completion& c, const V* load, V* y, Complex<V>* store, Sums<V>& total) {
+  const int64_t n = c.buses.size;
+  Sums<V> sums;
+  for (int64_t k = 0; k < n; ++k) {
+    const Bus& bus = c.buses[k];
+    const V p = y[k] = clip(y[k], all<V>(bus.p_low), all<V>(bus.p_high));
+    const V q = y[n + k] = clip(y[n + k], all<V>(bus.q_low), all<V>(bus.q_high));
+    sums.value += p * load[k] + q * load[n + k];
+    sums.magnitude += (size(p) + size(q)) * (bus.power + size(load[k]) + size(load[n + k]));
+    store[int64_t(bus.head)].re = bus.shunt_re * p - bus.shunt_im * q;
+  }
+  total = sums;
+}
+
+template <class V>
+void add_branches(const Completion& c, const V* status, const V* y, Complex<V>* store) {
+  const V *p = y, *q = y + c.buses.size;
+  for (int64_t k = 0; k < c.branches.size; ++k) {
+    const Branch& b = c.branches[k];
+    V pf = p[int64_t(b.f)], qf = q[int64_t(b.f)], pt = p[int64_t(b.t)], qt = q[int64_t(b.t)];
+    if (status) pf *= status[k], qf *= status[k], pt *= status[k], qt *= status[k];
+    store[int64_t(b.f_head)].re += b.ff_re * pf - b.ff_im * qf;
+    store[int64_t(b.t_head)].re += b.tt_re * pt - b.tt_im * qt;
+    Complex<V>& entry = store[int64_t(b.slot)];
+    entry.re += (b.ft_re * pf - b.ft_im * qf) + (b.tf_re * pt - b.tf_im * qt);
+    entry.im += b.sign * ((b.ft_im * pf + b.ft_re * qf) - (b.tf_im * pt + b.tf_re * qt));
+  }
+}
+
+// Project the limits' multipliers in place, add their terms to the matrix, and charge for them.
+template <class V>
+void add_limits(const Completion& c, const V* status, V* y, Complex<V>* store, Sums<V>& total) {
+  Sums<V> sums;
+  const Term* term = c.terms.data;
+  for (const Limit& limit : c.limits) {
+    const Branch& b = c.branches[int64_t(limit.branch)];
+    V x{}, square{}, ff{}, tt{}, re{}, im{};
+    for (const Term* end = term + int64_t(limit.components); term < end; ++term) {
+      x = y[int64_t(term->output)];
+      if (limit.nonnegative) x = x >= 0.0 ? x : V{};
+      if (status) x = status[int64_t(limit.branch)] > 0.0 ? x : V{};
+      y[int64_t(term->output)] = x;
+      square += x * x;
+      ff += term->ff * x, tt += term->tt * x, re += term->ft_re * x, im += term->ft_im * x;
+      sums.magnitude += term->magnitude * size(x);
+    }
+    sums.value += limit.allowance * (limit.components == 1 ? size(x) : root(square));
+    store[int64_t(b.f_head)].re += ff;
+    store[int64_t(b.t_head)].re += tt;
+    store[int64_t(b.slot)].re += re;
+    store[int64_t(b.slot)].im += b.sign * im;
+  }
+  total.value -= sums.value, total.magnitude += sums.magnitude;
+}
+
+// max over x in [low, high] of price x.
+template <class V>
+inline V most_earned(V price, V low, V high) {
+  return price * (price < 0.0 ? low : high);
+}
+
+// min over p of factor cost(p) - price p, as `least_net_cost` of completion/units.py. It counts
+// from `start`, the output nearest 0, so that a large limit enters only where it is reached.
+template <class V>
+V piecewise_net_cost(const Generator& g, Table<Kink> kinks, V low, V high, V start, V factor,
+                     V price) {
+  V cost = g.c0 + g.c1 * start, from = low, profit{};
+  double slope = g.c1;
+  auto add_piece = [&](V to) {
+    const V down = clip(from, low, start) - clip(to, low, start);
+    const V up = clip(to, start, high) - clip(from, start, high);
+    profit += most_earned(price - factor * slope, down, up);
+    from = to;
+  };
+  for (const Kink& kink : kinks) {
+    add_piece(all<V>(kink.knot));
+    cost += kink.rise * positive(start - kink.knot);
+    slope += kink.rise;
+  }
+  add_piece(high);
+  return factor * cost - price * start - profit;
+}
+
+template <class V>
+void add_generators(const Completion& c, const Instances<V>& at, const V* y, Sums<V>& total) {
+  const int64_t each = c.kinks.size / std::max<int64_t>(c.generators.size, 1);
+  Sums<V> sums;
+  for (int64_t k = 0; k < c.generators.size; ++k) {
+    const Generator& g = c.generators[k];
+    const Table<Kink> kinks{c.kinks.data + k * each, each};
+    const V p = y[int64_t(g.bus)], q = y[c.buses.size + int64_t(g.bus)];
+    const V on = at.gen_status ? at.gen_status[k] : all<V>(1);
+    const V factor = at.cost_factor ? on * at.cost_factor[k] : on;
+    const V low = on * (at.pmin ? at.pmin[k] : all<V>(g.low));
+    const V high = on * (at.pmax ? at.pmax[k] : all<V>(g.high));
+    const V start = clip(V{}, low, high), extent = size(low) + size(high);
+
+    V net = piecewise_net_cost(g, kinks, low, high, start, factor, p);
+    if (g.c2 > 0) {  // unlike `low` and `high`, a parabola's limits may be infinite
+      const V c1 = factor * g.c1, c2 = factor * g.c2;
+      const V best = clip((p - c1) / (2.0 * c2), at.pmin ? low : all<V>(g.pmin),
+                          at.pmax ? high : all<V>(g.pmax));
+      net = c2 > 0.0 ? factor * g.c0 + (c1 + c2 * best - p) * best : net;
+    }
+    sums.value += net - on * most_earned(q, all<V>(g.qmin), all<V>(g.qmax));
+
+    V costs = size(g.c0) + size(g.c1) * extent + g.c2 * start * start;
+    for (const Kink& kink : kinks) costs += kink.rise * (extent + size(kink.knot));
+    sums.magnitude += factor * costs + (size(p) + size(q)) * (extent + on * g.q_size);
+  }
+  total.value += sums.value, total.magnitude += sums.magnitude;
+}
+
+// The bound, or -inf. On return `y` holds the projected multipliers and the repaired mu behind it.
+template <class V>
+V safe_bound(const Completion& c, const Instances<V>& at, V* y) {
+  const Slots slots(c.slots.data);
+  Complex<V>* store = scratch<Complex<V>>(slots.size());
+  std::memset(store, 0, slots.size() * sizeof(*store));
+  Sums<V> sums;
+  price_buses(c, at.load, y, store, sums);
+  add_branches(c, at.branch_status, y, store);
+  add_limits(c, at.branch_status, y, store, sums);
+  add_generators(c, at, y, sums);
+
+  V *mu = y + 2 * c.buses.size, price{}, magnitude = sums.magnitude;
+  eliminate(slots, store, [&](int32_t k, V diagonal, V square, bool is_root) {
+    const Bus& bus = c.buses[k];
+    const V floor = pivot_floor(square, all<V>(bus.kappa));
+    const V pivot = repaired_pivot<V>(diagonal + mu[k], floor, nullptr);
+    const V repaired = mu[k] = is_root ? -diagonal : pivot - diagonal;
+    price += repaired * bus.w_low + positive((bus.w_high - bus.w_low) * repaired);
+    magnitude += size(repaired) * bus.w_high;
+    return pivot;
+  });
+  const V bound = (sums.value - price) - c.settings[0].rounding * magnitude;
+  return size(bound) < double(INFINITY) ? bound : all<V>(-INFINITY);
+}
+
+}  // namespace dcp

@@ -1,0 +1,133 @@
+// The proxy's network on one tile: `Features` and `Mlp` of predictor/network.py, then the head.
+// Sums run in the same order for a tile and for one instance.
+#pragma once
+
+#include "lanes.h"
+
+namespace dcp {
+
+constexpr int kFloats = 2 * kLanes;
+constexpr int kLayerStep = 32;  // a layer's width is padded to a multiple of this
+constexpr int kHeadStep = 8;    // the head's rows are stored in blocks of this many
+typedef float Floats __attribute__((vector_size(4 * kFloats), aligned(4), may_alias));
+typedef int32_t Bits __attribute__((vector_size(4 * kFloats)));
+
+struct Feature {
+  double source, mean, slope, scale, weight, reach;  // the first feature's source is the total
+};
+
+struct Layer {
+  double inputs, width, kind;
+};
+enum LayerKind { kSilu, kResidualSilu, kCode };
+
+struct Network {
+  Table<Feature> features;
+  Table<Layer> layers;
+  Table<float> kernels;  // each (width / kLayerStep, inputs + 1, kLayerStep); the bias is last
+  Table<double> head;    // (outputs / kHeadStep, code + 1, kHeadStep)
+};
+
+// x / (1 + exp(-x)), from exp(-x) = 2^k exp(r) with a whole k and |r| <= log(2) / 2.
+inline Floats silu(Floats x) {
+  Floats y = -x;
+  y = y > 87.f ? 87.f - Floats{} : y > -87.f ? y : -87.f - Floats{};
+  const Bits k = __builtin_convertvector(y * 1.44269504f + 127.5f, Bits);  // biased by 127
+  const Floats whole = __builtin_convertvector(k - 127, Floats);
+  const Floats r = (y - whole * 0.693359375f) + whole * 2.12194440e-4f;
+  Floats series = 1.f / 5040 - Floats{};
+  for (float c : {1.f / 720, 1.f / 120, 1.f / 24, 1.f / 6, 0.5f, 1.f, 1.f}) series = series * r + c;
+  return x / (1.f + series * (Floats)(k << 23));
+}
+
+// out[instance][unit] from in[instance * across + input * along].
+template <int W>
+void apply_layer(const Layer& layer, const float* kernel, const float* in, int64_t across,
+                 int64_t along, float* out) {
+  const int64_t inputs = layer.inputs, width = layer.width;
+  for (int64_t unit = 0; unit < width; unit += 2 * kFloats) {
+    const float* row = kernel + unit / kLayerStep * (inputs + 1) * kLayerStep + unit % kLayerStep;
+    Floats sum[W][2] = {};
+    for (int64_t i = 0; i < inputs; ++i, row += kLayerStep) {
+      const Floats* weights = reinterpret_cast<const Floats*>(row);
+#pragma GCC unroll 8
+      for (int k = 0; k < W; ++k) {
+        sum[k][0] += in[k * across + i * along] * weights[0];
+        sum[k][1] += in[k * across + i * along] * weights[1];
+      }
+    }
+#pragma GCC unroll 8
+    for (int k = 0; k < W; ++k) {
+      Floats* to = reinterpret_cast<Floats*>(out + k * width + unit);
+      to[0] = sum[k][0] + reinterpret_cast<const Floats*>(row)[0];
+      to[1] = sum[k][1] + reinterpret_cast<const Floats*>(row)[1];
+    }
+  }
+  for (int64_t k = 0; k < W * width; k += kFloats) {
+    Floats& x = *reinterpret_cast<Floats*>(out + k);
+    x = layer.kind == kCode ? x * (1.f + 0.5f * (x < 0.f ? -x : x)) : silu(x);
+    if (layer.kind == kResidualSilu) x += *reinterpret_cast<const Floats*>(in + k);
+  }
+}
+
+// One block of the head's rows. A tile vectorizes along its instances, one instance along the rows.
+inline void apply_head(const double* block, const Lanes* code, int64_t length, Lanes* out) {
+  Lanes sum[kHeadStep] = {};
+  for (int64_t i = 0; i < length; ++i, block += kHeadStep) {
+#pragma GCC unroll 8
+    for (int j = 0; j < kHeadStep; ++j) sum[j] += block[j] * code[i];
+  }
+#pragma GCC unroll 8
+  for (int j = 0; j < kHeadStep; ++j) out[j] = sum[j];
+}
+
+inline void apply_head(const double* block, const double* code, int64_t length, double* out) {
+  for (int j = 0; j < kHeadStep; j += kLanes) {
+    Lanes sum{}, weights;
+    for (int64_t i = 0; i < length; ++i) {
+      std::memcpy(&weights, block + i * kHeadStep + j, sizeof weights);
+      sum += weights * code[i];
+    }
+    std::memcpy(out + j, &sum, sizeof sum);
+  }
+}
+
+// `load` is pd followed by qd. `outputs` has room for a whole number of the head's blocks.
+template <class V>
+void predict(const Network& network, const V* load, int64_t n_bus, V* outputs, int64_t count) {
+  constexpr int W = Tile<V>::kWidth;
+  int64_t widest = network.features.size;
+  for (const Layer& layer : network.layers) widest = std::max<int64_t>(widest, layer.width);
+  float *in = scratch<float, Network>(2 * W * widest), *out = in + W * widest;
+
+  V total{};
+  for (int64_t bus = 0; bus < n_bus; ++bus) total += load[bus];
+  const V level = total - network.features[0].mean;
+  for (int64_t i = 0; i < network.features.size; ++i) {
+    const Feature& f = network.features[i];
+    const V centred = i ? load[int64_t(f.source)] - f.mean : level;
+    V x = clip((centred - f.slope * level) * f.scale, all<V>(-f.reach), all<V>(f.reach)) * f.weight;
+    for (int k = 0; k < W; ++k) in[i * W + k] = lane(x, k);
+  }
+
+  const float* kernel = network.kernels.data;
+  int64_t across = 1, along = W;
+  for (const Layer& layer : network.layers) {
+    apply_layer<W>(layer, kernel, in, across, along, out);
+    kernel += int64_t((layer.inputs + 1) * layer.width);
+    across = layer.width, along = 1;
+    std::swap(in, out);
+  }
+
+  const int64_t blocks = (count + kHeadStep - 1) / kHeadStep;
+  const int64_t length = network.head.size / (blocks * kHeadStep);
+  V* code = scratch<V, Layer>(length);
+  for (int64_t i = 0; i < length; ++i) {
+    for (int k = 0; k < W; ++k) lane(code[i], k) = i + 1 < length ? in[k * across + i] : 1.0;
+  }
+  for (int64_t b = 0; b < blocks; ++b) {
+    apply_head(network.head.data + b * length * kHeadStep, code, length, outputs + b * kHeadStep);
+  }
+}
+
+}  // namespace dcp

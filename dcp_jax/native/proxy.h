@@ -1,0 +1,93 @@
+// A batch of instances through the network and the completion, tile by tile, for proxy/fused.
+#pragma once
+
+#include "bound.h"
+#include "network.h"
+
+namespace dcp {
+
+struct Proxy {
+  Completion completion;
+  Network network;
+};
+
+// An array with a row per instance; `data` is null if it was not given. A row is contiguous.
+template <class T>
+struct Rows {
+  char* data;
+  int64_t stride;  // bytes from one row to the next; 0 if all are the same
+
+  T* operator[](int64_t row) const { return reinterpret_cast<T*>(data + row * stride); }
+};
+
+struct Job {
+  int64_t next, count;  // threads that share a job each take the next tile
+  Rows<double> pd, qd;
+  Rows<uint8_t> branch_status, gen_status;
+  Rows<double> pmin, pmax, cost_factor;
+  Rows<double> bound, completed;
+};
+
+// Turn a tile's rows into `length` values at `room`, which moves on. Spare lanes repeat a row.
+template <class V>
+V* gather(Rows<double> rows, Tile<V> tile, int64_t length, V*& room) {
+  if (!rows.data) return nullptr;
+  const double* from[Tile<V>::kWidth];
+  for (int k = 0; k < tile.kWidth; ++k) from[k] = rows[tile.first + (k < tile.count ? k : 0)];
+  V* values = std::exchange(room, room + length);
+  for (int64_t i = 0; i < length; ++i) {
+#pragma GCC unroll 8
+    for (int k = 0; k < tile.kWidth; ++k) lane(values[i], k) = from[k][i];
+  }
+  return values;
+}
+
+// The same for statuses, of which few are 0.
+template <class V>
+V* gather(Rows<uint8_t> rows, Tile<V> tile, int64_t length, V*& room) {
+  if (!rows.data) return nullptr;
+  V* values = std::exchange(room, room + length);
+  std::fill_n(values, length, all<V>(1));
+  for (int k = 0; k < tile.count; ++k) {
+    const uint8_t *row = rows[tile.first + k], *at = row;
+    while ((at = static_cast<const uint8_t*>(std::memchr(at, 0, row + length - at)))) {
+      lane(values[at++ - row], k) = 0;
+    }
+  }
+  return values;
+}
+
+template <class V>
+void bound_tile(const Proxy& proxy, const Job& job, Tile<V> tile) {
+  const Completion& c = proxy.completion;
+  const int64_t n = c.buses.size, m = c.branches.size, n_gen = c.generators.size;
+  const int64_t outputs = c.settings[0].outputs;
+  V* room = scratch<V, Job>(2 * n + m + 4 * n_gen + outputs + kHeadStep);
+  Instances<V> at;
+  at.load = gather(job.pd, tile, n, room);
+  gather(job.qd, tile, n, room);
+  at.branch_status = gather(job.branch_status, tile, m, room);
+  at.gen_status = gather(job.gen_status, tile, n_gen, room);
+  at.pmin = gather(job.pmin, tile, n_gen, room);
+  at.pmax = gather(job.pmax, tile, n_gen, room);
+  at.cost_factor = gather(job.cost_factor, tile, n_gen, room);
+  V* y = room;
+  predict(proxy.network, at.load, n, y, outputs);
+
+  V bound = safe_bound(c, at, y);
+  for (int k = 0; k < tile.count; ++k) {
+    *job.bound[tile.first + k] = lane(bound, k);
+    if (!job.completed.data) continue;
+    for (int64_t i = 0; i < outputs; ++i) job.completed[tile.first + k][i] = lane(y[i], k);
+  }
+}
+
+inline void bound_job(const Proxy& proxy, Job& job) {
+  if (job.count == 1) return bound_tile(proxy, job, Tile<double>{0, 1});
+  int64_t first;
+  while ((first = __atomic_fetch_add(&job.next, kLanes, __ATOMIC_RELAXED)) < job.count) {
+    bound_tile(proxy, job, Tile<Lanes>{first, std::min<int64_t>(kLanes, job.count - first)});
+  }
+}
+
+}  // namespace dcp

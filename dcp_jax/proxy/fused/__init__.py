@@ -1,0 +1,121 @@
+"""A proxy's whole forward path as one C++ loop over tiles, which calls on JAX for nothing.
+
+It covers the common case and declines the rest, which `predictor.inference` then serves.
+"""
+
+import ctypes
+import os
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+
+import numpy as np
+
+from dcp_jax import native
+from dcp_jax.completion.projection import price_limits
+from dcp_jax.grid.changes import Changes
+from dcp_jax.grid.model import Array, Grid
+from dcp_jax.limits import with_multipliers
+from dcp_jax.predictor.inference import Candidate
+from dcp_jax.predictor.layout import Layout
+from dcp_jax.predictor.model import Model
+from dcp_jax.proxy.batch import Batch
+from dcp_jax.proxy.fused.tables import completion_tables, has_known_cone, network_tables
+from dcp_jax.proxy.tiles import cores
+from dcp_jax.xla.batching import batch_of_one
+
+# Work is counted in instances x buses.
+_PER_THREAD = 10_000  # for less, waking a thread takes longer than the work
+_PER_JOB = 2**24  # Ctrl-C is noticed between jobs
+
+
+def fuse(grid: Grid, model: Model) -> "Fused | None":
+    """The kernel for this proxy, or None if it has none."""
+    plain_model = model.layout.completion == "cholesky" and model.anchors is None
+    plain_units = not grid.n_dcline and grid.gen.capability is None
+    if not (plain_model and plain_units and native.available()):
+        return None
+    lowest, highest = price_limits(grid)
+    known = all(has_known_cone(family) for family, _ in model.layout.families)
+    return Fused(grid, model) if known and (lowest <= highest).all() else None
+
+
+class Fused:
+    """Made by `fuse`."""
+
+    def __init__(self, grid: Grid, model: Model) -> None:
+        self._buses, self._outputs = grid.n_bus, model.layout.size(grid)
+        self._widths = (grid.n_bus, grid.n_bus, grid.n_branch, *[grid.n_gen] * 4)
+        gen = grid.gen
+        self._limited = np.isfinite([gen.pmin, gen.pmax, gen.qmin, gen.qmax]).all()
+        tables = *completion_tables(grid, model), *network_tables(grid, model)
+        self._tables = [np.ascontiguousarray(table) for table in tables]
+        self._proxy = _struct([x for t in self._tables for x in (t.ctypes.data, len(t))])
+        self._kernel = native.library().dcp_bound
+
+    def takes(self, changes: Changes) -> bool:
+        """A generator without a limit confines its bus's prices, so changing one is left to JAX."""
+        if changes.given.keys() <= {"branch_status"}:
+            return True
+        limits = (x for x in (changes.pmin, changes.pmax) if x is not None)
+        return bool(self._limited) and all(np.isfinite(x).all() for x in limits)
+
+    def bound(self, batch: Batch) -> Array:
+        """(instances,) of a batch whose changes it takes."""
+        return self._run(batch, None)
+
+    def completed(self, batch: Batch) -> tuple[Array, Array]:
+        """(instances, 1) bounds and the (instances, outputs) behind them, for `as_candidate`."""
+        outputs = np.empty((len(batch.pd), self._outputs))
+        return self._run(batch, outputs)[:, None], outputs
+
+    def _run(self, batch: Batch, outputs: Array | None) -> Array:
+        pd, qd, changes = batch
+        count, bound = len(pd), np.empty(len(pd))
+        statuses = changes.branch_status, changes.gen_status
+        given = pd, qd, *statuses, changes.pmin, changes.pmax, changes.cost_factor
+        arrays = [
+            x if x is None else _readable(x, (count, width), kind)
+            for x, width, kind in zip(given, self._widths, "dd??ddd", strict=True)
+        ]
+        rows: list[int] = []  # the `Rows` of a `Job` in native/proxy.h
+        for x in (*arrays, bound, outputs):
+            rows += (0, 0) if x is None else (x.ctypes.data, x.strides[0])
+        step = max(_PER_JOB // self._buses, 64)
+        for first in range(0, count, step):
+            end = min(first + step, count)
+            self._share(_struct([first, end, *rows]), (end - first) * self._buses // _PER_THREAD)
+        return bound
+
+    def _share(self, job: ctypes.Array, threads: int) -> None:
+        """Run a job here and on other threads; ctypes releases the interpreter's lock."""
+        others = range(min(threads, cores()) - 1) if threads > 1 else ()
+        helpers = [_pool(os.getpid()).submit(self._kernel, self._proxy, job) for _ in others]
+        try:
+            failed = self._kernel(self._proxy, job)
+        finally:  # the job's arrays must outlive every thread that works on it
+            others_failed = [helper.result() for helper in helpers if not helper.cancel()]
+        if failed or any(others_failed):
+            raise MemoryError("no memory for a tile of bounds")
+
+
+def as_candidate(grid: Grid, layout: Layout, bound: Array, outputs: Array) -> Candidate:
+    """The dual in the kernel's outputs, which are projected already and have mu_w repaired."""
+    parts = layout.split(batch_of_one(grid), outputs.T)
+    return Candidate(bound[:, 0], with_multipliers(layout.prices(grid, parts), parts.limits))
+
+
+def _struct(words: list[int]) -> ctypes.Array:
+    return (ctypes.c_int64 * len(words))(*words)
+
+
+def _readable(x: Array, shape: tuple[int, int], kind: str) -> Array:
+    """The kernel trusts shapes and types. Rows may lie anywhere, but each must be contiguous."""
+    if x.shape != shape or x.dtype != kind:
+        raise ValueError(f"expected {np.dtype(kind)} {shape}, not {x.dtype} {x.shape}")
+    return x if x.strides[1] == x.itemsize and x.flags.aligned else np.array(x, order="C")
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """Threads are kept, and with them their scratch memory. A forked process needs its own."""
+    return ThreadPoolExecutor(cores(), "dcp-bound")

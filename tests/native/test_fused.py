@@ -1,0 +1,144 @@
+"""The fused C++ path of a proxy, against the JAX form and the verifier."""
+
+from dataclasses import replace
+from functools import partial
+from operator import itemgetter
+
+import jax
+import numpy as np
+import pytest
+
+import dcp_jax as dcp
+from dcp_jax import native
+from dcp_jax.limits import FAMILIES
+from dcp_jax.predictor.inference import candidate
+from dcp_jax.predictor.layout import Layout
+from dcp_jax.predictor.model import Model
+from dcp_jax.predictor.network import Features, Mlp
+from dcp_jax.proxy import Proxy, fused
+from tests.random_grids import random_grid
+
+pytestmark = pytest.mark.skipif(not native.available(), reason=native.describe())
+
+COUNT = 11  # a whole tile and part of another
+
+
+def plain_grid(seed, limited):
+    """Every family of limits and kind of cost, and no DC line."""
+    grid = random_grid(seed, 12)
+    gen = grid.gen
+    if limited:
+        gen = replace(
+            gen, pmax=gen.pmax.clip(max=3), qmin=gen.qmin.clip(-2), qmax=gen.qmax.clip(max=2)
+        )
+    return replace(
+        grid,
+        gen=gen,
+        imax=np.where(np.arange(grid.n_branch) % 2, 1.5, np.inf),
+        dcline=jax.tree.map(itemgetter(slice(0)), grid.dcline),
+        topology=replace(grid.topology, dc_f_bus=[], dc_t_bus=[]),
+    )
+
+
+def random_model(grid, network, scale=100.0):
+    rng, layout = np.random.default_rng(0), Layout.full(grid, "cholesky", strengthened=True)
+    varying = np.arange(1, 2 * grid.n_bus, 2)
+    features = Features(varying, *rng.uniform(0, 8, (3, len(varying) + 1)))
+    shapes = jax.eval_shape(network.init, jax.random.key(0), np.float32(features.mean))["params"]
+    weights = jax.tree.map(lambda x: np.float32(rng.normal(0, 0.2, x.shape)), shapes)
+    head = scale * rng.normal(size=(layout.size(grid), (network.rank or network.width) + 1))
+    head[: grid.n_bus, -1] += 1500
+    return Model(features, weights, head, rng.normal(-1, 0.5, grid.n_bus), layout, None, network)
+
+
+def random_loads(grid, count=COUNT):
+    rng = np.random.default_rng(1)
+    return [x * rng.uniform(0.5, 1.5, (count, grid.n_bus)) for x in (grid.pd, grid.qd)]
+
+
+def random_changes(grid):
+    rng, shape = np.random.default_rng(2), (COUNT, grid.n_gen)
+    return dcp.Changes(
+        branch_status=rng.random((COUNT, grid.n_branch)) > 0.3,
+        gen_status=rng.random(shape) > 0.3,
+        pmin=rng.uniform(-1, 0.8, shape),
+        pmax=rng.uniform(0.8, 4, shape),
+        cost_factor=rng.uniform(-0.5, 2, shape).clip(0),
+    )
+
+
+def proxy_for(grid, network=Mlp(40, 2, 5), scale=100.0):  # noqa: B008 (frozen)
+    return Proxy(grid, random_model(grid, network, scale), None, "default")
+
+
+@pytest.mark.parametrize(
+    ("seed", "changed", "network"), [(0, False, Mlp(7, 3, 0)), (1, True, Mlp(40, 2, 5))]
+)
+def test_the_kernel_agrees_with_jax_and_its_duals_verify(seed, changed, network):
+    grid = plain_grid(seed, limited=changed)
+    proxy, (pd, qd) = proxy_for(grid, network), random_loads(grid)
+    changes = random_changes(grid) if changed else dcp.Changes()
+    assert [family for family, _ in proxy._model.layout.families] == list(FAMILIES)
+    assert proxy._fused.takes(changes)
+
+    duals = proxy.dual(pd, qd, changes=changes)
+    np.testing.assert_array_equal(proxy.bound(pd, qd, changes=changes), duals.bound)
+    expected = jax.jit(partial(candidate, grid, proxy._model))(pd, qd, changes)[1]
+    np.testing.assert_allclose(duals.bound, expected.bound, rtol=1e-5)  # a float32 network
+    for row in range(COUNT):
+        own = changes.take(row)
+        alone = proxy.bound(pd[row], qd[row], changes=own)
+        assert alone == pytest.approx(duals.bound[row], rel=1e-12)
+        dual = jax.tree.map(itemgetter(row), duals)
+        check = dcp.verify_dual(dcp.apply_changes(grid, own), dual, pd[row], qd[row])
+        assert check.ok and check.bound == pytest.approx(dual.bound, rel=1e-9)
+
+
+def test_the_rounding_margin_is_that_of_the_jax_form(monkeypatch):
+    """Blown up, so that it is most of the bound."""
+    monkeypatch.setattr("dcp_jax.completion.objective.ROUNDING", 1.0)
+    monkeypatch.setattr(fused.tables, "ROUNDING", 1.0)
+    grid = plain_grid(1, limited=True)
+    proxy, (pd, qd) = proxy_for(grid), random_loads(grid)
+    changes = replace(random_changes(grid), branch_status=None)
+    expected = jax.jit(partial(candidate, grid, proxy._model))(pd, qd, changes)[1].bound
+    ratio = proxy.bound(pd, qd, changes=changes) / expected
+    assert (expected < 0).all() and ratio.min() > 1 - 1e-5 and ratio.max() < 1.01
+
+
+@pytest.mark.parametrize("scale", [1e200, np.inf, np.nan])
+def test_outputs_that_overflow_give_no_bound(scale):
+    grid = plain_grid(0, limited=True)
+    assert (proxy_for(grid, scale=scale).bound(*random_loads(grid)) == -np.inf).all()
+
+
+def test_threads_jobs_and_memory_layouts_do_not_change_a_bound(monkeypatch):
+    grid = plain_grid(0, limited=True)
+    proxy, (pd, qd) = proxy_for(grid), random_loads(grid, 203)
+    status = np.arange(grid.n_branch) != 2
+    rows = dcp.Changes(branch_status=np.tile(status, (203, 1)))
+    expected = proxy.bound(pd, qd, changes=rows)
+    monkeypatch.setattr(fused, "_PER_THREAD", 1)
+    monkeypatch.setattr(fused, "_PER_JOB", 70 * grid.n_bus)
+    shared = dcp.Changes(branch_status=status)
+    found = proxy.bound(np.asfortranarray(pd[::-1]), qd[::-1], changes=shared)
+    np.testing.assert_array_equal(found[::-1], expected)
+    assert proxy.bound(pd[:0], qd[:0]).shape == (0,)
+
+
+def test_what_the_kernel_does_not_cover_is_declined():
+    with_dc_line, unlimited = random_grid(0), plain_grid(0, limited=False)
+    assert proxy_for(with_dc_line)._fused is None
+    kernel, ones = proxy_for(unlimited)._fused, np.ones(unlimited.n_gen)
+    assert kernel.takes(dcp.Changes(branch_status=np.ones(unlimited.n_branch)))
+    assert not kernel.takes(dcp.Changes(cost_factor=ones))
+    assert not proxy_for(plain_grid(0, limited=True))._fused.takes(dcp.Changes(pmax=np.inf * ones))
+
+
+def test_a_damaged_model_never_reaches_the_kernel():
+    grid = plain_grid(0, limited=True)
+    model = random_model(grid, Mlp(8, 1, 2))
+    beyond = replace(model.features, varying=model.features.varying + 1)
+    for damage in ({"head": model.head[1:]}, {"features": beyond}, {"network": Mlp(9, 1, 2)}):
+        with pytest.raises(dcp.DcpError, match="do not fit"):
+            fused.fuse(grid, replace(model, **damage))
