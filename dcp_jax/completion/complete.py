@@ -20,6 +20,7 @@ from dcp_jax.limits import FAMILIES, multipliers_of
 from dcp_jax.operators import Hermitian, flow_multipliers, network_matrix
 from dcp_jax.xla.batching import batch_of_one
 from dcp_jax.xla.indexing import sum_rows
+from dcp_jax.xla.tiling import in_tiles
 
 Method = Literal["cholesky", "eig"]
 
@@ -56,6 +57,12 @@ def complete_dual(
 
 @partial(jax.jit, static_argnames="method")
 def _complete(
+    grid: Grid, y: DualPrediction, pd: Array, qd: Array, valid: Array, method: Method
+) -> Dual:
+    return in_tiles(partial(_complete_one, method=method), grid, y, pd, qd, valid)
+
+
+def _complete_one(
     grid: Grid, y: DualPrediction, pd: Array, qd: Array, valid: Array, method: Method
 ) -> Dual:
     valid &= jnp.isfinite(sum(map(sum_rows, jax.tree.leaves(y))))
