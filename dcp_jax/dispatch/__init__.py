@@ -1,7 +1,19 @@
 """Feasible dispatches with a proven gap: found from a dual solution, or checked and repaired."""
 
+from dcp_jax.dispatch.certificate import Certificate, certify
 from dcp_jax.dispatch.dispatcher import Dispatcher
+from dcp_jax.dispatch.matpower import solved_case
 from dcp_jax.dispatch.result import DispatchResult
 from dcp_jax.dispatch.summary import DispatchSummary, summarize_dispatch
+from dcp_jax.dispatch.tables import dispatch_tables
 
-__all__ = ["DispatchResult", "DispatchSummary", "Dispatcher", "summarize_dispatch"]
+__all__ = [
+    "Certificate",
+    "DispatchResult",
+    "DispatchSummary",
+    "Dispatcher",
+    "certify",
+    "dispatch_tables",
+    "solved_case",
+    "summarize_dispatch",
+]

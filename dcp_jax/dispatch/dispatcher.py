@@ -56,7 +56,7 @@ class Dispatcher:
     ) -> DispatchResult:
         """The instances must have been checked, and every array has a row for each."""
         lost = DispatchResult.unsolved(self.grid, "none", 0, -np.inf)
-        work = partial(self._solve_chunk, refine)
+        work = partial(self.solve_each, refine)
         results = map_chunks(work, (pd, qd, changes), lost, "dispatching", workers, progress)
         return DispatchResult.stack(results) if results else DispatchResult.stack([lost]).take([])
 
@@ -71,9 +71,10 @@ class Dispatcher:
                 self._newton = Newton(problem.pattern)
             return self._newton.run(problem, load, start)
 
-    def _solve_chunk(
+    def solve_each(
         self, refine: int, pd: Array, qd: Array, changes: Changes
     ) -> Iterator[DispatchResult]:
+        """`solve`, in this process and instance by instance."""
         duals = vars(self.guide.dual(pd, qd, refine=refine, changes=changes))
         for k in range(len(pd)):
             dual = Dual(**{name: x[k] for name, x in duals.items() if x is not None})

@@ -83,7 +83,7 @@ class Newton:
             jacobian, g, hessian = problem.derivatives(flows, y)
             self._g.data = self._g_transposed.data = g
             curved = problem.quadratic * x
-            cost = max(abs((problem.linear + curved) @ x), _LEAST_COST)
+            cost = max(abs(problem.constant + (problem.linear + curved) @ x), _LEAST_COST)
             gradient = np.bincount(self._column, jacobian * y[self._row], size)
             gradient += problem.linear + 2 * curved
             gap, violation = s @ z, max(abs(balance).max(), limits.max())

@@ -11,6 +11,7 @@ c = 0. Then come the limits, c <= 0: the ratings of branch ends, and the linear 
 that the grid lacks is the row -1 <= 0, so that outages leave the pattern as it is.
 """
 
+from copy import copy
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -57,13 +58,14 @@ class Flows(NamedTuple):
 
 
 class Problem:
-    """Minimize linear . x + quadratic . x^2, which is the cost over `price`, less a constant."""
+    """Minimize constant + linear . x + quadratic . x^2: the variable cost, divided by `price`."""
 
     def __init__(self, grid: Grid) -> None:
         n, at = grid.n_bus, grid.topology
         self.grid, self.units = grid, build_dispatch(grid)
         self.price = self.units.typical_price
         self.size, self.balances = 2 * n + self.units.size, 2 * n
+        self.constant = 0.0
         self.linear = np.concatenate([np.zeros(2 * n), self.units.linear / self.price])
         self.quadratic = np.concatenate([np.zeros(2 * n), self.units.quadratic / self.price])
 
@@ -150,6 +152,15 @@ class Problem:
         row, column = map(np.concatenate, zip(*entries, strict=True))
         i, j = (np.concatenate([local[side].ravel(), np.arange(self.size)]) for side in (_I, _J))
         return Pattern(self.size, self.balances, row, column, self.rows, i, j)
+
+    def nearest_to(self, x: Array, weight: float) -> "Problem":
+        """The same constraints, with the squared distance from x for the cost."""
+        other = copy(self)
+        other.quadratic = np.full(self.size, weight)
+        other.linear, other.constant = -2 * weight * x, weight * x @ x
+        other.fixed = self.fixed.copy()
+        other.fixed[2 * self.references + 1] = False  # x settles the angles
+        return other
 
     def voltage(self, x: Array) -> Array:
         return np.exp(x[: self.balances].view(complex))

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -15,11 +15,22 @@ FALLBACKS = ("ipopt_warm", "ipopt_cold")
 
 
 @dataclass(frozen=True)
-class DispatchResult:
-    """One instance, or a batch with the instances first in every field.
+class Record:
+    """One instance, or a batch with the instances first in every field."""
 
-    The cost, the gap, the operating point and the prices are NaN unless the status is "solved".
-    """
+    @classmethod
+    def stack(cls, records: Sequence[Self]) -> Self:
+        return cls(*(np.array([getattr(x, f.name) for x in records]) for f in fields(cls)))
+
+    def take(self, rows: Any) -> Self:
+        """One instance of a batch, or several."""
+        values = (getattr(self, field.name)[rows] for field in fields(self))
+        return type(self)(*(x if x.ndim else x.item() for x in values))
+
+
+@dataclass(frozen=True)
+class DispatchResult(Record):
+    """The cost, the gap, the operating point and the prices are NaN unless it is "solved"."""
 
     status: Any  # "solved" (and verified), "infeasible" (and proved) or "failed"
     # What solved it: "polish", "restart", "ipopt_warm" or "ipopt_cold". What proved it
@@ -63,15 +74,6 @@ class DispatchResult:
         arrays = [np.full(grid.n_bus, complex(np.nan, np.nan))]
         arrays += [np.full(size, np.nan) for size in sizes]
         return cls(status, path, steps, np.nan, bound, np.nan, *arrays)
-
-    @classmethod
-    def stack(cls, results: Sequence["DispatchResult"]) -> "DispatchResult":
-        return cls(*(np.array([getattr(r, f.name) for r in results]) for f in fields(cls)))
-
-    def take(self, rows: Any) -> "DispatchResult":
-        """One instance of a batch, or several."""
-        values = (getattr(self, field.name)[rows] for field in fields(self))
-        return DispatchResult(*(x.item() if np.ndim(x) == 0 else x for x in values))
 
 
 def proven_gap(cost: Array, bound: Array) -> Array:

@@ -78,9 +78,7 @@ def verify_dispatch(
             2**-24 for float32. Each constraint is also allowed what that error can cause in it.
     """
     grid = checked_grid(grid, widen=True)
-    for name, value in (("tolerance", tolerance), ("rounding", rounding)):
-        if not (isinstance(value, Real) and 0 <= value < 1):
-            raise DcpError(f"{name} must be at least 0 and below 1, not {value!r}")
+    check_tolerances(tolerance, rounding)
     voltage = _read(grid, "voltage", voltage, grid.n_bus)
     pg, qg = _read(grid, "pg", pg, grid.n_gen), _read(grid, "qg", qg, grid.n_gen)
     load = _read(grid, "pd", pd, grid.n_bus), _read(grid, "qd", qd, grid.n_bus)
@@ -90,6 +88,12 @@ def verify_dispatch(
     else:
         flows = [_read(grid, name, x, grid.n_dcline) for name, x in given.items()]
     return examine(grid, OperatingPoint(voltage, pg, qg, *flows), *load, tolerance, rounding)
+
+
+def check_tolerances(tolerance: float, rounding: float) -> None:
+    for name, value in (("tolerance", tolerance), ("rounding", rounding)):
+        if not (isinstance(value, Real) and 0 <= value < 1):
+            raise DcpError(f"{name} must be at least 0 and below 1, not {value!r}")
 
 
 def examine(

@@ -1,0 +1,116 @@
+"""Files of dispatches: the archive that is written, and everything that `dcp certify` reads."""
+
+import re
+import warnings
+import zipfile
+from dataclasses import dataclass, fields
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dcp_jax.dispatch.certificate import check_point
+from dcp_jax.dispatch.read_matpower import read_solved_case
+from dcp_jax.dispatch.result import POINT, Record
+from dcp_jax.errors import DcpError
+from dcp_jax.grid.model import Array, Grid
+from dcp_jax.io.files import read_npz, write_npz
+from dcp_jax.loads import LoadFormat, Loads, is_dataset, read_loads_with, read_solutions
+from dcp_jax.loads.checks import array_limit
+from dcp_jax.loads.names import some
+
+FORMAT = 1
+_SINGLE_PRECISION = 2.0**-24
+_NINE_DIGITS = 5e-9  # what MATPOWER's savecase writes
+_COLUMN = re.compile(r"(vm|va|pg|qg|p_dc|q_dc_fr|q_dc_to)_[0-9]+")
+
+
+@dataclass(frozen=True)
+class Dispatches:
+    """Instances, each with an operating point."""
+
+    loads: Loads
+    point: dict[str, Array]  # the arrays that `certify` takes; the DC lines' may be absent
+    rounding: float  # the relative error with which they were stored
+
+
+def save_dispatches(path: Path, grid: Grid, loads: Loads, result: Record) -> None:
+    """Write a batch's results with its instances, so that the archive is also a load file."""
+    arrays: dict[str, Any] = {field.name: getattr(result, field.name) for field in fields(result)}
+    if "repaired_cost" in arrays:  # in a load file, `cost` is that of a feasible dispatch
+        feasible = arrays["verdict"] == "feasible"
+        arrays["cost"] = np.where(feasible, arrays["cost"], arrays["repaired_cost"])
+    arrays |= {"dispatch_format": FORMAT, "id": np.array(loads.ids), "pd": loads.pd, "qd": loads.qd}
+    arrays |= {"bus_ids": grid.bus_ids, "gen_ids": grid.gen_ids}
+    write_npz(path, arrays | (loads.changes.given if loads.changes else {}))
+
+
+def read_dispatches(
+    path: str | PathLike[str], grid: Grid, load_format: LoadFormat | None = None
+) -> Dispatches:
+    """Read an .npz archive, a table, a solved MATPOWER case or a dataset's stored solutions."""
+    path = Path(path)
+    if re.search(r"\.m(at)?(\.gz|\.bz2)?$", path.name, re.IGNORECASE):
+        loads, point = read_solved_case(path, grid)
+        return Dispatches(loads, point, 0.0 if ".mat" in path.name.lower() else _NINE_DIGITS)
+    if is_dataset(path):
+        stored = read_solutions(path, grid)
+        point = {name: getattr(stored, name) for name in POINT[:3]}
+        return Dispatches(stored.loads, point, min(stored.rounding, _SINGLE_PRECISION))
+    loads, columns = read_loads_with(path, grid, load_format, _COLUMN)
+    if not path.suffix.lower().startswith(".xls") and zipfile.is_zipfile(path):
+        return _from_archive(path, grid, loads)
+    return Dispatches(loads, _from_columns(path, grid, columns), 0.0)
+
+
+def _from_archive(path: Path, grid: Grid, loads: Loads) -> Dispatches:
+    arrays = read_npz(path, array_limit(), (*POINT, "vm", "va", "dispatch_format", "bus_ids"))
+    if not np.array_equal(arrays.pop("dispatch_format", FORMAT), FORMAT):
+        raise DcpError(f"{path}: written in a newer format of dispatches; upgrade dcp_jax")
+    if not np.array_equal(arrays.pop("bus_ids", grid.bus_ids), grid.bus_ids):
+        raise DcpError(f"{path}: its bus_ids are not those of {grid.name}, in their order")
+    single = any(x.dtype.kind in "fc" and np.finfo(x.dtype).bits < 64 for x in arrays.values())
+    arrays = {name: x[None] if x.ndim == 1 else x for name, x in arrays.items()}
+    if "voltage" not in arrays:
+        if not {"vm", "va"} <= arrays.keys():
+            raise DcpError(
+                f"{path}: holds no dispatch; it needs the arrays pg, qg and either voltage "
+                "(complex) or vm and va (radians), all per unit"
+            )
+        for name in ("vm", "va"):
+            if arrays[name].shape != loads.pd.shape or arrays[name].dtype.kind not in "fiu":
+                raise DcpError(
+                    f"{path}: {name} needs a real number for each bus, shape {loads.pd.shape}; got "
+                    f"{arrays[name].dtype} of shape {arrays[name].shape}"
+                )
+        if (np.abs(arrays["va"]) > 2 * np.pi).any():
+            warnings.warn(f"{path}: va exceeds a full turn; it must be in radians", stacklevel=3)
+        with np.errstate(all="ignore"):
+            arrays["voltage"] = arrays["vm"].astype(float) * np.exp(1j * arrays["va"].astype(float))
+    point = check_point(grid, arrays, (len(loads),), str(path))
+    return Dispatches(loads, point, _SINGLE_PRECISION if single else 0.0)
+
+
+def _from_columns(path: Path, grid: Grid, columns: dict[str, Array]) -> dict[str, Array]:
+    numbers = {"vm": grid.bus_ids, "va": grid.bus_ids, "pg": grid.gen_ids, "qg": grid.gen_ids}
+    if any(name.startswith(POINT[3:]) for name in columns):
+        numbers |= dict.fromkeys(POINT[3:], grid.dcline_ids)
+    names = {kind: [f"{kind}_{number}" for number in ids] for kind, ids in numbers.items()}
+    wanted = [name for group in names.values() for name in group]
+    if missing := [name for name in wanted if name not in columns]:
+        raise DcpError(
+            f"{path}: no column {some(missing)}; a dispatch needs vm_<bus> (per unit), va_<bus> "
+            "(degrees), pg_<generator> (MW) and qg_<generator> (MVAr)"
+        )
+    for name in sorted(columns.keys() - {*wanted}):
+        if not name.startswith("v") and columns[name].any():
+            raise DcpError(f"{path}: column {name} is not 0, but {grid.name} has no such unit")
+    grid.origin.require_rows()
+    count = len(columns[wanted[0]])
+    values = {
+        kind: np.reshape([columns[name] for name in group], (len(group), count)).T
+        for kind, group in names.items()
+    }
+    voltage = values.pop("vm") * np.exp(1j * np.radians(values.pop("va")))
+    return {"voltage": voltage} | {kind: x / grid.base_mva for kind, x in values.items()}
