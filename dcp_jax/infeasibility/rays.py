@@ -1,0 +1,48 @@
+"""From any multipliers to a ray that `verify_ray` has accepted."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+
+from dcp_jax.completion import complete_dual
+from dcp_jax.duals import Dual, DualPrediction
+from dcp_jax.grid.changes import Changes, apply_changes
+from dcp_jax.grid.model import Array, Grid
+from dcp_jax.verify import verify_ray
+
+
+def without_costs(grid: Grid) -> Grid:
+    gen, dcline = (
+        replace(units, cost=jax.tree.map(np.zeros_like, units.cost))
+        for units in (grid.gen, grid.dcline)
+    )
+    return replace(grid, gen=gen, dcline=dcline)
+
+
+def checked_ray(
+    grid: Grid, y: DualPrediction | None, pd: Array, qd: Array, changes: Changes | None = None
+) -> Dual | None:
+    """The multipliers as a ray whose largest price is 1, if `verify_ray` accepts that.
+
+    Its `bound` is the verified one.
+    """
+    if y is None or not 0 < (size := np.abs([y.lam_p, y.lam_q]).max()) < np.inf:
+        return None
+    free = without_costs(apply_changes(grid, changes))
+    with jax.enable_x64(True), jax.core.eval_context():
+        scaled = jax.tree.map(lambda x: np.asarray(x) / size, y)
+        ray = jax.tree.map(np.asarray, complete_dual(free, scaled, pd, qd))
+    check = verify_ray(grid, ray, pd, qd, changes)
+    return replace(ray, bound=np.asarray(check.bound)) if check.ok else None
+
+
+def rules_out(ray: Dual, own: Array, loads: Array) -> Array:
+    """(batch,) where the ray of the load `own` proves other loads infeasible on the same grid.
+
+    A load is pd followed by qd. Only the prices times the load differ in the ray's bound.
+    """
+    prices = np.r_[ray.lam_p, ray.lam_q]
+    size = (abs(loads) + abs(own)) @ abs(prices) + ray.bound
+    rounding = (len(prices) + 4) * np.finfo(float).eps * size
+    return ray.bound + (loads - own) @ prices > rounding
