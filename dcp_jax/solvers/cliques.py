@@ -1,6 +1,8 @@
-"""Maximal cliques of a chordal extension: W has a semidefinite completion iff each block is."""
+"""The sets of buses whose blocks of W a relaxation keeps semidefinite."""
 
 import heapq
+from collections.abc import Iterator
+from itertools import permutations
 
 import numpy as np
 
@@ -8,25 +10,41 @@ from dcp_jax.grid.model import Array
 
 ATTEMPTS = 16  # on grids of up to 1,000 buses; fewer on larger ones, where each takes longer
 
+Links = list[dict[int, float]]  # for each bus, its neighbours and their electrical distances
+
 
 def chordal_cliques(n: int, pairs: Array) -> list[list[int]]:
-    """The cheapest of several minimum-fill eliminations of `n` buses joined by `pairs` (pairs, 2).
+    """The maximal cliques of a chordal extension: W can be completed iff each block is semidefinite.
 
-    A block of k buses costs the solver about k^6, so the luck of the tie-breaks matters. Cliques
-    share their variables and need no linking constraints, so merging them would only add cost.
-    A bus without branches is in no clique.
+    They are the cheapest of several minimum-fill eliminations of `n` buses joined by `pairs`
+    (pairs, 2). A block of k buses costs the solver about k^6, so the luck of the tie-breaks
+    matters. Cliques share their variables and need no linking constraints, so merging them would
+    only add cost. A bus without branches is in no clique.
     """
     rng = np.random.default_rng(0)
     attempts = min(ATTEMPTS, max(1, 1000 * ATTEMPTS // n))
-    found = (_eliminate(pairs, rng.permutation(n).tolist()) for _ in range(attempts))
+    links = (_links(n, pairs, np.ones(len(pairs))) for _ in range(attempts))
+    found = (_eliminate(near, rng.permutation(n).tolist(), n) for near in links)
     return min(found, key=lambda cliques: sum(len(clique) ** 6 for clique in cliques))
 
 
-def _eliminate(pairs: Array, tie_break: list[int]) -> list[list[int]]:
-    neighbours: list[set[int]] = [set() for _ in tie_break]
-    for i, j in pairs.tolist():
-        neighbours[i].add(j)
-        neighbours[j].add(i)
+def small_cliques(n: int, pairs: Array, impedance: Array, most: int) -> list[list[int]]:
+    """One elimination, in which every clique of more than `most` buses (at least 3) is split.
+
+    The blocks state a weaker relaxation, which is far cheaper where the true cliques are large.
+    """
+    return _eliminate(_links(n, pairs, impedance), list(range(n)), most)
+
+
+def _links(n: int, pairs: Array, distance: Array) -> Links:
+    links: Links = [{} for _ in range(n)]
+    for (i, j), length in zip(pairs.tolist(), distance.tolist(), strict=True):
+        links[i][j] = links[j][i] = length
+    return links
+
+
+def _eliminate(links: Links, tie_break: list[int], most: int) -> list[list[int]]:
+    neighbours = [set(near) for near in links]
 
     def score(bus: int) -> tuple[int, int, int]:
         near = neighbours[bus]
@@ -42,20 +60,38 @@ def _eliminate(pairs: Array, tie_break: list[int]) -> list[list[int]]:
         if scores.get(bus) != entry:
             continue
         del scores[bus]
-        near = neighbours[bus]
-        clique = near | {bus}
-        if near and not any(clique <= earlier for earlier in containing[bus]):
-            cliques.append(sorted(clique))
-            for other in near:
-                containing[other].append(clique)
-        affected = set(near)
-        for other in near:
-            neighbours[other] |= near
-            neighbours[other] -= {other, bus}
-            if fill:
-                affected |= neighbours[other]
-        for other in affected:
+        near, distance = neighbours[bus], links[bus]
+        for group in _groups(sorted(near, key=distance.__getitem__), neighbours, most - 1):
+            clique = group | {bus}
+            if group and not any(clique <= earlier for earlier in containing[bus]):
+                cliques.append(sorted(clique))
+                for other in group:
+                    containing[other].append(clique)
+            for other in group:
+                neighbours[other] |= group
+                neighbours[other] -= {other, bus}
+            for i, j in permutations(group, 2):
+                links[i][j] = min(links[i].get(j, np.inf), distance[i] + distance[j])
+        for other in near.union(*(neighbours[k] for k in near)) if fill else near:
             if (new := score(other)) != scores[other]:
                 scores[other] = new
                 heapq.heappush(queue, new)
     return cliques
+
+
+def _groups(near: list[int], neighbours: list[set[int]], size: int) -> Iterator[set[int]]:
+    """Cover a bus's neighbours, given nearest first, by well-connected groups of at most `size`.
+
+    Every group holds the two nearest, or one if there is no room. So the blocks overlap in
+    voltages that a stiff path ties together, and the angles around each cycle still add up.
+    """
+    shared = min(2, size - 1)
+    left = near[shared:]
+    while True:
+        group = set(near[:shared])
+        while left and len(group) < size:
+            _, k = min((-len(neighbours[bus] & group), k) for k, bus in enumerate(left))
+            group.add(left.pop(k))
+        yield group
+        if not left:
+            return

@@ -10,10 +10,10 @@ from scipy import sparse
 from dcp_jax.duals import DualPrediction
 from dcp_jax.errors import DcpError
 from dcp_jax.grid.model import Array, Grid
-from dcp_jax.solvers.cliques import chordal_cliques
+from dcp_jax.solvers.cliques import chordal_cliques, small_cliques
 from dcp_jax.solvers.dispatch import build_dispatch, read_primal, select
 from dcp_jax.solvers.inequalities import inequalities
-from dcp_jax.solvers.lifting import Lifting, block_order, joined_pairs
+from dcp_jax.solvers.lifting import Lifting, block_order, joined_pairs, stiffness
 from dcp_jax.solvers.network import assemble_prediction, build_network, compact, scale_rows, spread
 from dcp_jax.solvers.options import ACCURACY
 from dcp_jax.solvers.solution import Model, Solution, Status
@@ -42,9 +42,9 @@ Rows = tuple[sparse.csr_array, Array]  # (rows, offset): offset + rows @ x lies 
 class ConicSolver:
     """Minimizes over x = (lifted voltages, dispatch)."""
 
-    def __init__(self, grid: Grid, model: Model, time_limit: float | None = None) -> None:
+    def __init__(self, grid: Grid, model: Model, time_limit: float | None = None, block: int | None = None) -> None:
         self._grid, self._time_limit = grid, time_limit
-        self._lifting = Lifting(grid, _cliques(grid, model))
+        self._lifting = Lifting(grid, _cliques(grid, model, block))
         self._dispatch = build_dispatch(grid)
         self._price = self._dispatch.typical_price
         lifted, size = self._lifting.size, self._lifting.size + self._dispatch.size
@@ -167,10 +167,12 @@ class ConicSolver:
         )
 
 
-def _cliques(grid: Grid, model: Model) -> list[list[int]]:
+def _cliques(grid: Grid, model: Model, block: int | None) -> list[list[int]]:
     pairs = joined_pairs(grid)
     if model == "soc":
         return pairs.tolist()
+    if block:
+        return small_cliques(grid.n_bus, pairs, 1 / stiffness(grid, *pairs.T), block)
     cliques = chordal_cliques(grid.n_bus, pairs)
     entries = sum((len(clique) * block_order(len(clique))) ** 2 for clique in cliques)
     if entries > MOST_ENTRIES:

@@ -19,8 +19,7 @@ from dcp_jax.solvers.dispatch import select
 class Lifting:
     """Variables are W_ii per bus, then s^2 |V_i - V_j|^2 and s Im(W_ij) per pair in a clique.
 
-    A pair's stiffness s is the admittance of a short path between its buses, and at least 1.
-    Each V is measured from its bus's no-load angle, so that the two sides of a transformer that
+    Here s is the pair's `stiffness`. Each V is measured from its bus's no-load angle, so that the two sides of a transformer that
     shifts by 150 degrees nearly agree too.
     """
 
@@ -28,7 +27,7 @@ class Lifting:
         n = self._n = grid.n_bus
         keys = [i * n + j for clique in cliques for i, j in combinations(clique, 2)]
         self._keys = np.unique(np.array(keys, dtype=np.int64))
-        self._stiffness = _stiffness(grid, *np.divmod(self._keys, n))
+        self._stiffness = stiffness(grid, *np.divmod(self._keys, n))
         self._grid = grid
         self.cliques = cliques
         self.size = n + 2 * len(self._keys)
@@ -73,14 +72,14 @@ class Lifting:
         """
         k = len(clique)
         i, j = np.triu_indices(k, 1)
-        stiffness = np.zeros((k, k))
-        stiffness[i, j] = stiffness[j, i] = self._stiffness[self._pair(clique[i], clique[j])]
+        among = np.zeros((k, k))
+        among[i, j] = among[j, i] = self._stiffness[self._pair(clique[i], clique[j])]
         basis, scale, joined = np.zeros((k, k)), np.ones(k), np.arange(k) == 0
         basis[0, 0] = 1.0
         for row in range(1, k):
-            old, new = divmod(int(np.argmax(stiffness * np.outer(joined, ~joined))), k)
+            old, new = divmod(int(np.argmax(among * np.outer(joined, ~joined))), k)
             basis[row, [old, new]] = -1.0, 1.0
-            scale[row] = np.sqrt(stiffness[old, new])
+            scale[row] = np.sqrt(among[old, new])
             joined[new] = True
         return basis, scale
 
@@ -95,7 +94,8 @@ def _diagonal(blocks: list[Array]) -> sparse.csr_array:
     return sparse.block_diag([sparse.coo_array(block) for block in blocks], format="csr")
 
 
-def _stiffness(grid: Grid, i: Array, j: Array) -> Array:
+def stiffness(grid: Grid, i: Array, j: Array) -> Array:
+    """The admittance of a short path between buses i and j, and at least 1."""
     ends = (grid.topology.f_bus, grid.topology.t_bus)
     graph = sparse.csr_array((np.abs(grid.y_ft), ends), (grid.n_bus,) * 2)
     graph = graph + graph.T
