@@ -4,7 +4,7 @@ answer, both JSON; components are numbered from 1 and duals keep JuMP's signs.
 
 PowerModels supplies the variables, the network equations and the cones. Limits and costs are
 added here, because its `build_opf` takes no infinite limit, keeps no handle on conic thermal
-limits, and tightens the relaxations with cuts that our dual does not have.
+limits, and tightens the relaxations with cuts of its own choice.
 """
 module DcpReference
 
@@ -16,6 +16,7 @@ const FORMULATIONS = Dict(
     "ac" => PM.ACPPowerModel,
     "soc" => PM.SOCWRConicPowerModel,
     "sdp" => PM.SparseSDPWRMPowerModel,
+    "sdp+" => PM.SparseSDPWRMPowerModel,
 )
 
 ispolar(pm) = pm isa PM.ACPPowerModel
@@ -67,6 +68,32 @@ function angle_limit!(pm, branch, angle, side)
     return JuMP.@constraint(pm.model, side * excess >= 0)
 end
 
+# A limit that is linear in the squared magnitudes at a branch's ends and in V_f conj(V_t).
+function inequality!(pm, row)
+    f, t = row["f_bus"], row["t_bus"]
+    w_f, w_t, wr, wi = if ispolar(pm)
+        v_f, v_t = magnitude(pm, f), magnitude(pm, t)
+        across = PM.var(pm, :va, f) - PM.var(pm, :va, t)
+        (v_f^2, v_t^2, v_f * v_t * cos(across), v_f * v_t * sin(across))
+    else
+        (magnitude(pm, f), magnitude(pm, t), PM.var(pm, :wr, (f, t)), PM.var(pm, :wi, (f, t)))
+    end
+    left = row["at_from"] * w_f + row["at_to"] * w_t + row["real"] * wr + row["imag"] * wi
+    return JuMP.@constraint(pm.model, left <= row["limit"])
+end
+
+function capability!(pm, curve)
+    q = PM.var(pm, :qg, curve["gen"]) - curve["slope"] * PM.var(pm, :pg, curve["gen"])
+    low, high = curve["low"], curve["high"]
+    if low == high
+        JuMP.@constraint(pm.model, q == low)
+    else
+        isnothing(low) || JuMP.@constraint(pm.model, q >= low)
+        isnothing(high) || JuMP.@constraint(pm.model, q <= high)
+    end
+    return nothing
+end
+
 function build(pm)
     PM.variable_bus_voltage(pm; bounded = false)
     PM.variable_gen_power(pm; bounded = false)
@@ -91,6 +118,12 @@ function build(pm)
             angle_limit!(pm, branch, branch["angle_lower"], 1),
             angle_limit!(pm, branch, branch["angle_upper"], -1),
         ]
+    end
+    pm.ext[:inequalities] = Any[
+        inequality!(pm, PM.ref(pm, :inequality, k)) for k in numbers(pm, :inequality)
+    ]
+    for k in numbers(pm, :capability)
+        capability!(pm, PM.ref(pm, :capability, k))
     end
     costs = Any[]
     for (g, gen) in PM.ref(pm, :gen)
@@ -146,7 +179,16 @@ function duals(pm)
         "thermal_to" => limits(2),
         "angle_lower" => limits(3),
         "angle_upper" => limits(4),
+        "inequality" => Any[dual_of(constraint) for constraint in pm.ext[:inequalities]],
     )
+end
+
+# Clarabel's two objectives and two residuals, by which a solve that stalled is judged.
+function accuracy(model)
+    optimizer = JuMP.unsafe_backend(model)
+    hasproperty(optimizer, :solver_solution) || return nothing
+    found = optimizer.solver_solution
+    return plain([found.obj_val, found.obj_val_dual, found.r_prim, found.r_dual])
 end
 
 function solve(text::AbstractString, optimizer)
@@ -160,10 +202,13 @@ function solve(text::AbstractString, optimizer)
     for (name, value) in request["options"]
         JuMP.set_attribute(pm.model, name, value)
     end
+    limit = request["time_limit"]
+    isnothing(limit) || JuMP.set_time_limit_sec(pm.model, Float64(limit))
     JuMP.optimize!(pm.model)
     answer = Dict(
         "termination" => string(JuMP.termination_status(pm.model)),
         "seconds" => JuMP.solve_time(pm.model),
+        "accuracy" => accuracy(pm.model),
         "primal" => JuMP.has_values(pm.model) ? primal(pm) : nothing,
         "dual" => JuMP.has_duals(pm.model) ? duals(pm) : nothing,
     )

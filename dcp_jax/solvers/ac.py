@@ -8,35 +8,22 @@ import numpy as np
 from scipy import sparse
 
 from dcp_jax.duals import DualPrediction
-from dcp_jax.grid.islands import no_load_angles, reference_buses, unwrapped_angles
+from dcp_jax.grid.islands import reference_buses, unwrapped_angles
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.solvers.dispatch import build_dispatch, read_primal, select
 from dcp_jax.solvers.ipopt import Constraint, Program, Result, times
-from dcp_jax.solvers.network import build_network, from_polar, spread
+from dcp_jax.solvers.network import NO_LIMIT, build_network, from_polar, spread
+from dcp_jax.solvers.options import NEAR_START, WARM_START
 from dcp_jax.solvers.solution import Primal, Solution
-
-LEAST_TRIES = 3  # starts to try before giving up, however few were asked for
-
-# Ipopt would otherwise push a start well inside its limits, and begin with a large barrier.
-_NEAR = {"mu_init": 1e-4, "bound_push": 1e-4, "bound_frac": 1e-4}
-_WARM = {"warm_start_init_point": "yes", "mu_init": 1e-6} | {
-    f"warm_start_{what}": 1e-6
-    for what in (
-        "bound_push",
-        "bound_frac",
-        "slack_bound_push",
-        "slack_bound_frac",
-        "mult_bound_push",
-    )
-}
+from dcp_jax.solvers.starts import starting_point
 
 
 class AcSolver:
-    """Variables are (magnitudes, angles, dispatch). The first start is flat, the rest random."""
+    """Variables are (magnitudes, angles, dispatch)."""
 
-    def __init__(self, grid: Grid, starts: int = 1, time_limit: float | None = None) -> None:
+    def __init__(self, grid: Grid, time_limit: float | None = None) -> None:
         n, m = grid.n_bus, grid.n_branch
-        self._grid, self._starts = grid, starts
+        self._grid = grid
         self._options: dict[str, Any] = {"max_cpu_time": time_limit} if time_limit else {}
         self._dispatch = build_dispatch(grid)
         products = sparse.eye_array(n + 2 * m, format="csr")
@@ -44,9 +31,8 @@ class AcSolver:
         self._network = build_network(grid, products[:n], cross)
         self._angled = np.flatnonzero(np.isfinite(grid.angmin) | np.isfinite(grid.angmax))
         self._end_bus = np.r_[grid.topology.f_bus, grid.topology.t_bus]
-        self._rated = np.flatnonzero(np.isfinite(np.tile(grid.current_limits, 2)))
+        self._rated = np.flatnonzero(np.tile(grid.current_limits, 2) < NO_LIMIT)
         self._imax = np.tile(grid.current_limits, 2)[self._rated]
-        self._flat = np.r_[np.ones(n), no_load_angles(grid), np.zeros(self._dispatch.size)]
         self._program = self._build()
 
     def _build(self) -> Program:
@@ -75,26 +61,11 @@ class AcSolver:
         )
         return Program(self._dispatch, polar, times(network.withdrawal, products), constraints)
 
-    def __call__(self, pd: Array, qd: Array) -> Solution:
-        """The cheapest local optimum, or else the verdict of the flat start."""
-        rng, load = np.random.default_rng(0), np.r_[pd, qd]
-        tried: list[Solution] = []
-        for k in range(max(self._starts, LEAST_TRIES)):
-            start = self._random_start(rng) if k else self._flat
-            tried.append(self._read(self._program.solve(load, start, self._options)))
-            solved = [(s.objective, i) for i, s in enumerate(tried) if s.objective is not None]
-            if k + 1 >= self._starts and (solved or "Time" in tried[-1].message):
-                break
-        best = tried[min(solved)[1] if solved else 0]
-        return replace(best, seconds=sum(solution.seconds for solution in tried))
-
-    def _random_start(self, rng: np.random.Generator) -> Array:
-        """Magnitudes and outputs anywhere within their limits, and angles near the flat start."""
-        n = self._grid.n_bus
-        flat = np.clip(self._flat, self._program.lower, self._program.upper)
-        reach = np.r_[np.full(n, 0.2), np.full(n, 0.1), np.full(self._dispatch.size, 10.0)]
-        low = np.maximum(self._program.lower, flat - reach)
-        return rng.uniform(low, np.minimum(self._program.upper, flat + reach))
+    def __call__(self, pd: Array, qd: Array, attempt: int = 0) -> Solution:
+        """One solve, from the `starting_point` of that number."""
+        *start, options = starting_point(self._grid, self._dispatch, attempt)
+        x = np.concatenate(start)
+        return self._read(self._program.solve(np.r_[pd, qd], x, self._options | options))
 
     def warm(self, pd: Array, qd: Array, point: Primal, y: DualPrediction | None) -> Solution:
         """One solve from `point`, and from the multipliers `y` if there are any."""
@@ -104,14 +75,14 @@ class AcSolver:
         u = np.r_[u, np.maximum(excess, 0.0)]
         start = np.r_[np.abs(voltage), unwrapped_angles(grid, voltage), u]
         if y is None:
-            return self._read(self._program.solve(np.r_[pd, qd], start, self._options | _NEAR))
+            return self._read(self._program.solve(np.r_[pd, qd], start, self._options | NEAR_START))
         rows = self._row_multipliers(np.abs(voltage), y)
         rows["hinge"] = dispatch.linear[dispatch.size - len(excess) :] * (excess > 0)
         slope = dispatch.linear + 2 * dispatch.quadratic * u + dispatch.hinge.T @ rows["hinge"]
         on_magnitudes = 2 * np.abs(voltage) * (0.0 if y.mu_w is None else y.mu_w)
         on_units = dispatch.injection.T @ rows["balance"] - slope
         multipliers = np.r_[on_magnitudes, np.zeros(grid.n_bus), on_units], rows
-        options = self._options | _WARM
+        options = self._options | WARM_START
         return self._read(self._program.solve(np.r_[pd, qd], start, options, multipliers))
 
     def _row_multipliers(self, vm: Array, y: DualPrediction) -> dict[str, Array]:

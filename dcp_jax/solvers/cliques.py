@@ -14,7 +14,7 @@ Links = list[dict[int, float]]  # for each bus, its neighbours and their electri
 
 
 def chordal_cliques(n: int, pairs: Array) -> list[list[int]]:
-    """The maximal cliques of a chordal extension: W can be completed iff each block is semidefinite.
+    """Maximal cliques of a chordal extension: W has a semidefinite completion iff each block is.
 
     They are the cheapest of several minimum-fill eliminations of `n` buses joined by `pairs`
     (pairs, 2). A block of k buses costs the solver about k^6, so the luck of the tie-breaks

@@ -15,14 +15,13 @@ from dcp_jax.solvers.dispatch import build_dispatch, read_primal, select
 from dcp_jax.solvers.inequalities import inequalities
 from dcp_jax.solvers.lifting import Lifting, block_order, joined_pairs, stiffness
 from dcp_jax.solvers.network import assemble_prediction, build_network, compact, scale_rows, spread
-from dcp_jax.solvers.options import ACCURACY
+from dcp_jax.solvers.options import OUT_OF_TIME, SMALL_BLOCK, is_accurate
 from dcp_jax.solvers.solution import Model, Solution, Status
 
+# "PrimalInfeasible" counts as failed until its certificate, the multipliers, has been checked.
 STATUS: dict[str, Status] = {
     "Solved": "optimal",
     "AlmostSolved": "inaccurate",
-    "PrimalInfeasible": "infeasible",
-    "AlmostPrimalInfeasible": "infeasible",
     "DualInfeasible": "unbounded",
     "AlmostDualInfeasible": "unbounded",
 }
@@ -36,15 +35,20 @@ SUPERNODAL = 9
 # With Clarabel's own 1e-8 the last steps of an SDP lose their accuracy, and some solves stall.
 REGULARIZATION = 5e-7
 
+_FAR_VOLTAGE = 100.0  # per unit; a higher limit stands for none, and would spoil the scaling
+
 Rows = tuple[sparse.csr_array, Array]  # (rows, offset): offset + rows @ x lies in a cone
 
 
 class ConicSolver:
     """Minimizes over x = (lifted voltages, dispatch)."""
 
-    def __init__(self, grid: Grid, model: Model, time_limit: float | None = None, block: int | None = None) -> None:
+    def __init__(
+        self, grid: Grid, model: Model, time_limit: float | None = None, block: int | None = None
+    ) -> None:
         self._grid, self._time_limit = grid, time_limit
-        self._lifting = Lifting(grid, _cliques(grid, model, block))
+        cliques, self.block = _cliques(grid, model, block)
+        self._lifting = Lifting(grid, cliques)
         self._dispatch = build_dispatch(grid)
         self._price = self._dispatch.typical_price
         lifted, size = self._lifting.size, self._lifting.size + self._dispatch.size
@@ -72,7 +76,8 @@ class ConicSolver:
         w = self._voltages[: grid.n_bus]
         boxed = sparse.vstack([w, units, dispatch.sloped @ units], format="csr")
         lower = np.r_[grid.vmin**2, dispatch.lower, dispatch.sloped_lower]
-        upper = np.r_[grid.vmax**2, dispatch.upper, dispatch.sloped_upper]
+        highest = np.where(grid.vmax > _FAR_VOLTAGE, np.inf, grid.vmax)
+        upper = np.r_[highest**2, dispatch.upper, dispatch.sloped_upper]
         fixed = lower == upper  # two inequalities would leave no interior
         above, below = np.isfinite(lower) & ~fixed, np.isfinite(upper) & ~fixed
         return {
@@ -143,8 +148,14 @@ class ConicSolver:
             self._clarabel = self._build()
             return Solution("failed", time.perf_counter() - began, str(error))
         seconds = time.perf_counter() - began
-        status, message = _status(result), str(result.status)
-        if status in ("infeasible", "unbounded"):
+        status, word = STATUS.get(str(result.status), "failed"), str(result.status)
+        message = word.replace("CallbackTerminated", OUT_OF_TIME)
+        if self.block is not None:
+            message += f", with blocks of at most {self.block} buses"
+        errors = result.obj_val, result.obj_val_dual, result.r_prim, result.r_dual
+        if status == "inaccurate" and is_accurate(*errors):
+            status = "optimal"
+        if status == "unbounded":
             return Solution(status, seconds, message)
         prediction = self._prediction(self._price * np.array(result.z))
         if status == "failed":
@@ -167,25 +178,22 @@ class ConicSolver:
         )
 
 
-def _cliques(grid: Grid, model: Model, block: int | None) -> list[list[int]]:
+def _cliques(grid: Grid, model: Model, block: int | None) -> tuple[list[list[int]], int | None]:
+    """The blocks, and the size at which they were split, if they were."""
     pairs = joined_pairs(grid)
     if model == "soc":
-        return pairs.tolist()
-    if block:
-        return small_cliques(grid.n_bus, pairs, 1 / stiffness(grid, *pairs.T), block)
-    cliques = chordal_cliques(grid.n_bus, pairs)
+        return pairs.tolist(), None
+    if block is not None:
+        cliques = small_cliques(grid.n_bus, pairs, 1 / stiffness(grid, *pairs.T), block)
+    else:
+        cliques = chordal_cliques(grid.n_bus, pairs)
     entries = sum((len(clique) * block_order(len(clique))) ** 2 for clique in cliques)
-    if entries > MOST_ENTRIES:
-        raise DcpError(
-            f"{grid.name}: the SDP is too large: with cliques of up to {max(map(len, cliques))} "
-            f"buses it has {entries:.1e} dense entries, and the limit is {MOST_ENTRIES:.0e}; "
-            "solve the soc model instead"
-        )
-    return cliques
-
-
-def _status(result: Any) -> Status:
-    status = STATUS.get(str(result.status), "failed")
-    gap = abs(result.obj_val - result.obj_val_dual) / max(1.0, abs(result.obj_val))
-    close = all(error <= ACCURACY for error in (gap, result.r_prim, result.r_dual))
-    return "optimal" if status == "inaccurate" and close else status
+    if entries <= MOST_ENTRIES:
+        return cliques, block
+    if model == "sdp+" and block is None:  # it is asked for its bound, and `sdp` for its optimum
+        return _cliques(grid, model, SMALL_BLOCK)
+    raise DcpError(
+        f"{grid.name}: the SDP is too large: with cliques of up to {max(map(len, cliques))} "
+        f"buses it has {entries:.1e} dense entries, and the limit is {MOST_ENTRIES:.0e}; "
+        f"split them (--block {SMALL_BLOCK}, or block={SMALL_BLOCK}), or solve the soc model"
+    )

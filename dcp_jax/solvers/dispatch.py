@@ -67,7 +67,7 @@ def build_dispatch(grid: Grid) -> Dispatch:
         select(reactive_rows, 2 * n),
         sparse.csr_array((len(kink), 2 * n)),
     ]
-    unit, slope, low, high = _capability_lines(gen)
+    unit, slope, low, high = capability_lines(gen)
     return Dispatch(
         lower=lower,
         upper=np.r_[gen.pmax, dc.pmax, gen.qmax, dc.qmax_fr, dc.qmax_to, hinges + np.inf],
@@ -84,7 +84,7 @@ def build_dispatch(grid: Grid) -> Dispatch:
     )
 
 
-def _capability_lines(gen: Generators) -> tuple[Array, Array, Array, Array]:
+def capability_lines(gen: Generators) -> tuple[Array, Array, Array, Array]:
     """(generator, slope, low, high) of each row low <= q - slope p <= high.
 
     Parallel lines share a row, so that lines which coincide become an equation.

@@ -1,4 +1,4 @@
-"""What the two nonlinear models share: Ipopt's options, its verdicts, and casadi's matrices."""
+"""A nonlinear program with named rows, solved by Ipopt through casadi."""
 
 import time
 from typing import Any, NamedTuple
@@ -10,13 +10,13 @@ from scipy import sparse
 from dcp_jax.grid.model import Array
 from dcp_jax.solvers.dispatch import Dispatch, select
 from dcp_jax.solvers.network import compact
-from dcp_jax.solvers.options import IPOPT_OPTIONS
+from dcp_jax.solvers.options import IPOPT_OPTIONS, OUT_OF_TIME
 from dcp_jax.solvers.solution import Status
 
 STATUS: dict[str, Status] = {
     "Solve_Succeeded": "optimal",
     "Solved_To_Acceptable_Level": "inaccurate",
-    "Infeasible_Problem_Detected": "infeasible",
+    "Infeasible_Problem_Detected": "locally_infeasible",
     "Diverging_Iterates": "unbounded",
 }
 
@@ -118,7 +118,7 @@ class Program:
         began = time.perf_counter()
         result = solver(**given)
         seconds = time.perf_counter() - began
-        message = solver.stats()["return_status"]
+        message = solver.stats()["return_status"].replace("Maximum_CpuTime_Exceeded", OUT_OF_TIME)
         x, on_bounds, on_rows = (result[key].full().ravel() for key in ("x", "lam_x", "lam_g"))
         parts = np.split(self._price * on_rows, np.cumsum(list(self._sizes.values()))[:-1])
         by_name = dict(zip(self._sizes, parts, strict=True))

@@ -4,7 +4,10 @@ import contextlib
 import importlib.util
 import json
 import os
+import re
 import shutil
+import ssl
+import subprocess
 import sys
 import tomllib
 from functools import cache
@@ -13,29 +16,35 @@ from typing import Any
 
 from dcp_jax.errors import DcpError
 from dcp_jax.grid.model import Array, Grid
+from dcp_jax.solvers.options import IPOPT_OPTIONS, NEAR_START
 from dcp_jax.solvers.powermodels import network_data, read_answer
 from dcp_jax.solvers.solution import Model, Solution
 
 OPTIONS: dict[str, dict[str, Any]] = {
-    "Ipopt": {"sb": "yes", "max_iter": 500, "bound_relax_factor": 1e-10},
+    "Ipopt": IPOPT_OPTIONS,
     "MosekTools": {"MSK_IPAR_NUM_THREADS": 1},
     "Clarabel": {},
 }
+
+OLDEST_JULIA = (1, 10, 3)  # that juliacall accepts
+# From this release Julia needs this OpenSSL, and in a Python process it must share Python's.
+_JULIA_WITH_OPENSSL, _OPENSSL = (1, 12), (3, 5)
 
 
 class JuliaSolver:
     """Julia starts once per process; PowerModels builds its model anew for each load."""
 
-    def __init__(self, grid: Grid, model: Model) -> None:
-        self._grid, self._model = grid, model
+    def __init__(self, grid: Grid, model: Model, time_limit: float | None = None) -> None:
+        self._grid, self._model, self._time_limit = grid, model, time_limit
         self._package = solver_package(model)
         self._solve, self._optimizer = _load(self._package)
 
-    def __call__(self, pd: Array, qd: Array) -> Solution:
+    def __call__(self, pd: Array, qd: Array, attempt: int = 0) -> Solution:
         request = {
             "model": self._model,
-            "options": OPTIONS[self._package],
-            "data": network_data(self._grid, self._model, pd, qd),
+            "options": OPTIONS[self._package] | (NEAR_START if attempt else {}),
+            "time_limit": self._time_limit and float(self._time_limit),
+            "data": network_data(self._grid, self._model, pd, qd, attempt),
         }
         try:
             answer = self._solve(json.dumps(request, allow_nan=False), self._optimizer)
@@ -61,13 +70,24 @@ def solver_package(model: Model) -> str:
 
 
 def find_julia() -> str:
-    """The Julia executable, checked before juliacall is imported, which would download one."""
-    named = os.environ.get("PYTHON_JULIACALL_EXE") or os.environ.get("PYTHON_JULIAPKG_EXE")
+    """The Julia executable, checked before juliacall is imported, which would download one.
+
+    Given an executable of the wrong version, juliacall only warns, and installing then fails.
+    """
+    forced = os.environ.get("PYTHON_JULIACALL_EXE")
+    variable = "PYTHON_JULIACALL_EXE" if forced else "PYTHON_JULIAPKG_EXE"
+    named = os.environ.get(variable)
     executable = shutil.which(named or "julia")
     missing = []
     if executable is None:
         where = f"at {named}" if named else "on PATH (https://julialang.org/install)"
-        missing.append(f"Julia 1.10 or newer {where}")
+        missing.append(f"{_wanted_julia()} {where}")
+    elif "juliacall" not in sys.modules and (fault := _unsuitable(executable)):
+        release = "1.11" if _old_openssl() else "release"
+        missing.append(
+            f"{_wanted_julia()}, but {executable} {fault} (install one with `juliaup add "
+            f"{release}`, and name its executable in {variable})"
+        )
     if "juliacall" not in sys.modules and importlib.util.find_spec("juliacall") is None:
         missing.append("the juliacall package (pip install juliacall, or the julia extra)")
     if executable is None or missing:
@@ -76,6 +96,30 @@ def find_julia() -> str:
             "the python back end solves the same models without Julia"
         )
     return executable
+
+
+def _old_openssl() -> bool:
+    return ssl.OPENSSL_VERSION_INFO[:2] < _OPENSSL
+
+
+def _wanted_julia() -> str:
+    if _old_openssl():
+        return "Julia 1.10.3 to 1.11 (later ones need OpenSSL 3.5, and this Python's is older)"
+    return "Julia 1.10.3 or newer"
+
+
+def _unsuitable(executable: str) -> str | None:
+    """What is wrong with this Julia, if anything."""
+    try:
+        run = subprocess.run([executable, "--version"], capture_output=True, timeout=60)
+    except (OSError, subprocess.TimeoutExpired) as error:
+        return f"does not run: {error}"
+    if not (found := re.search(rb"julia version (\d+)\.(\d+)\.(\d+)", run.stdout)):
+        return "does not report a version"
+    version = tuple(map(int, found.groups()))
+    if version < OLDEST_JULIA or (version >= _JULIA_WITH_OPENSSL and _old_openssl()):
+        return f"is {'.'.join(map(str, version))}"
+    return None
 
 
 def _declare() -> None:

@@ -19,8 +19,8 @@ from dcp_jax.solvers.dispatch import select
 class Lifting:
     """Variables are W_ii per bus, then s^2 |V_i - V_j|^2 and s Im(W_ij) per pair in a clique.
 
-    Here s is the pair's `stiffness`. Each V is measured from its bus's no-load angle, so that the two sides of a transformer that
-    shifts by 150 degrees nearly agree too.
+    Here s is the pair's `stiffness`. Each V is measured from its bus's no-load angle, so that
+    the two sides of a transformer that shifts by 150 degrees nearly agree too.
     """
 
     def __init__(self, grid: Grid, cliques: list[list[int]]) -> None:

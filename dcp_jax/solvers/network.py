@@ -9,6 +9,8 @@ from dcp_jax.duals import DualPrediction
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.solvers.dispatch import select
 
+NO_LIMIT = 1e100  # a rating from here up is left out, before its square can overflow
+
 
 @dataclass(frozen=True)
 class Network:
@@ -42,7 +44,7 @@ def build_network(grid: Grid, w: sparse.csr_array, cross: sparse.csr_array) -> N
     flow = own + scale_rows(np.r_[grid.y_ft, grid.y_tf].conj(), both_ways)
     withdrawal = select(bus, grid.n_bus).T @ flow + scale_rows(grid.y_shunt.conj(), w)
     smax = np.tile(grid.smax, 2)
-    limited = np.flatnonzero(np.isfinite(smax))
+    limited = np.flatnonzero(smax < NO_LIMIT)
     return Network(
         withdrawal=sparse.vstack([withdrawal.real, withdrawal.imag], format="csr"),
         limited=limited,

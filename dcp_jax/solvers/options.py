@@ -1,4 +1,4 @@
-"""The settings that both back ends share."""
+"""The settings that the models and the back ends share."""
 
 from typing import Any
 
@@ -16,3 +16,27 @@ IPOPT_OPTIONS: dict[str, Any] = {
 
 # Conic solvers aim for 1e-8 and often stall just short of it. Within this they count as optimal.
 ACCURACY = 1e-6
+
+# Buses in a block of an SDP whose cliques are split. Four lose much more, and six gain little.
+SMALL_BLOCK = 5
+
+# By default Ipopt moves well inside the limits and begins with a large barrier, so that all starts
+# tend to the same optimum. The second set is for a start that has multipliers too.
+NEAR_START: dict[str, Any] = {"mu_init": 1e-4, "bound_push": 1e-4, "bound_frac": 1e-4}
+WARM_START: dict[str, Any] = {
+    "mu_init": 1e-6,
+    "warm_start_init_point": "yes",
+    "warm_start_bound_push": 1e-6,
+    "warm_start_bound_frac": 1e-6,
+    "warm_start_slack_bound_push": 1e-6,
+    "warm_start_slack_bound_frac": 1e-6,
+    "warm_start_mult_bound_push": 1e-6,
+}
+
+OUT_OF_TIME = "time limit reached"  # the message of any solver that the time limit stopped
+
+
+def is_accurate(objective: float, dual_objective: float, *residuals: float) -> bool:
+    """Whether a conic solver that stalled is within `ACCURACY`."""
+    gap = abs(objective - dual_objective) / max(1.0, abs(objective))
+    return all(error <= ACCURACY for error in (gap, *residuals))

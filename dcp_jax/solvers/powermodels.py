@@ -9,33 +9,47 @@ from dcp_jax.duals import DualPrediction
 from dcp_jax.errors import DcpError
 from dcp_jax.grid.islands import reference_buses
 from dcp_jax.grid.model import Array, Cost, Grid
-from dcp_jax.solvers.dispatch import build_dispatch
+from dcp_jax.solvers.dispatch import build_dispatch, capability_lines, read_primal
+from dcp_jax.solvers.inequalities import Inequalities, inequalities
 from dcp_jax.solvers.network import assemble_prediction, from_polar
+from dcp_jax.solvers.options import OUT_OF_TIME, is_accurate
 from dcp_jax.solvers.solution import Model, Primal, Solution, Status
+from dcp_jax.solvers.starts import starting_point
 
+# "INFEASIBLE" counts as failed until its certificate, the multipliers, has been checked.
 STATUS: dict[str, Status] = {
     "OPTIMAL": "optimal",
     "LOCALLY_SOLVED": "optimal",
     "ALMOST_OPTIMAL": "inaccurate",
     "ALMOST_LOCALLY_SOLVED": "inaccurate",
-    "INFEASIBLE": "infeasible",
-    "ALMOST_INFEASIBLE": "infeasible",
-    "LOCALLY_INFEASIBLE": "infeasible",
+    "LOCALLY_INFEASIBLE": "locally_infeasible",
     "DUAL_INFEASIBLE": "unbounded",
     "ALMOST_DUAL_INFEASIBLE": "unbounded",
     "NORM_LIMIT": "unbounded",
 }
 
 
-def network_data(grid: Grid, model: Model, pd: Array, qd: Array) -> dict[str, Any]:
+def network_data(
+    grid: Grid, model: Model, pd: Array, qd: Array, attempt: int = 0
+) -> dict[str, Any]:
     """Components numbered from 1, costs in typical prices, and None for an infinite limit."""
     topology, gen, dc = grid.topology, grid.gen, grid.dcline
-    price, buses = build_dispatch(grid).typical_price, np.arange(1, grid.n_bus + 1)
+    dispatch, buses = build_dispatch(grid), np.arange(1, grid.n_bus + 1)
+    price, start = dispatch.typical_price, starting_point(grid, dispatch, attempt)
+    outputs = read_primal(grid, start.units, start.magnitude**2)
+    unit, slope, low, high = capability_lines(gen)
     bus_type = np.where(np.isin(buses - 1, reference_buses(grid)), 3, 1)
     return {
         "per_unit": True,
         "baseMVA": float(grid.base_mva),
-        "bus": _table(bus_i=buses, bus_type=bus_type, vmin=grid.vmin, vmax=grid.vmax),
+        "bus": _table(
+            bus_i=buses,
+            bus_type=bus_type,
+            vmin=grid.vmin,
+            vmax=grid.vmax,
+            vm_start=start.magnitude,
+            va_start=start.angle,
+        ),
         "load": _table(load_bus=buses, status=1, pd=pd, qd=qd),
         "shunt": _table(shunt_bus=buses, status=1, gs=grid.y_shunt.real, bs=grid.y_shunt.imag),
         "branch": _branches(grid, model),
@@ -46,6 +60,8 @@ def network_data(grid: Grid, model: Model, pd: Array, qd: Array) -> dict[str, An
             pmax=gen.pmax,
             qmin=gen.qmin,
             qmax=gen.qmax,
+            pg_start=outputs.pg,
+            qg_start=outputs.qg,
             convex_cost=_costs(gen.cost, price),
         ),
         "dcline": _table(
@@ -63,6 +79,8 @@ def network_data(grid: Grid, model: Model, pd: Array, qd: Array) -> dict[str, An
             qmaxt=-dc.qmin_to,
             convex_cost=_costs(dc.cost, price),
         ),
+        "inequality": _inequality_rows(grid, model),
+        "capability": _table(gen=unit + 1, slope=slope, low=low, high=high),
         "storage": {},
         "switch": {},
     }
@@ -96,6 +114,26 @@ def _turned(grid: Grid, at_from: Array, at_to: Array) -> Array:
     return np.where(grid.topology.f_bus > grid.topology.t_bus, [at_to, at_from], [at_from, at_to])
 
 
+def _families(grid: Grid, model: Model) -> Inequalities:
+    """All but the angle limits, which travel with their branches."""
+    return {k: family for k, family in inequalities(grid, model).items() if "angle" not in k}
+
+
+def _inequality_rows(grid: Grid, model: Model) -> dict[str, dict[str, Any]]:
+    """at_from w_f + at_to w_t + real Re(W) + imag Im(W) <= limit, with the branch as turned."""
+    columns = []
+    for family in _families(grid, model).values():
+        f, t = grid.topology.f_bus[family.branches], grid.topology.t_bus[family.branches]
+        own = np.where(f > t, [family.at_to, family.at_from], [family.at_from, family.at_to])
+        imag = np.where(f > t, 1, -1) * family.across.imag
+        numbers = family.scale * np.array([*own, family.across.real, imag, family.limit])
+        columns.append((np.minimum(f, t) + 1, np.maximum(f, t) + 1, *numbers))
+    if not columns:
+        return {}
+    names = ("f_bus", "t_bus", "at_from", "at_to", "real", "imag", "limit")
+    return _table(**dict(zip(names, map(np.concatenate, zip(*columns, strict=True)), strict=True)))
+
+
 def _branches(grid: Grid, model: Model) -> dict[str, dict[str, Any]]:
     if not np.allclose(np.abs(grid.y_ft), np.abs(grid.y_tf), rtol=1e-9, atol=0):
         raise DcpError(f"{grid.name}: PowerModels cannot hold a branch with |y_ft| != |y_tf|")
@@ -112,7 +150,7 @@ def _branches(grid: Grid, model: Model) -> dict[str, dict[str, Any]]:
     # PowerModels' clique tree needs a connected grid, so open branches tie the islands together.
     # It inverts impedances with pinv, for which 0 is an open branch.
     anchors = np.sort(reference_buses(grid))
-    ties = len(anchors) - 1 if model == "sdp" else 0
+    ties = len(anchors) - 1 if model in ("sdp", "sdp+") else 0
 
     def padded(values: Array, fill: float = 0.0) -> Array:
         return np.r_[values, np.full(ties, fill)]
@@ -140,9 +178,14 @@ def _branches(grid: Grid, model: Model) -> dict[str, dict[str, Any]]:
 def read_answer(grid: Grid, model: Model, answer: dict[str, Any]) -> Solution:
     message, point, duals = answer["termination"], answer["primal"], answer["dual"]
     status = STATUS.get(message, "failed")
+    errors = answer["accuracy"]
+    if status == "inaccurate" and errors and None not in errors and is_accurate(*errors):
+        status = "optimal"
     if status in ("optimal", "inaccurate") and (point is None or point["objective"] is None):
         status = "failed"
-    solution = Solution(status, float(answer["seconds"]), message)
+    solution = Solution(
+        status, float(answer["seconds"]), message.replace("TIME_LIMIT", OUT_OF_TIME)
+    )
     dispatch = build_dispatch(grid)
     if status in ("optimal", "inaccurate"):
         objective = dispatch.constant + dispatch.typical_price * point["objective"]
@@ -152,7 +195,9 @@ def read_answer(grid: Grid, model: Model, answer: dict[str, Any]) -> Solution:
     if duals is None:
         return solution
     voltage = None if solution.primal is None else solution.primal.voltage
-    return replace(solution, prediction=_prediction(grid, duals, dispatch.typical_price, voltage))
+    return replace(
+        solution, prediction=_prediction(grid, model, duals, dispatch.typical_price, voltage)
+    )
 
 
 def _primal(model: Model, point: dict[str, Any]) -> Primal:
@@ -165,7 +210,7 @@ def _primal(model: Model, point: dict[str, Any]) -> Primal:
 
 
 def _prediction(
-    grid: Grid, duals: dict[str, Any], price: float, voltage: Array | None
+    grid: Grid, model: Model, duals: dict[str, Any], price: float, voltage: Array | None
 ) -> DualPrediction:
     """JuMP subtracts dual * (left side - right side) from the cost; a missing dual counts as 0."""
 
@@ -179,11 +224,15 @@ def _prediction(
     magnitude = -read("magnitude_lower") - read("magnitude_upper")
     thermal = per_branch("thermal_fr", "thermal_to").ravel()
     angle = per_branch("angle_lower", "angle_upper")
+    found, rows = {}, -read("inequality")
+    for name, family in _families(grid, model).items():
+        own, rows = np.split(rows, [len(family.branches)])
+        found[name] = family.multipliers(grid, own)
     if voltage is None:
-        return assemble_prediction(
-            lam, thermal, magnitude, mu_angle_min=angle[0], mu_angle_max=angle[1]
-        )
-    return from_polar(grid, voltage, lam, -thermal, 0 * thermal, magnitude, angle[1] - angle[0])
+        found |= {"mu_angle_min": angle[0], "mu_angle_max": angle[1]}
+        return assemble_prediction(lam, thermal, magnitude, **found)
+    rated = np.ravel(list(found.values()))  # the AC model has only the current ratings
+    return from_polar(grid, voltage, lam, -thermal, rated, magnitude, angle[1] - angle[0])
 
 
 def _number(dual: Any) -> complex:

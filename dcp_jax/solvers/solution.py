@@ -1,6 +1,6 @@
 """What a reference solve returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
 from dcp_jax.duals import Dual, DualPrediction
@@ -8,7 +8,9 @@ from dcp_jax.grid.model import Array
 
 Model: TypeAlias = Literal["ac", "soc", "sdp", "sdp+"]
 Backend: TypeAlias = Literal["python", "julia"]
-Status: TypeAlias = Literal["optimal", "inaccurate", "infeasible", "unbounded", "failed"]
+Status: TypeAlias = Literal[
+    "optimal", "inaccurate", "infeasible", "locally_infeasible", "unbounded", "failed"
+]
 
 
 @dataclass(frozen=True)
@@ -28,8 +30,9 @@ class Primal:
 class Solution:
     """The outcome of one solve.
 
-    "inaccurate" means that the solver met only its reduced tolerances. For the AC model,
-    "optimal" and "infeasible" are local statements.
+    "inaccurate" means that the solver met only its reduced tolerances, and for the AC model
+    "optimal" is a local statement. "infeasible" is proved: no AC operating point serves the load.
+    "locally_infeasible" is only Ipopt's verdict, which another start might overturn.
     """
 
     status: Status
@@ -40,3 +43,5 @@ class Solution:
     prediction: DualPrediction | None = None  # the solver's multipliers, as it left them
     dual: Dual | None = None  # the prediction, completed and verified
     certified_bound: float | None = None  # $/h; at most the AC optimum, whatever the status
+    # The proof of "infeasible", for `verify_ray`. Solutions that differ only in it are equal.
+    ray: Dual | None = field(default=None, compare=False)

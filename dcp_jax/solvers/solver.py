@@ -1,10 +1,11 @@
 """One interface to every model and back end."""
 
 import os
+import time
 from collections.abc import Callable, Mapping
-from dataclasses import fields, replace
-from numbers import Integral, Real
-from typing import Any, TypeAlias, get_args
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -14,12 +15,18 @@ from dcp_jax.duals import Dual, DualPrediction
 from dcp_jax.errors import DcpError
 from dcp_jax.grid.invariants import checked_grid
 from dcp_jax.grid.model import Array, Grid
-from dcp_jax.solvers.certify import certified
+from dcp_jax.grid.reach import far_dc_limits, without_far_limits
+from dcp_jax.solvers.arguments import Settings, vector, warm_start
+from dcp_jax.solvers.certify import certified, with_higher_bound
+from dcp_jax.solvers.options import ACCURACY
+from dcp_jax.solvers.proofs import Prover
 from dcp_jax.solvers.solution import Backend, Model, Primal, Solution
 from dcp_jax.solvers.threads import loaded_pools
 
 Case: TypeAlias = Grid | str | os.PathLike | Mapping[str, Any]  # a grid, or what `load_case` takes
 Solver: TypeAlias = Callable[..., Solution]  # (pd=None, qd=None, *, start=None, multipliers=None)
+
+LEAST_STARTS = 3  # tried before the AC model gives up, however few were asked for
 
 
 def make_solver(
@@ -28,47 +35,31 @@ def make_solver(
     backend: Backend = "python",
     *,
     certify: bool = True,
+    prove: bool = True,
     starts: int = 1,
+    block: int | None = None,
     time_limit: float | None = None,
 ) -> Solver:
     """Set a model up once; call the result with (pd, qd), per unit, for each load.
 
     The AC solver of the python back end also takes `start`, a `Primal` with voltages, and with it
-    `multipliers`, a `DualPrediction` or `Dual`. It then solves once, from there.
+    `multipliers`, a `DualPrediction` or `Dual`. It then solves once from there, and seeks no proof.
 
     Args:
         grid: a grid, changed or not, or a case for `load_case`.
         certify: without it solutions hold no `dual` or `certified_bound`.
+        prove: seek a proof of infeasibility when a solve fails. With neither this nor `certify`,
+            nothing is compiled and no status is "infeasible".
         starts: the AC model keeps the cheapest local optimum of this many starts.
-        time_limit: CPU seconds for each run of a solver. A relaxation that is stopped still
-            certifies a bound.
+        block: split an SDP's cliques into blocks of at most this many buses, for large grids.
+        time_limit: CPU seconds. A run of a solver stops after that long, and no further run begins
+            once a load has taken that long. A relaxation that is stopped still certifies a bound.
     """
-    _check_options(model, backend, starts, time_limit)
+    settings = Settings(model, backend, certify, prove, starts, block, time_limit)
     if isinstance(grid, str | os.PathLike | Mapping):
         grid = load_case(grid)
-    checked: Grid = jax.tree.map(np.asarray, checked_grid(grid, widen=True))
-    run = _set_up(checked, model, backend, starts, time_limit)
-    pools = loaded_pools()
-
-    def solver(
-        pd: Array | None = None,
-        qd: Array | None = None,
-        *,
-        start: Primal | None = None,
-        multipliers: DualPrediction | Dual | None = None,
-    ) -> Solution:
-        pd = _vector(checked, "pd", checked.pd if pd is None else pd)
-        qd = _vector(checked, "qd", checked.qd if qd is None else qd)
-        with pools.limit(limits=1):
-            if start is None and multipliers is None:
-                solution = run(pd, qd)
-            elif (model, backend) == ("ac", "python"):
-                solution = run.warm(pd, qd, *_warm_start(checked, start, multipliers))
-            else:
-                raise DcpError("only the ac model of the python back end takes a start")
-        return certified(checked, model, solution, pd, qd) if certify else solution
-
-    return solver
+    # A copy, so that a later edit cannot part the grid that is solved from the one certified.
+    return _Solver(jax.tree.map(np.array, checked_grid(grid, widen=True)), settings)
 
 
 def solve(
@@ -79,80 +70,116 @@ def solve(
     backend: Backend = "python",
     *,
     certify: bool = True,
+    prove: bool = True,
     starts: int = 1,
+    block: int | None = None,
     time_limit: float | None = None,
 ) -> Solution:
     """Solve one instance; a load that is left out is the nominal one. See `make_solver`."""
-    solver = make_solver(
-        grid, model, backend, certify=certify, starts=starts, time_limit=time_limit
-    )
-    return solver(pd, qd)
+    effort: dict[str, Any] = {"starts": starts, "block": block, "time_limit": time_limit}
+    return make_solver(grid, model, backend, certify=certify, prove=prove, **effort)(pd, qd)
 
 
-def _check_options(model: Model, backend: Backend, starts: int, time_limit: float | None) -> None:
-    for kind, value, choices in (("model", model, Model), ("backend", backend, Backend)):
-        if value not in get_args(choices):
-            raise DcpError(f"unknown {kind} {value!r}; choose from {', '.join(get_args(choices))}")
-    if not (isinstance(starts, Integral) and starts >= 1):
-        raise DcpError(f"starts must be a whole number of at least 1, not {starts!r}")
-    if starts > 1 and model != "ac":
-        raise DcpError(f"starts applies to the ac model; {model} is convex, so one start is enough")
-    if time_limit is not None and not (isinstance(time_limit, Real) and 0 < time_limit < np.inf):
-        raise DcpError(f"time_limit must be a positive number of seconds, not {time_limit!r}")
+class _Solver:
+    def __init__(self, grid: Grid, settings: Settings) -> None:
+        self._grid, self._settings = grid, settings
+        # Ipopt copes with huge limits, and its point must obey them all.
+        self._posed = grid if settings.model == "ac" else _within_reach(grid)
+        self._run = _set_up(self._posed, settings)
+        self._pools = loaded_pools()
+        self._deadline = np.inf
+
+    def __call__(
+        self,
+        pd: Array | None = None,
+        qd: Array | None = None,
+        *,
+        start: Primal | None = None,
+        multipliers: DualPrediction | Dual | None = None,
+    ) -> Solution:
+        grid, settings = self._grid, self._settings
+        pd = vector(grid, "pd", grid.pd if pd is None else pd)
+        qd = vector(grid, "qd", grid.qd if qd is None else qd)
+        self._deadline = time.process_time() + (settings.time_limit or np.inf)
+        with self._pools.limit(limits=1):
+            if start is None and multipliers is None:
+                solution = self._search(pd, qd)
+            elif (settings.model, settings.backend) == ("ac", "python"):
+                solution = self._run.warm(pd, qd, *warm_start(grid, start, multipliers))
+            else:
+                raise DcpError("only the ac model of the python back end takes a start")
+        if not settings.certify:
+            return solution
+        solution = certified(grid, settings.model, solution, pd, qd)
+        exact = getattr(self._run, "block", None) is None
+        if settings.model == "sdp+" and exact and _fell_short(solution) and self._has_time():
+            return with_higher_bound(solution, self._plain_sdp(pd, qd))
+        return solution
+
+    def _search(self, pd: Array, qd: Array) -> Solution:
+        """A proof comes before more starts, since most loads that fail are infeasible."""
+        settings = self._settings
+        if settings.prove and (proof := self._prover.by_shortage(pd, qd)):
+            return proof
+        first = self._run(pd, qd)
+        if first.status == "unbounded" and self._posed is not self._grid:
+            first = _set_up(self._grid, settings)(pd, qd)  # a far limit was within reach after all
+        gave_up = first.status in ("failed", "locally_infeasible") and self._has_time()
+        if settings.prove and gave_up and (proof := self._prover.after(first, pd, qd)):
+            return proof
+        if settings.model != "ac":
+            return first
+        tried = [first]
+        while len(tried) < settings.starts or (gave_up and len(tried) < LEAST_STARTS):
+            if not self._has_time():
+                break
+            tried.append(self._run(pd, qd, len(tried)))
+            gave_up = gave_up and tried[-1].objective is None
+        best = min(tried, key=lambda s: np.inf if s.objective is None else s.objective)
+        return replace(best, seconds=sum(solution.seconds for solution in tried))
+
+    def _has_time(self) -> bool:
+        return time.process_time() < self._deadline
+
+    @cached_property
+    def _prover(self) -> Prover:
+        return Prover(self._grid, _within_reach(self._grid), self._settings.time_limit)
+
+    @cached_property
+    def _plain_sdp(self) -> Solver:
+        return _Solver(self._grid, replace(self._settings, model="sdp", prove=False))
 
 
-def _set_up(grid: Grid, model: Model, backend: Backend, starts: int, limit: float | None) -> Any:
+def _fell_short(solution: Solution) -> bool:
+    """Whether a relaxation's bound may be below its optimum for want of accuracy."""
+    if solution.status in ("infeasible", "unbounded"):
+        return False
+    objective, bound = solution.objective, solution.certified_bound
+    if solution.status != "optimal" or objective is None or bound is None:
+        return True
+    return objective - bound > ACCURACY * abs(objective)
+
+
+def _within_reach(grid: Grid) -> Grid:
+    """Without limits such as 1e9, which would cost a conic solver its accuracy."""
+    dc, (low, high) = grid.dcline, far_dc_limits(grid)
+    near = without_far_limits(grid)
+    if not (low.any() or high.any()):
+        return near
+    limits = {"pmin": np.where(low, -np.inf, dc.pmin), "pmax": np.where(high, np.inf, dc.pmax)}
+    return replace(near, dcline=replace(near.dcline, **limits))
+
+
+def _set_up(grid: Grid, settings: Settings) -> Any:
     # Imported here, so that importing the package loads no solver.
-    if backend == "julia":
+    if settings.backend == "julia":
         from dcp_jax.solvers.julia import JuliaSolver
 
-        return JuliaSolver(grid, model)
-    if model == "ac":
+        return JuliaSolver(grid, settings.model, settings.time_limit)
+    if settings.model == "ac":
         from dcp_jax.solvers.ac import AcSolver
 
-        return AcSolver(grid, starts, limit)
+        return AcSolver(grid, settings.time_limit)
     from dcp_jax.solvers.conic import ConicSolver
 
-    return ConicSolver(grid, model, limit)
-
-
-def _warm_start(
-    grid: Grid, start: Primal | None, multipliers: DualPrediction | Dual | None
-) -> tuple[Primal, DualPrediction | None]:
-    if not isinstance(start, Primal) or start.voltage is None:
-        raise DcpError("start must be a Primal with voltages, such as an AC solution's `primal`")
-    start = _with_vectors(grid, start, "start")
-    if isinstance(multipliers, Dual):
-        multipliers = multipliers.prediction
-    if not isinstance(multipliers, DualPrediction | None):
-        raise DcpError("multipliers must be a DualPrediction or a Dual")
-    return start, multipliers and _with_vectors(grid, multipliers, "multipliers")
-
-
-def _with_vectors(grid: Grid, record: Any, source: str) -> Any:
-    given = {field.name: getattr(record, field.name) for field in fields(record)}
-    read = {k: _vector(grid, k, x, f"{source}.") for k, x in given.items() if x is not None}
-    return replace(record, **read)
-
-
-def _vector(grid: Grid, name: str, given: Array, source: str = "") -> Array:
-    if name in ("pd", "qd", "w", "voltage", "lam_p", "lam_q", "mu_w"):
-        each, ids = "bus", grid.bus_ids
-    elif name in ("pg", "qg"):
-        each, ids = "generator", grid.gen_ids
-    else:
-        each, ids = ("DC line", grid.dcline_ids) if "_dc" in name else ("branch", grid.branch_ids)
-    kinds, number = ("fiuc", "complex") if name == "voltage" else ("fiu", "real")
-    try:
-        values = np.asarray(given)
-    except ValueError as error:
-        raise DcpError(f"{grid.name}: {source}{name} is not an array: {error}") from error
-    if values.dtype.kind not in kinds or values.shape != ids.shape:
-        raise DcpError(
-            f"{grid.name}: {source}{name} must hold one {number} number per {each}, shape "
-            f"{ids.shape}; got {values.dtype} of shape {values.shape}"
-        )
-    if not np.isfinite(values).all():
-        place = ids[~np.isfinite(values)][0]
-        raise DcpError(f"{grid.name}: {source}{name} is not finite at {each} {place}")
-    return values.astype(complex if name == "voltage" else float)
+    return ConicSolver(grid, settings.model, settings.time_limit, settings.block)

@@ -13,10 +13,13 @@ import pytest
 
 from dcp_jax.cases import load_case
 from dcp_jax.errors import DcpError
+from dcp_jax.grid.model import Capability
 from dcp_jax.solvers import Solution, julia, solve
 from dcp_jax.solvers.dispatch import build_dispatch
-from dcp_jax.solvers.powermodels import network_data, read_answer
+from dcp_jax.solvers.options import IPOPT_OPTIONS
+from dcp_jax.solvers.powermodels import _families, network_data, read_answer
 from tests.random_grids import random_grid
+from tests.solvers.grids import rated_grid
 
 SOURCE = (julia.project_folder() / "reference.jl").read_text()
 
@@ -85,12 +88,35 @@ def test_units_keep_their_limits_and_costs():
 
 
 def test_every_field_that_the_julia_source_reads_is_sent():
-    data = sent(random_grid(0), "ac")
+    grid = load_case("5_pjm")
+    lines = Capability(*np.outer([-1.0, 0.1, 1.0, -0.1], np.ones(grid.n_gen)))
+    curved = sent(replace(grid, gen=replace(grid.gen, capability=lines)), "ac")
+    data = sent(random_grid(0), "sdp+")
     rows = {kind: data[kind]["1"] for kind in ("bus", "branch", "gen")}
+    rows |= {"row": data["inequality"]["1"], "curve": curved["capability"]["1"]}
     rows |= {"line": data["dcline"]["1"], "cost": data["gen"]["1"]["convex_cost"]}
     for variable, row in rows.items():
         read = set(re.findall(rf'\b{variable}\["(\w+)"\]', SOURCE))
         assert read and read <= set(row)
+
+
+def test_current_limits_and_cuts_are_the_same_inequalities_on_turned_branches():
+    grid = rated_grid(1)
+    f, t = grid.topology.f_bus, grid.topology.t_bus
+    assert (f > t).any()
+    v = np.random.default_rng(0).normal(size=(grid.n_bus, 2)) @ [1, 1j]
+    w, expected = abs(v) ** 2, []
+    for family in _families(grid, "sdp+").values():
+        i, j = f[family.branches], t[family.branches]
+        left = family.at_from * w[i] + family.at_to * w[j] + family.across * v[i] * v[j].conj()
+        expected += list(family.scale * (family.limit - left.real))
+    rows = sent(grid, "sdp+")["inequality"]
+    i, j = column(rows, "f_bus") - 1, column(rows, "t_bus") - 1
+    product = v[i] * v[j].conj()
+    terms = {"at_from": w[i], "at_to": w[j], "real": product.real, "imag": product.imag}
+    slack = column(rows, "limit") - sum(column(rows, name) * x for name, x in terms.items())
+    assert (i < j).all() and slack == pytest.approx(expected)
+    assert len(sent(grid, "ac")["inequality"]) == 2 * np.isfinite(grid.imax).sum()
 
 
 def test_a_branch_that_is_no_pi_section_is_refused():
@@ -99,7 +125,7 @@ def test_a_branch_that_is_no_pi_section_is_refused():
         sent(replace(grid, y_ft=2 * grid.y_ft), "ac")
 
 
-def answer_in_jumps_terms(grid, solution):
+def answer_in_jumps_terms(grid, model, solution):
     """What reference.jl would return for a solution of the Python back end."""
     dispatch, point, y = build_dispatch(grid), solution.primal, solution.prediction
     f, t = grid.topology.f_bus, grid.topology.t_bus
@@ -112,7 +138,10 @@ def answer_in_jumps_terms(grid, solution):
         angle, magnitude, size = angle * abs(v[f] * v[t]), 2 * abs(v) * magnitude, abs(v)
     for pair in (thermal, angle):
         pair[:, f > t] = pair[::-1, f > t]
+    families = _families(grid, model).items()
+    rows = [-getattr(y, name)[family.branches] / family.scale for name, family in families]
     duals = {
+        "inequality": np.concatenate([[], *rows]),
         "balance_p": -y.lam_p,
         "balance_q": -y.lam_q,
         "magnitude_lower": np.maximum(-magnitude, 0),
@@ -130,14 +159,15 @@ def answer_in_jumps_terms(grid, solution):
         **{name: getattr(point, name).tolist() for name in ("pg", "qg", "p_dc")},
         **{name: (-getattr(point, name)).tolist() for name in ("q_dc_fr", "q_dc_to")},
     }
-    return {"termination": "OPTIMAL", "seconds": 0.5, "primal": primal, "dual": duals}
+    outcome = {"termination": "OPTIMAL", "seconds": 0.5, "accuracy": None}
+    return outcome | {"primal": primal, "dual": duals}
 
 
-@pytest.mark.parametrize("model", ["ac", "soc", "sdp"])
+@pytest.mark.parametrize("model", ["ac", "soc", "sdp", "sdp+"])
 def test_an_answer_reads_back_to_the_same_solution(model):
-    grid = random_grid(1, structure=0)
+    grid = rated_grid(1)
     expected = solve(grid, model=model, certify=False)
-    answer = answer_in_jumps_terms(grid, expected)
+    answer = answer_in_jumps_terms(grid, model, expected)
     written = set(re.findall(r'"(\w+)" =>', SOURCE))
     assert {*answer, *answer["primal"], *answer["dual"]} <= written
     solution = read_answer(grid, model, answer)
@@ -150,13 +180,32 @@ def test_an_answer_reads_back_to_the_same_solution(model):
 
 def test_failures_carry_no_objective():
     grid = random_grid(1, structure=0)
-    answer = answer_in_jumps_terms(grid, solve(grid, model="sdp", certify=False))
-    infeasible = read_answer(grid, "sdp", answer | {"termination": "INFEASIBLE"})
-    assert infeasible == Solution("infeasible", 0.5, "INFEASIBLE")
-    stalled = read_answer(grid, "sdp", answer | {"termination": "SLOW_PROGRESS"})
-    assert (stalled.status, stalled.objective) == ("failed", None) and stalled.prediction
+    answer = answer_in_jumps_terms(grid, "sdp", solve(grid, model="sdp", certify=False))
+    for word in ("INFEASIBLE", "SLOW_PROGRESS"):  # only checked multipliers prove anything
+        stalled = read_answer(grid, "sdp", answer | {"termination": word})
+        assert (stalled.status, stalled.objective) == ("failed", None) and stalled.prediction
+    local = read_answer(grid, "ac", answer | {"termination": "LOCALLY_INFEASIBLE"})
+    assert local == Solution("locally_infeasible", 0.5, "LOCALLY_INFEASIBLE")
     empty = read_answer(grid, "sdp", answer | {"primal": None, "dual": None})
     assert empty == Solution("failed", 0.5, "OPTIMAL")
+
+
+def test_a_stalled_conic_solve_within_our_accuracy_is_optimal():
+    grid = random_grid(1, structure=0)
+    answer = answer_in_jumps_terms(grid, "sdp", solve(grid, model="sdp", certify=False))
+
+    def status(*accuracy):
+        stalled = answer | {"termination": "ALMOST_OPTIMAL", "accuracy": accuracy}
+        return read_answer(grid, "sdp", stalled).status
+
+    assert status(2.0, 2.0 - 1e-6, 1e-7, 1e-7) == "optimal"
+    assert status(2.0, 2.0 - 1e-5, 1e-7, 1e-7) == status(2.0, 2.0, 1e-5, 0.0) == "inaccurate"
+    assert status(2.0, None, 0.0, 0.0) == status() == "inaccurate"
+
+
+def stand_in_for_julia(path, version):
+    path.write_text(f"#!/bin/sh\necho julia version {version}\n")
+    path.chmod(0o755)
 
 
 @pytest.fixture
@@ -176,8 +225,34 @@ def bare(monkeypatch, tmp_path):
 
 
 def test_without_julia_the_message_comes_before_any_import(bare):
-    with pytest.raises(DcpError, match=r"needs Julia 1.10 or newer on PATH.*python back end"):
+    with pytest.raises(DcpError, match=r"needs Julia 1.10.3 .* on PATH.*python back end"):
         solve(random_grid(0), backend="julia")
+    assert "juliacall" not in sys.modules
+
+
+@pytest.mark.parametrize("variable", ["PYTHON_JULIAPKG_EXE", "PYTHON_JULIACALL_EXE"])
+@pytest.mark.parametrize(
+    ("version", "openssl", "advice"),
+    [
+        ("1.10.2", (3, 5), "1.10.3 or newer, but .* is 1.10.2 .*juliaup add release"),
+        ("1.12.0", (3, 0), "1.10.3 to 1.11 .*OpenSSL.* is 1.12.0 .*juliaup add 1.11"),
+        ("unknown", (3, 5), "does not report a version"),
+        ("1.10.3", (3, 0), None),
+        ("1.11.7", (3, 0), None),
+        ("1.12.0", (3, 5), None),
+    ],
+)
+def test_julias_version_is_checked_first(bare, monkeypatch, variable, version, openssl, advice):
+    stand_in_for_julia(bare / "other", version)
+    (bare / "juliacall.py").touch()
+    monkeypatch.syspath_prepend(bare)
+    monkeypatch.setenv(variable, str(bare / "other"))
+    monkeypatch.setattr(julia.ssl, "OPENSSL_VERSION_INFO", openssl)
+    if advice is None:
+        assert julia.find_julia() == str(bare / "other")
+    else:
+        with pytest.raises(DcpError, match=f"{advice}.*{variable}"):
+            solve(random_grid(0), backend="julia")
     assert "juliacall" not in sys.modules
 
 
@@ -191,14 +266,14 @@ def test_mosek_is_used_only_with_a_licence(bare):
 def test_a_solve_through_a_stand_in_for_juliacall(bare, monkeypatch, capsys):
     grid = random_grid(1, structure=0)
     expected = solve(grid, model="sdp")
-    (bare / "julia").touch(mode=0o755)
+    stand_in_for_julia(bare / "julia", "1.11.7")
     (bare / "juliacall.py").write_text(
         "import os\n"
         "from juliapkg import Base, newmodule\n"
         "JuliaError, EXECUTABLE = ArithmeticError, os.environ['PYTHON_JULIAPKG_EXE']\n"
         "print('resolving')\n"
     )
-    run = Mock(return_value=json.dumps(answer_in_jumps_terms(grid, expected)))
+    run = Mock(return_value=json.dumps(answer_in_jumps_terms(grid, "sdp", expected)))
     module = SimpleNamespace(seval={"DcpReference.solve": run}.get)
     juliapkg = Mock(newmodule=lambda name: module)
     monkeypatch.setitem(sys.modules, "juliapkg", juliapkg)
@@ -211,6 +286,10 @@ def test_a_solve_through_a_stand_in_for_juliacall(bare, monkeypatch, capsys):
     assert declared == {"Clarabel", "Ipopt", "JSON", "JuMP", "PowerModels"}
     assert str(bare / "julia") == sys.modules["juliacall"].EXECUTABLE
     assert capsys.readouterr().out == ""
+    run.return_value = json.dumps(answer_in_jumps_terms(grid, "ac", solve(grid, certify=False)))
+    solve(grid, backend="julia", certify=False, time_limit=7)
+    request = json.loads(run.call_args.args[0])
+    assert (request["options"], request["time_limit"]) == (IPOPT_OPTIONS, 7)
     run.side_effect = ArithmeticError("no licence")
     with pytest.raises(DcpError, match="PowerModels failed: no licence"):
         solve(grid, model="sdp", backend="julia")
@@ -231,9 +310,9 @@ def test_the_julia_source_parses():
 
 
 @pytest.mark.skipif(not has_julia(), reason="needs Julia and juliacall")
-@pytest.mark.parametrize("model", ["ac", "soc", "sdp"])
+@pytest.mark.parametrize("model", ["ac", "soc", "sdp", "sdp+"])
 def test_the_back_ends_agree(model):
-    for grid in (load_case("5_pjm"), load_case("14_ieee__sad"), random_grid(1, structure=0)):
+    for grid in (load_case("5_pjm"), load_case("14_ieee__sad"), rated_grid(1)):
         ours, theirs = (solve(grid, model=model, backend=name) for name in ("python", "julia"))
         assert theirs.objective == pytest.approx(ours.objective, rel=1e-4)
         assert theirs.certified_bound == pytest.approx(ours.certified_bound, rel=1e-3)
