@@ -6,6 +6,7 @@ import gc
 import sys
 from collections.abc import Sequence
 from importlib import import_module, metadata
+from types import ModuleType
 
 from dcp_jax.cli.program import exit_code
 
@@ -14,6 +15,8 @@ __all__ = ["main"]
 _COMMANDS = {
     "train": "train a proxy for a case, and verify its test bounds",
     "bound": "a certified lower bound for each row of a load file",
+    "dispatch": "a feasible dispatch for each row of a load file, with its proven gap",
+    "certify": "check dispatches from anywhere: feasible, and how far from optimal",
     "screen": "rank every single outage: proved infeasible, then by bound",
     "evaluate": "a run's gaps against Ipopt and baselines, with plots",
     "sweep": "train every combination of settings, and rank them",
@@ -42,7 +45,18 @@ def main(argv: Sequence[str] | None = None) -> int:
         return exit_code(_print_version)
     if (command := chosen.command) is None:
         parser.error("give a command")
-    return exit_code(lambda: import_module(f"dcp_jax.cli.{command}").main(arguments[1:]))
+    return exit_code(lambda: _command(command, argv is None).main(arguments[1:]))
+
+
+def _command(name: str, owns_process: bool) -> ModuleType:
+    """Imports make many objects that never die. Searching them for garbage only costs time."""
+    if not owns_process:
+        return import_module(f"dcp_jax.cli.{name}")
+    gc.disable()
+    module = import_module(f"dcp_jax.cli.{name}")
+    gc.freeze()
+    gc.enable()
+    return module
 
 
 def _print_version() -> None:
