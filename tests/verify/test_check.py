@@ -13,6 +13,7 @@ from dcp_jax.duals import Dual
 from dcp_jax.errors import DcpError
 from dcp_jax.verify import verify_dual
 from tests.random_grids import random_grid, random_prediction
+from tests.verify.samples import with_every_limit, with_every_multiplier
 
 complete = jax.jit(complete_dual, static_argnames="method")
 
@@ -101,6 +102,19 @@ def test_a_small_change_to_any_variable_is_caught(grid, name):
 def test_each_violation_is_named(grid, violation, index, changes):
     dual = moved(completed(grid), index, **changes)
     assert set(check(grid, replace(dual, bound=-1e9)).violations) == {violation}
+
+
+@pytest.mark.parametrize("name", [field.name for field in fields(Dual) if field.default is None])
+def test_each_optional_multiplier_is_checked(grid, name):
+    grid = with_every_limit(grid, 0)
+    lines = grid.gen.capability
+    grid.imax[[0, -1]], lines.low[0], lines.high[0] = (1.0, np.inf), -0.5, 0.5
+    prediction = with_every_multiplier(grid, random_prediction(grid, 0), 0, 100.0)
+    dual = jax.tree.map(np.asarray, complete(grid, prediction, grid.pd, grid.qd))
+    assert check(grid, dual).ok and not check(grid, moved(dual, 0, **{name: 1e-3})).ok
+    negative = moved(dual, 0, **{name: -getattr(dual, name)[0] - 1e-9})
+    assert "negative_multiplier" in check(grid, negative).violations
+    assert "absent_limit" in check(grid, moved(dual, -1, **{name: 1e-20})).violations
 
 
 def test_a_price_above_an_unlimited_generators_cost_is_refused(grid):

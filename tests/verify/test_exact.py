@@ -9,8 +9,10 @@ import numpy as np
 import pytest
 
 from dcp_jax.completion import complete_dual
+from dcp_jax.grid import Changes, apply_changes
 from dcp_jax.verify import verify_dual
 from tests.random_grids import random_grid, random_prediction
+from tests.verify.samples import with_every_limit, with_every_multiplier
 
 complete = jax.jit(complete_dual)
 
@@ -44,6 +46,11 @@ def least(lower, upper, price, cost=None, unit=None):
     )
 
 
+def multiplier(dual, name, k):
+    values = getattr(dual, name)
+    return 0 if values is None else Fraction(values[k])
+
+
 def lagrangian(grid, dual):
     """(constant, Q): the Lagrangian is at least constant + x^T Q x, with x = (Re V, Im V)."""
     n, topology, gen, dc = grid.n_bus, grid.topology, grid.gen, grid.dcline
@@ -51,6 +58,8 @@ def lagrangian(grid, dual):
     for g, bus in enumerate(topology.gen_bus):  # a rounded last slope may be an ulp too high
         if isinf(gen.pmax[g]) and not gen.cost.c2[g]:
             lam_p[bus] = min(lam_p[bus], Fraction(gen.cost.c1[g]) + sum(exact(gen.cost.kink[g])))
+        if isinf(gen.pmin[g]) and not gen.cost.c2[g]:
+            lam_p[bus] = max(lam_p[bus], Fraction(gen.cost.c1[g]))
     form = exact(np.zeros((2 * n, 2 * n)))
 
     def add(i, j, on_real, on_imaginary):  # times the parts of V_i conj(V_j)
@@ -63,6 +72,13 @@ def lagrangian(grid, dual):
         g, b = Fraction(y.real), Fraction(y.imag)
         add(i, j, on_p * g - on_q * b, on_p * b + on_q * g)
 
+    def add_current(i, j, own, mutual, weight):  # |own V_i + mutual V_j|^2
+        for a, k in ((own, i), (mutual, j)):
+            for b, m in ((own, i), (mutual, j)):
+                (a_r, a_i), (b_r, b_i) = exact([[a.real, a.imag], [b.real, b.imag]])
+                add(k, m, weight * (a_r * b_r + a_i * b_i), weight * (a_r * b_i - a_i * b_r))
+
+    low, high = exact(grid.vmin), exact(grid.vmax)
     total = lam_p @ exact(grid.pd) + lam_q @ exact(grid.qd)
     for i in range(n):
         add_power(i, i, grid.y_shunt[i], lam_p[i], lam_q[i])
@@ -76,14 +92,41 @@ def lagrangian(grid, dual):
             add_power(i, i, own, lam_p[i] - nu[0], lam_q[i] - nu[1])
             add_power(i, j, mutual, lam_p[i] - nu[0], lam_q[i] - nu[1])
             total -= Fraction(grid.smax[k]) * norm_above(*nu) if any(nu) else 0
+        for end, i, j, own, mutual in (
+            ("fr", f, t, grid.y_ff[k], grid.y_ft[k]),
+            ("to", t, f, grid.y_tt[k], grid.y_tf[k]),
+        ):
+            if weight := multiplier(dual, f"mu_current_{end}", k):
+                add_current(i, j, own, mutual, weight)
+                total -= weight * Fraction(grid.imax[k]) ** 2
+            if weight := multiplier(dual, f"rho_{end}", k):
+                add_current(i, j, own, mutual, weight / Fraction(grid.smax[k]) ** 2)
+                add(i, i, weight / (low[i] * high[i]) ** 2, 0)
+                total -= weight * (low[i] ** -2 + high[i] ** -2)
+        for name, v, sign in (("mu_cut_max", high, 1), ("mu_cut_min", low, -1)):
+            if weight := multiplier(dual, name, k):
+                start, stop = Fraction(grid.angmin[k]), Fraction(grid.angmax[k])
+                c, (cos, sin) = cos_sin((stop - start) / 2)[0], cos_sin((stop + start) / 2)
+                s_f, s_t = low[f] + high[f], low[t] + high[t]
+                add(f, f, weight * c * v[t] * s_t, 0)
+                add(t, t, weight * c * v[f] * s_f, 0)
+                add(f, t, -weight * s_f * s_t * cos, -weight * s_f * s_t * sin)
+                total += sign * weight * c * v[f] * v[t] * (low[f] * low[t] - high[f] * high[t])
         limits = ((grid.angmax[k], dual.mu_angle_max[k]), (grid.angmin[k], -dual.mu_angle_min[k]))
         for angle, weight in limits:
             if weight:
                 cos, sin = cos_sin(Fraction(angle))
                 add(f, t, -Fraction(weight) * sin, Fraction(weight) * cos)
     for g, bus in enumerate(topology.gen_bus):
-        total += least(*exact([gen.pmin[g], gen.pmax[g]]), lam_p[bus], gen.cost, g)
-        total += least(*exact([gen.qmin[g], gen.qmax[g]]), lam_q[bus])
+        on_p, on_q, lines = lam_p[bus], lam_q[bus], gen.capability
+        if weight := multiplier(dual, "mu_capability_max", g):
+            on_p, on_q = on_p + weight * Fraction(lines.high_slope[g]), on_q - weight
+            total -= weight * Fraction(lines.high[g])
+        if weight := multiplier(dual, "mu_capability_min", g):
+            on_p, on_q = on_p - weight * Fraction(lines.low_slope[g]), on_q + weight
+            total += weight * Fraction(lines.low[g])
+        total += least(*exact([gen.pmin[g], gen.pmax[g]]), on_p, gen.cost, g)
+        total += least(*exact([gen.qmin[g], gen.qmax[g]]), on_q)
     for k, (f, t) in enumerate(zip(topology.dc_f_bus, topology.dc_t_bus, strict=True)):
         price = lam_p[t] * (1 - Fraction(dc.loss1[k])) - lam_p[f]
         total += least(*exact([dc.pmin[k], dc.pmax[k]]), price, dc.cost, k)
@@ -124,6 +167,36 @@ def test_the_bound_holds_in_exact_arithmetic(seed, scale):
     result = verify_dual(grid, dual, grid.pd, grid.qd)
     assert result.ok and proves(grid, dual, result.bound)
     assert not proves(grid, dual, result.bound + 1e-9 * abs(result.bound))
+
+
+@pytest.mark.parametrize(("seed", "scale"), [(0, 1.0), (1, 300.0), (2, 3000.0), (3, 1e12)])
+def test_so_it_does_with_currents_cuts_and_capability_lines(seed, scale):
+    grid = with_every_limit(random_grid(seed, structure=0), seed)
+    prediction = with_every_multiplier(grid, random_prediction(grid, seed, scale), seed, scale)
+    dual = jax.tree.map(np.asarray, complete(grid, prediction, grid.pd, grid.qd))
+    assert all(x.any() for x in (dual.rho_to, dual.mu_cut_min, dual.mu_current_fr))
+    assert scale < 300 or dual.mu_capability_min.any() or dual.mu_capability_max.any()
+    result = verify_dual(grid, dual, grid.pd, grid.qd)
+    assert result.ok and proves(grid, dual, result.bound) and proves(grid, dual, float(dual.bound))
+    assert not proves(grid, dual, result.bound + 1e-9 * abs(result.bound))
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_changed_grids_bound_holds_for_the_exact_products_of_costs_and_factors(seed):
+    grid, rng = random_grid(seed, structure=0), np.random.default_rng(seed)
+    grid.gen.pmin[3], grid.gen.pmax[[2, 3]] = -np.inf, np.inf
+    factor = rng.uniform(0.3, 1.2, grid.n_gen)
+    changes = Changes(np.arange(grid.n_branch) != 1, np.arange(grid.n_gen) != 4, cost_factor=factor)
+    changed = apply_changes(grid, changes)
+    dual = complete(changed, random_prediction(grid, seed, 300.0), grid.pd, grid.qd)
+    dual, cost, factor = jax.tree.map(np.asarray, dual), grid.gen.cost, factor * changes.gen_status
+    cost = jax.tree.map(lambda x: (exact(factor) * exact(x).T).T, cost)
+    changed = replace(
+        changed, gen=replace(changed.gen, cost=replace(cost, knot=grid.gen.cost.knot))
+    )
+    result = verify_dual(grid, dual, grid.pd, grid.qd, changes)
+    assert result.ok and proves(changed, dual, result.bound)
+    assert not proves(changed, dual, result.bound + 1e-9 * abs(result.bound))
 
 
 @pytest.mark.parametrize("seed", range(4))
