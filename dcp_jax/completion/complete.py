@@ -10,11 +10,13 @@ import jax.numpy as jnp
 from dcp_jax.completion import cholesky, eig
 from dcp_jax.completion.objective import Completed, load_value, safe_bound
 from dcp_jax.completion.projection import project
-from dcp_jax.completion.units import limit_multipliers
+from dcp_jax.completion.ties import tie_prices
+from dcp_jax.completion.units import unit_multipliers
 from dcp_jax.duals import Dual, DualPrediction
 from dcp_jax.errors import DcpError
 from dcp_jax.grid.invariants import checked_grid, holds
 from dcp_jax.grid.model import Array, Grid
+from dcp_jax.grid.reach import without_far_limits
 from dcp_jax.kinks import norm
 from dcp_jax.limits import FAMILIES, multipliers_of
 from dcp_jax.operators import Hermitian, flow_multipliers, network_matrix
@@ -36,7 +38,8 @@ def complete_dual(
 
     Args:
         grid: closed over or traced. One that breaks an invariant, such as convex costs, raises
-            `DcpError`; if it is traced, the bound is -inf instead.
+            `DcpError`; if it is traced, the bound is -inf instead. A limit far beyond reach, such
+            as 1e9, counts as absent and gets no multiplier.
         prediction: any multipliers, in $/h per unit.
         pd, qd: (buses,) the load, per unit.
         method: "cholesky" repairs mu_w bus by bus in a sparse factorization. "eig" shifts it
@@ -52,7 +55,7 @@ def complete_dual(
         if field.default is not None or getattr(prediction, field.name) is not None
     }
     load = _vector(grid, "pd", pd), _vector(grid, "qd", qd)
-    return _complete(grid, DualPrediction(**arrays), *load, holds(grid), method)
+    return _complete(without_far_limits(grid), DualPrediction(**arrays), *load, holds(grid), method)
 
 
 @partial(jax.jit, static_argnames="method")
@@ -68,6 +71,7 @@ def _complete_one(
     valid &= jnp.isfinite(sum(map(sum_rows, jax.tree.leaves(y))))
     grid, y, pd, qd = batch_of_one((grid, y, pd, qd))
     y, limits = project(grid, y, multipliers_of(grid, y))
+    y = tie_prices(grid, y)
     matrix = network_matrix(grid, y, limits)
     mu = jnp.zeros_like(pd) if y.mu_w is None else y.mu_w
     if method == "eig":
@@ -81,7 +85,6 @@ def _complete_one(
 def recover(grid: Grid, y: DualPrediction, matrix: Hermitian, mu: Array, bound: Array) -> Dual:
     """Every variable of Model 3, from projected multipliers and a mu that makes S semidefinite."""
     lam_p_fr, lam_q_fr, lam_p_to, lam_q_to = flow_multipliers(grid, y)
-    mu_pg_min, mu_pg_max, mu_qg_min, mu_qg_max = limit_multipliers(grid, y)
     multipliers = {name: getattr(y, name) for name in _PER_BRANCH}
     for name in ("mu_angle_min", "mu_angle_max"):
         if multipliers[name] is None:
@@ -96,15 +99,12 @@ def recover(grid: Grid, y: DualPrediction, matrix: Hermitian, mu: Array, bound: 
         lam_q_to=lam_q_to,
         nu_s_fr=norm(y.nu_p_fr, y.nu_q_fr),
         nu_s_to=norm(y.nu_p_to, y.nu_q_to),
-        mu_pg_min=mu_pg_min,
-        mu_pg_max=mu_pg_max,
-        mu_qg_min=mu_qg_min,
-        mu_qg_max=mu_qg_max,
         mu_w_min=jnp.maximum(-mu, 0),
         mu_w_max=jnp.maximum(mu, 0),
         s_diag=matrix.diagonal + mu,
         s_branch=matrix.real + 1j * matrix.imag,
         **multipliers,
+        **unit_multipliers(grid, y),
     )
 
 

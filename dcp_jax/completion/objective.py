@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from dcp_jax.completion.projection import reactive_sources
-from dcp_jax.completion.units import dispatch_value, finite, finite_range
+from dcp_jax.completion.units import dispatch_magnitude, dispatch_value, finite, finite_range
 from dcp_jax.duals import DualPrediction
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.kinks import positive_part
@@ -30,20 +30,17 @@ def load_value(y: DualPrediction, pd: Array, qd: Array) -> Array:
 
 
 def power_scale(grid: Grid) -> Array:
-    """The most power that a bus's lam can be multiplied by."""
+    """The most power that a bus's lam can be multiplied by, but for DC lines' active power."""
     at, square = grid.topology, grid.vmax**2
     admittance = abs(grid.y_ff) + abs(grid.y_ft) + abs(grid.y_tf) + abs(grid.y_tt)
     branch = admittance * (square[at.f_bus] + square[at.t_bus]) / 4
     source, qmin, qmax = reactive_sources(grid)
-    dc = abs(grid.dcline.pmin) + abs(grid.dcline.pmax) + abs(grid.dcline.loss0)
     bus = abs(grid.y_shunt) * square
     for where, power in (
         (at.f_bus, branch),
         (at.t_bus, branch),
         (at.gen_bus, sum(map(abs, finite_range(grid.gen)))),
         (source, abs(finite(qmin)) + abs(finite(qmax))),
-        (at.dc_f_bus, dc),
-        (at.dc_t_bus, dc),
     ):
         bus = bus + add_rows(np.zeros((grid.n_bus, *power.shape[1:])), where, power)
     return bus
@@ -82,7 +79,8 @@ def rounding_margin(grid: Grid, done: Completed, pd: Array, qd: Array) -> Array:
     """(batch,) an allowance for rounding, so that huge multipliers cannot cancel into a gain."""
     prices = (abs(done.y.lam_p) + abs(done.y.lam_q)) * (power_scale(grid) + abs(pd) + abs(qd))
     parts = prices + abs(done.mu) * grid.vmax**2, *map(limit_magnitude, done.limits)
-    return lax.stop_gradient(ROUNDING * sum(map(sum_rows, parts)))
+    magnitude = sum(map(sum_rows, parts)) + dispatch_magnitude(grid, done.y)
+    return lax.stop_gradient(ROUNDING * magnitude)
 
 
 def safe_bound(grid: Grid, done: Completed, pd: Array, qd: Array) -> Array:

@@ -182,11 +182,6 @@ def unit_multipliers(grid: Grid, y: DualPrediction) -> dict[str, Array | None]:
     }
 
 
-def limit_multipliers(grid: Grid, y: DualPrediction) -> tuple[Array, ...]:
-    """(mu_pg_min, mu_pg_max, mu_qg_min, mu_qg_max)"""
-    return tuple(unit_multipliers(grid, y).values())[:4]
-
-
 def largest_cost(grid: Grid) -> float:
     """The cost of the dearest dispatch, rounded up: a bound above it proves a load infeasible."""
     grid, total, size = checked_grid(grid, widen=True), 0.0, 0.0

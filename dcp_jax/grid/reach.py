@@ -2,7 +2,8 @@
 
 The bound is charged a limit times its multiplier, so a huge limit makes the smallest error in a
 price ruinous, where an infinite one has the price projected instead. Dropping a limit only
-relaxes the problem: a wrong guess here can weaken a bound, but never make it false.
+relaxes the problem: a wrong guess here can weaken a bound, but never make it false. A stored
+model was trained on the grid that these rules gave, so changing them needs a new model format.
 
 The grid's arrays may have a trailing batch axis, of length 1 where they are shared.
 """
@@ -13,7 +14,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from dcp_jax.grid.changes import Changes, changed_grid
 from dcp_jax.grid.model import Array, Grid
+from dcp_jax.xla.batching import batch_of_one
 from dcp_jax.xla.staging import array_module, never
 
 # Per unit. At a base of 100 MVA the first lets 9999 MW count as far on a small grid.
@@ -51,14 +54,15 @@ def without_far_limits(grid: Grid) -> Grid:
         )
 
 
-def without_far_outputs(grid: Grid) -> Grid:
-    """`without_far_limits` for generators' pmin and pmax alone, the limits that changes set."""
-    if _all_ordinary(grid.gen.pmin, grid.gen.pmax):
-        return grid
+def without_far_outputs(grid: Grid, changes: Changes) -> Changes:
+    """(batch, parts) changes to a grid with no batch axis, less their far pmin and pmax."""
+    given = {name: x for name, x in changes.given.items() if name in ("pmin", "pmax")}
+    if _all_ordinary(*given.values()):
+        return changes
     with np.errstate(over="ignore"):
-        reach = _Reach(grid)
-        gen = reach.opened(grid.gen, pmin=reach.most_output(-1), pmax=reach.most_output(1))
-    return replace(grid, gen=gen)
+        reach = _Reach(changed_grid(batch_of_one(grid), jax.tree.map(lambda x: x.T, changes)))
+        gen = reach.opened(reach.grid.gen, pmin=reach.most_output(-1), pmax=reach.most_output(1))
+    return replace(changes, **{name: getattr(gen, name).T for name in given})
 
 
 def far_dc_limits(grid: Grid) -> tuple[Array, Array]:
@@ -79,7 +83,8 @@ def _on_host(array: Array) -> Array:
 
 
 def _all_ordinary(*limits: Array) -> bool:
-    return all(never((abs(x) >= _NEAREST) & (abs(x) < np.inf)) for x in map(_on_host, limits))
+    sizes = (abs(_on_host(x)) for x in limits)
+    return all(never((size >= _NEAREST) & (size < np.inf)) for size in sizes)
 
 
 class _Reach:

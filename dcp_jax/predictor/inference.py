@@ -46,7 +46,8 @@ def candidate(
     """(outputs, dual) of the network, or of the best anchor where that is better."""
     grid, layout, log_kappa = changed_columns(grid, changes), model.layout, model.log_kappa[:, None]
     outputs = predict(model, pd, qd, changes)
-    best = Candidate.of(grid, complete(grid, layout, outputs, log_kappa), pd, qd)
+    done = complete(grid, layout, outputs, log_kappa, tie=model.ties_prices)
+    best = Candidate.of(grid, done, pd, qd)
     if model.anchors is None:
         return outputs, best
     anchor = jnp.asarray(model.anchors.outputs)[:, model.anchors.values(pd, qd).argmax(axis=1)]

@@ -15,6 +15,7 @@ from dcp_jax.completion import cholesky, eig, soc
 from dcp_jax.completion.factorization import PivotRule
 from dcp_jax.completion.objective import Completed
 from dcp_jax.completion.projection import project
+from dcp_jax.completion.ties import tie_prices
 from dcp_jax.grid.changes import Changes, changed_grid
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.operators import network_matrix
@@ -70,6 +71,9 @@ class Model:
     anchors: Anchors | None
     network: Mlp = field(metadata={"static": True})
     whitening: Whitening | None = None  # only refinement uses it
+    # A model must be served as it was trained, and older ones were trained without these two.
+    opens_limits: bool = field(default=True, metadata={"static": True})  # `without_far_limits`
+    ties_prices: bool = field(default=True, metadata={"static": True})  # `tie_prices`
 
 
 def changed_columns(grid: Grid, changes: Changes) -> Grid:
@@ -94,13 +98,19 @@ def predict(model: Model, pd: Array, qd: Array, changes: Changes) -> Array:
 
 
 def complete(
-    grid: Grid, layout: Layout, outputs: Array, log_kappa: Array, softness: Array | None = None
+    grid: Grid,
+    layout: Layout,
+    outputs: Array,
+    log_kappa: Array,
+    softness: Array | None = None,
+    tie: bool = True,
 ) -> Completed:
     """Complete (outputs, batch) on a grid from `changed_columns`."""
     chex.assert_shape(outputs, (layout.size(grid), None))
     chex.assert_type(outputs, jnp.float64)
     parts = layout.split(grid, outputs)
     y, limits = project(grid, layout.prices(grid, parts), parts.limits, softness)
+    y = tie_prices(grid, y) if tie else y
     matrix = network_matrix(grid, y, limits)
     if layout.completion == "cholesky":
         rule = PivotRule(jnp.exp(log_kappa), softness)

@@ -16,6 +16,7 @@ from dcp_jax.errors import DcpError
 from dcp_jax.grid.changes import Changes
 from dcp_jax.grid.invariants import checked_grid, holds
 from dcp_jax.grid.model import Array, Grid
+from dcp_jax.grid.reach import without_far_limits, without_far_outputs
 from dcp_jax.loads import LoadEnvelope
 from dcp_jax.predictor.inference import Candidate, candidate, dual_of
 from dcp_jax.predictor.model import Model, changed_columns
@@ -51,7 +52,9 @@ class Proxy:
         change_envelope: ChangeEnvelope | None = None,
     ) -> None:
         self._shown = frozen_grid(checked_grid(grid))
-        self._grid = grid = jax.tree.map(np.array, self._shown)
+        self._trained = grid = jax.tree.map(np.array, self._shown)
+        # Bounds are computed on this relaxed grid. A dispatch must obey the limits of `self.grid`.
+        self._grid = grid = without_far_limits(grid) if model.opens_limits else grid
         if not model.layout.fits(grid):
             raise DcpError(f"the model lists limits that {grid.name} does not have")
         self.preset = preset
@@ -88,12 +91,16 @@ class Proxy:
         """Whether each instance is like those trained on. Elsewhere bounds are valid but looser."""
         (pd, qd, changes), single = as_batch(self._grid, pd, qd, changes)
         inside = self._envelope.contains(pd, qd)
-        inside &= self._change_envelope.contains(self._grid, changes)
+        inside &= self._change_envelope.contains(
+            self._grid, without_far_outputs(self._grid, changes)
+        )
         return inside[0] if single else inside
 
     def __reduce__(self) -> tuple:
         """Compiled functions stay behind when a proxy is sent to another process."""
-        return Proxy, (self.grid, self._model, self._envelope, self.preset, self._change_envelope)
+        # Which limits are far depends on the nominal load, so an edited one is assigned afterwards.
+        parts = self._trained, self._model, self._envelope, self.preset, self._change_envelope
+        return Proxy, parts, (None, {"grid": self.grid})
 
     @cached_property
     def _fused(self) -> Fused | None:
@@ -129,6 +136,7 @@ class Proxy:
             if changes.given:
                 valid = holds(changed_columns(self._grid, changes))
                 pd = jnp.where(valid[:, None], pd, jnp.nan)
+                changes = without_far_outputs(self._grid, changes)
             return function(pd, qd, changes, steps=steps)
 
         return jax.jit(checked)
@@ -145,6 +153,7 @@ class Proxy:
         if batch.is_traced:
             result = self._traced(function)(*batch, steps)
         else:
+            batch = batch._replace(changes=without_far_outputs(self._grid, batch.changes))
             fused = self._fused if self._fused and self._fused.takes(batch.changes) else None
             if fused and function == self._bound and steps is None:
                 return fused.bound(batch)[0] if single else fused.bound(batch)

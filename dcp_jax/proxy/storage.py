@@ -13,6 +13,7 @@ from dcp_jax.predictor.network import Features, Mlp
 
 VERSION = 2
 _SHAPE = ("width", "depth", "rank", "anchors")
+_FLAGS = ("opens_limits", "ties_prices")  # false in a model that was stored without them
 
 
 def as_dict(record: Any) -> dict[str, Any]:
@@ -31,6 +32,7 @@ def model_to_tree(model: Model) -> dict[str, Any]:
         "log_kappa": model.log_kappa,
         "strengthened": model.layout.strengthened,
         "listed": dict(model.layout.listed),
+        **{name: getattr(model, name) for name in _FLAGS},
     }
     for name, part in (("anchors", model.anchors), ("whitening", model.whitening)):
         if part is not None:
@@ -57,4 +59,5 @@ def model_from_tree(tree: dict[str, Any], source: str) -> Model:
         anchors=Anchors(**tree["anchors"]) if "anchors" in tree else None,
         network=Mlp(*(int(tree["network"][name]) for name in _SHAPE)),
         whitening=Whitening(**tree["whitening"]) if "whitening" in tree else None,
+        **{name: bool(tree.get(name, False)) for name in _FLAGS},
     )

@@ -14,6 +14,7 @@ from dcp_jax.cases.load import Case, load_case
 from dcp_jax.errors import DcpError
 from dcp_jax.grid.invariants import checked_grid
 from dcp_jax.grid.model import Grid
+from dcp_jax.grid.reach import without_far_limits
 from dcp_jax.io.progress import progress_bar
 from dcp_jax.loads import LoadSet, Splits, load_envelope, sample_splits
 from dcp_jax.proxy import Proxy
@@ -65,14 +66,23 @@ def train(
     data = data or sample_splits(grid, config.data_seed, config.load_range, config.samples)
     writer = RunWriter(out, grid, asdict(config), data, resume, defaults=asdict(TrainConfig()))
     with jax.enable_x64(True), writer:
+        checkpoint = writer.restore()
+        grid = without_far_limits(grid) if _opens_limits(checkpoint) else grid
         task = Task.of(grid, data.train, recipe, config.seed, config.variation)
-        metrics = _fit(task, data.validation, writer, progress)
+        metrics = _fit(task, data.validation, writer, checkpoint, progress)
     best = kept_checkpoint(metrics)["validation_bound"]
     return TrainResult(proxy_of(Run.open(out)), best, metrics[-1]["seconds"], metrics[-1]["step"])
 
 
-def _fit(task: Task, validation: LoadSet, writer: RunWriter, show: bool) -> list[dict[str, Any]]:
-    checkpoint, started, total = writer.restore(), time.monotonic(), task.recipe.steps
+def _opens_limits(checkpoint: Checkpoint | None) -> bool:
+    """A run that began with its far limits in force has multipliers for them, and keeps them."""
+    return checkpoint is None or bool(checkpoint.state["model"].get("opens_limits", False))
+
+
+def _fit(
+    task: Task, validation: LoadSet, writer: RunWriter, checkpoint: Checkpoint | None, show: bool
+) -> list[dict[str, Any]]:
+    started, total = time.monotonic(), task.recipe.steps
     metrics = [] if checkpoint is None else checkpoint.metrics
     step = 0 if checkpoint is None else checkpoint.step
     started -= metrics[-1]["seconds"] if metrics else 0.0
@@ -89,7 +99,7 @@ def _fit(task: Task, validation: LoadSet, writer: RunWriter, show: bool) -> list
     def save(train_bound: float | None) -> bool:
         """Checkpoint, unless the training has diverged."""
         nonlocal best_bounds
-        model = learner.model(state)
+        model = replace(learner.model(state), opens_limits=_opens_limits(checkpoint))
         bounds = validator.bounds(model)
         if not all(np.isfinite(x).all() for x in jax.tree.leaves((bounds, state))):
             return False
