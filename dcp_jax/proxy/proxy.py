@@ -17,6 +17,8 @@ from dcp_jax.grid.changes import Changes
 from dcp_jax.grid.invariants import checked_grid, holds
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.grid.reach import without_far_limits, without_far_outputs
+from dcp_jax.infeasibility import why_infeasible
+from dcp_jax.infeasibility.batch import proved_infeasible
 from dcp_jax.loads import LoadEnvelope
 from dcp_jax.predictor.inference import Candidate, candidate, dual_of
 from dcp_jax.predictor.model import Model, changed_columns
@@ -95,6 +97,18 @@ class Proxy:
             self._grid, without_far_outputs(self._grid, changes)
         )
         return inside[0] if single else inside
+
+    def infeasible(self, pd: ArrayLike, qd: ArrayLike, changes: Changes | None = None) -> Array:
+        """True where it is proved that no operating point exists. False proves nothing."""
+        batch, single = as_batch(self.grid, pd, qd, changes)
+        proved = proved_infeasible(jax.tree.map(np.array, self.grid), self, *batch)
+        return proved[0] if single else proved
+
+    def why_infeasible(
+        self, pd: ArrayLike, qd: ArrayLike, changes: Changes | None = None
+    ) -> str | None:
+        """For one instance, the buses and limits that carry a proof; None if none is found."""
+        return why_infeasible(self.grid, pd, qd, changes)
 
     def __reduce__(self) -> tuple:
         """Compiled functions stay behind when a proxy is sent to another process."""
