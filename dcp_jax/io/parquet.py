@@ -21,7 +21,9 @@ def open_parquet(path: Path) -> Iterator[Any]:
         raise DcpError(f'{path}: Parquet needs the "parquet" extra: pip install pyarrow') from error
     with os_errors(path, "read"), path.open("rb") as stream:
         try:
-            yield pyarrow.parquet.ParquetFile(stream, pre_buffer=False, page_checksum_verification=True)
+            yield pyarrow.parquet.ParquetFile(
+                stream, pre_buffer=False, page_checksum_verification=True
+            )
         except DcpError:
             raise
         except (pyarrow.ArrowException, OSError, OverflowError, ValueError) as error:

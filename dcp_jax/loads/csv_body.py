@@ -14,6 +14,7 @@ import numpy as np
 from dcp_jax.errors import DcpError
 from dcp_jax.loads.csv_header import Header, Source, split_rows
 from dcp_jax.loads.csv_numbers import NumberFormat
+from dcp_jax.loads.names import is_numeric
 from dcp_jax.loads.sets import Floats
 
 TOTAL = re.compile(
@@ -99,7 +100,7 @@ class Body:
             or not np.isfinite(values).all()
             or (cost is not None and np.isinf(cost).any())
             or any('"' in "".join(cells) for cells in texts)
-            or any((column[k] != "").any() for k in self._unnamed() if k)
+            or any((column[k] != "").any() for k in self._unnamed())
             or any(map(TOTAL.fullmatch, last_row))
             or (delimiter != "," and NumberFormat(self, list(nominal), delimiter).mark != ".")
         )
@@ -131,7 +132,9 @@ class Body:
             yield line, row
 
     def _unnamed(self) -> list[int]:
-        return [column for column, name in enumerate(self.header.cells) if not name.strip()]
+        """The columns that must stay empty. A slipped cell moves right, never into the margin."""
+        cells = self.header.cells
+        return [k for k in range(self.header.margin, len(cells)) if not cells[k].strip()]
 
     def _cost_cell(self, row: list[str]) -> str:
         """Without its dollar sign; empty where the cost is unknown."""
@@ -162,8 +165,7 @@ class Body:
             above = "first row" if header.layout == "bare" else "header"
             raise DcpError(f"{where}: the {above} has {width} cells and this row {len(row)}{hint}")
         for column in (*unnamed, *range(width, len(row))):
-            # A first column without a name is a data frame's index.
-            if 0 < column < len(row) and row[column].strip() and column not in self.textual:
+            if column < len(row) and row[column].strip():
                 raise DcpError(f"{where}: column {column + 1} has no name{hint}")
         if any(cell.count(header.delimiter) > last and "\n" in cell for cell in row):
             raise DcpError(f"{where}: a quote is left open, and swallows the rows below")
@@ -187,7 +189,7 @@ def _is_filler(row: list[str], header: Header) -> bool:
     if not any(cell.strip() for cell in row):
         return True
     if row == header.cells:
-        return not all(cell.isdecimal() for cell in row)
+        return not all(map(is_numeric, row))
     if row[0].startswith("#") and not any(cell.strip() for cell in row[1:]):
         return "\n" not in row[0]
     if any(c.isdigit() for c in row[-1]):  # the usual case, settled quickly

@@ -52,6 +52,11 @@ class Header:
     cells: list[str]  # as written
     layout: Layout
 
+    @property
+    def margin(self) -> int:
+        """The number of columns before the first name: empty ones, or a data frame's index."""
+        return next((k for k, cell in enumerate(self.cells) if cell.strip()), 0)
+
 
 def split_rows(lines: Iterable[str], delimiter: str) -> "Reader":
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)

@@ -107,7 +107,7 @@ def read_wide(
     cost = next((k for k, name in enumerate(named) if names.is_cost(name)), None)
     rest = sorted(set(range(len(named))) - {*quantities, *extras, cost})
     keys = [named.index("id")] if "id" in named else _time_columns(table, rest)
-    table.ignore([k for k in rest if k not in keys])
+    table.ignore(sorted(set(rest) - set(keys)))
     check_size(table.source.path, rows, table.grid.n_bus)
 
     numeric = sorted([*quantities, *extras])
@@ -135,7 +135,7 @@ def read_long(table: Table) -> Loads:
         )
     rest = [k for k in range(len(named)) if k not in powers and k != label]
     keys = sorted({*_time_columns(table, rest), *(k for k in rest if named[k] == "id")})
-    ignored = [k for k in rest if k not in keys]
+    ignored = sorted(set(rest) - set(keys))
     unknown = [k for k in ignored if not (names.is_attribute(named[k]) or names.is_index(named[k]))]
     if unknown and not keys:
         raise DcpError(
@@ -199,13 +199,15 @@ def _require_each_once(
 def _time_columns(table: Table, columns: list[int]) -> list[int]:
     """Those that hold a time or a part of one; failing that, a data frame's index of labels."""
     _, row = next(filled_rows(table.source, table.header), (0, []))
+    if not row:
+        raise DcpError(f"{table.source.path}: holds no instances")
     first = {k: row[k].strip() for k in columns if k < len(row)}
     named = {k: names.plain(table.header.cells[k]) for k in first}
-    # A column with no name is the index only if it comes first.
-    named = {k: name for k, name in named.items() if name or k == 0}
+    margin = table.header.margin
+    named = {k: name for k, name in named.items() if name or k < margin}
     times = [k for k, name in named.items() if names.is_time(name, first[k])]
-    counts = [k for k in named if first[k].isdecimal() and len(first[k]) < 6]
-    return times or [k for k, name in named.items() if names.is_index(name) and k not in counts]
+    indices = [k for k, name in named.items() if names.is_index(name)]
+    return times or [k for k in indices if not names.is_row_count(first[k])]
 
 
 def _ids(named: list[str], columns: list[list[str]]) -> list[str]:

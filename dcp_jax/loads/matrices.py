@@ -18,7 +18,7 @@ def read_transposed(table: Table) -> Loads:
     named = [names.plain(cell) for cell in cells]
     scopes = [names.label_scope(name) for name in named]
     scope = next((scope for scope in ("bus", "area") if scope in scopes), "number")
-    label = scopes.index(scope) if scope in scopes else 0
+    label = scopes.index(scope) if scope in scopes else max(0, table.header.margin - 1)
     described = [k for k, name in enumerate(named) if k != label and names.is_attribute(name)]
     times = sorted(set(range(len(cells))) - {label, *described})
     if not times:
@@ -31,7 +31,7 @@ def read_transposed(table: Table) -> Loads:
     read = body.read()
     rows = [
         f"{scope} {text}" if scope != "number" and text.isdecimal() else text
-        for text in read.texts[0]
+        for text in map(names.plain, read.texts[0])
     ]
     quantities = named_quantities(rows, str(path), "row")
     costs = [k for k, name in enumerate(rows) if names.is_cost(names.plain(name))]

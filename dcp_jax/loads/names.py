@@ -23,6 +23,8 @@ _LIKE_A_CHANGE = re.compile(
 )
 _INDEX = re.compile(r"|index|unnamed: 0|__index_level_\d__")
 _DATE = re.compile(r"\d{4}([-/.])\d\d?\1\d|\d\d?([-/.])\d\d?\2\d\d|\d\d?:\d\d|\d\d?-[a-zA-Z]{3}")
+_SERIAL_DATES = range(36526, 73051)  # a spreadsheet's numbers for the days of 2000 to 2099
+_WHOLE = re.compile(r"([0-9]+)[.,]00?")  # not 3.000, which may be three thousand
 _NUMERIC = re.compile(
     r"[\s'(]*[+\u2212-]?[.,]?[0-9][0-9.,'\u202f\u00a0]*(?:[eE][+-]?[0-9]+)?[\s)]*"
 )
@@ -54,11 +56,12 @@ class Quantity(NamedTuple):
 
 
 def plain(cell: str) -> str:
-    """A name without case, padding or invisible characters."""
+    """A name without case, padding or invisible characters; the number 3.0 is 3."""
     if not cell.isascii():
         visible = "".join(c for c in cell if unicodedata.category(c) != "Cf")
         cell = unicodedata.normalize("NFKC", visible)
-    return " ".join(cell.casefold().split())
+    name = " ".join(cell.casefold().split())
+    return whole[1] if (whole := _WHOLE.fullmatch(name)) else name
 
 
 def is_bus_load(name: str) -> bool:
@@ -127,6 +130,11 @@ def is_time(name: str, first_cell: str = "") -> bool:
 def is_index(name: str) -> bool:
     """Whether the name is one that data frames give their index."""
     return bool(_INDEX.fullmatch(name))
+
+
+def is_row_count(cell: str) -> bool:
+    """Whether an index that starts with this cell only counts the rows."""
+    return cell.isdecimal() and len(cell) < 6 and int(cell) not in _SERIAL_DATES
 
 
 def is_date(cell: str) -> bool:

@@ -25,10 +25,7 @@ from dcp_jax.loads.sampler import shuffled
 from dcp_jax.loads.sets import Floats, Loads, Solutions, Splits, held_out
 
 _ADVICE = {
-    (
-        ".h5",
-        ".h5.gz",
-    ): "give the folder, if this is a PGLearn dataset",
+    (".h5", ".h5.gz"): "give the folder, if this is a PGLearn dataset",
     (".json", ".json.gz"): "it is no OPFData example; for a PGLearn dataset, give the folder",
     (".xls", ".xlsb", ".ods", ".numbers"): "save the sheet as .xlsx or CSV",
     (".npy", ".mat", ".pkl"): "save the loads as CSV or .npz",

@@ -62,9 +62,7 @@ class Solutions:
 
     loads: Loads
     voltage: NDArray[np.complex128]  # (instances, buses)
-    pg: NDArray[
-        np.floating
-    ]  # (instances, generators) as precise as stored; 0 for a unit that is out
+    pg: NDArray[np.floating]  # (instances, generators) as precise as stored; 0 if out of service
     qg: NDArray[np.floating]
 
     @property

@@ -18,6 +18,7 @@ from dcp_jax.loads.names import some
 MAX_WORKBOOK_BYTES = 2**28  # unpacked
 MAX_WORKBOOK_CELLS = 10**7  # with the empty ones above and to the left of others
 MAX_PARQUET_BYTES = 2**29  # at 8 bytes a cell
+_ROWS_PER_BATCH = 1024
 
 
 def workbook_sources(path: Path, sheet: str | None, limit: int) -> dict[str, Source]:
@@ -64,7 +65,10 @@ def _sources(path: Path, sheets: list[Any], limit: int) -> dict[str, Source]:
         width, stream = max(map(len, rows), default=0), io.StringIO()
         if width * sum(map(any, rows)) > MAX_WORKBOOK_CELLS:
             raise _too_large(path, f"{MAX_WORKBOOK_CELLS:,} cells")
-        padded = (row + [""] * (width - len(row)) if any(row) else [] for row in rows)
+        # A table may start anywhere on its sheet.
+        starts = (next(k for k, cell in enumerate(row) if cell) for row in rows if any(row))
+        left = min(starts, default=0)
+        padded = (row[left:] + [""] * (width - len(row)) if any(row) else [] for row in rows)
         csv.writer(stream, lineterminator="\n").writerows(padded)
         sources[sheet.title] = Source(path, stream.getvalue(), f"sheet {sheet.title!r}, row")
     return sources
@@ -86,14 +90,20 @@ def parquet_source(path: Path, limit: int) -> Source:
             raise checks.too_many_rows(path)
         if unpacked_bytes(file) > MAX_PARQUET_BYTES:
             raise _too_large(path, f"{MAX_PARQUET_BYTES:,} bytes unpacked")
-        table = file.read(use_threads=False)
+        # Text that repeats is stored once, so the footer can understate the size.
+        batches, size = [], 0
+        for batch in file.iter_batches(_ROWS_PER_BATCH, use_threads=False):
+            batches.append(batch)
+            if (size := size + batch.nbytes) > MAX_PARQUET_BYTES:
+                raise _too_large(path, f"{MAX_PARQUET_BYTES:,} bytes unpacked")
+        table = pyarrow.Table.from_batches(batches, file.schema_arrow)
         columns = [
             _writable(path, *pair) for pair in zip(table.column_names, table.columns, strict=True)
         ]
         table = pyarrow.table(columns, [" ".join(name.split()) for name in table.column_names])
         stream = io.BytesIO()
         with pyarrow.csv.CSVWriter(stream, table.schema) as writer:
-            for batch in table.to_batches(1024):
+            for batch in table.to_batches():
                 writer.write(batch)
                 if stream.tell() > limit:
                     raise _too_large(path, f"{limit:,} characters")

@@ -65,6 +65,7 @@ def spread(
 ) -> Spread:
     """`kind` says, for messages, whether the file gives each quantity a column or a row."""
     sites = Sites.of(grid)
+    guessed = labels is None and columns[0].scope == "number"
     scope, columns = _resolved(grid, sites, columns, labels, where)
     owners = _owners(grid, sites, scope, where)
     groups = {number: k for k, number in enumerate(dict.fromkeys(owners))}
@@ -90,7 +91,8 @@ def spread(
     member = csr_array((np.ones(len(group)), (np.arange(len(group)), group)))[:, own]
     at_bus = csr_array((np.ones(len(group)), (sites.buses, np.arange(len(group)))))
     active, reactive = (member @ diags_array(1.0 * (field == f)) for f in (0, 1))
-    constant, assumed = np.zeros(grid.n_bus), []
+    constant = np.zeros(grid.n_bus)
+    assumed = [f"the numbers that label the loads are read as {scope} numbers"] if guessed else []
     if scope != "bus":
         assumed.append(
             f"{'each area' if scope == 'area' else 'the total'} is spread by nominal shares"

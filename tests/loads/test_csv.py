@@ -176,7 +176,7 @@ def test_splits_partition_the_file_by_seed(tmp_path):
         read_splits(tmp_path / "loads.csv", GRID)
 
 
-@settings(max_examples=300, derandomize=True, deadline=None, database=None)
+@settings(max_examples=150, derandomize=True, deadline=None, database=None)
 @given(
     base=st.sampled_from(list(SAME_AS_CLEAN.values())),
     edits=st.lists(

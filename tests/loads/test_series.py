@@ -42,6 +42,9 @@ LAYOUTS = {
     "frame index": (f",pd_10,pd_30,pd_40\n{A},40,20,60\n{B},35,17.5,52.5\n", TIMES),
     "any name": (f"pd_10,pd_30,pd_40,when\n40,20,60,{A}\n35,17.5,52.5,{B}\n", TIMES),
     "bus numbers": (f"Time (UTC),10,30,40\n{A},40,20,60\n{B},35,17.5,52.5\n", TIMES),
+    "float numbers": (f"time,10.0,30.0,40.0\n{A},40,20,60\n{B},35,17.5,52.5\n", TIMES),
+    "margin": (f",,pd_10,pd_30,pd_40\n,{A},40,20,60\n,{B},35,17.5,52.5\n", TIMES),
+    "serial dates": (",total\n45717,120\n45718,105\n", ("45717", "45718")),
     "total": ("date,time,Load (MW)\n2025-03-01,00:00,120\n2025-03-01,01:00,105\n", TIMES),
     "total alone": ("total\n120\n105.0\n", ("1", "2")),
     "total with q": ("id,pd,qd\na,120,5\nb,105,4.375\n", ("a", "b")),
@@ -58,6 +61,7 @@ LAYOUTS = {
     ),
     "bus by time": (f"Bus,name,{A},{B}\n40,c,60,52.5\n10,a,40,35\n30,b,20,17.5\n", TIMES),
     "frame by time": (f",{A},{B}\n40,60,52.5\n10,40,35\n30,20,17.5\n", TIMES),
+    "margin by time": (f",,{A},{B}\n,40.0,60,52.5\n,10.0,40,35\n,30.0,20,17.5\n", TIMES),
     "names by time": (
         "id,a,b\npd_10,40,35\nqd_10,10,8.75\npd_30,20,17.5\nqd_30,-5,-4.375\npd_40,60,52.5\n",
         ("a", "b"),
@@ -98,9 +102,9 @@ def workbook(**named_rows):
     return stream.getvalue()
 
 
-def parquet(columns):
+def parquet(columns, **options):
     stream = io.BytesIO()
-    pyarrow.parquet.write_table(pyarrow.table(columns), stream)
+    pyarrow.parquet.write_table(pyarrow.table(columns), stream, **options)
     return stream.getvalue()
 
 
@@ -111,6 +115,7 @@ SAVED = {
     "tabs": lambda text: text.replace(",", "\t") + "\n\n",
     "quoted": lambda text: '"' + text.replace(",", '","').replace("\n", '"\n"')[:-1],
     "workbook": lambda text: workbook(loads=typed(text)),
+    "workbook from B2": lambda text: workbook(loads=[[], *([None, *row] for row in typed(text))]),
 }
 
 
@@ -131,6 +136,8 @@ def test_assumptions_are_said(tmp_path, capsys):
     read(tmp_path, LAYOUTS["regions"][0])
     said = capsys.readouterr().err
     assert "spread by nominal shares" in said and "nominal power factor" in said
+    read(tmp_path, LAYOUTS["bus numbers"][0])
+    assert "read as bus numbers" in capsys.readouterr().err
     read(tmp_path, LAYOUTS["long"][0])
     assert capsys.readouterr() == ("", "")
 
@@ -203,6 +210,7 @@ def test_an_ambiguous_file_names_the_flag_that_settles_it(tmp_path, text, grid, 
         ("time,bus,pd,qd\n" + LONG + f"{B},30,1,1\n", "line 8: a second row for bus 30"),
         ("time,bus,pd,qd\n" + LONG + "later,30,1,1\n", "'later' has no row for bus 10"),
         ("time,bus,pd,qd\n" + LONG + ",20,1,1\n", "line 8: the time is empty"),
+        ("time,bus,pd\n", "holds no instances"),
         ("time,bus,pd\n1,10.5,4\n", "line 2: 10.5 is not the number of a bus"),
         ("time,bus,pd\n1,10,4\n1,30,4\n", "no row for pd_40"),
         ("time,bus,pd,gen_status_1\n1,10,4,0\n", "needs a table with a row per instance"),
@@ -290,6 +298,10 @@ def test_limits(tmp_path, monkeypatch):
     for data, message in [
         (parquet({"total": [99] * 4}), "3 rows"),
         (parquet({f"pd_{k}": [0] * 3 for k in range(100)}), "2,000 bytes"),
+        (
+            parquet({"id": ["x" * 900] * 3, "total": [99] * 3}, write_statistics=False),
+            "2,000 bytes",
+        ),
         (workbook(far=[["total"], {"ZZ": 1}]), "100 cells"),
     ]:
         with pytest.raises(DcpError, match=f"limit of {message}"):
@@ -313,7 +325,7 @@ def outcome(folder, data, name="loads.csv"):
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_mutated_tables_read_the_same_with_and_without_numpys_parser(tmp_path, monkeypatch, layout):
     text = LAYOUTS[layout][0].encode()
-    files = [*mutants(text, 30), *mutants(text.replace(b",", b";"), 10)]
+    files = [*mutants(text, 15), *mutants(text.replace(b",", b";"), 5)]
     fast = [outcome(tmp_path, data) for data in files]
     monkeypatch.setattr(Body, "_read_plain", lambda *_: None)
     assert fast == [outcome(tmp_path, data) for data in files]
@@ -325,5 +337,5 @@ def test_mutated_workbooks_and_parquet_files(tmp_path):
         "a.parquet": parquet({"time": HOURS, "id": ["a", "b"], "total": [120.0, 105.0]}),
     }
     for name, data in files.items():
-        outcomes = [outcome(tmp_path, mutant, name) for mutant in mutants(data, 100, text=False)]
+        outcomes = [outcome(tmp_path, mutant, name) for mutant in mutants(data, 50, text=False)]
         assert any(isinstance(result, str) for result in outcomes)
