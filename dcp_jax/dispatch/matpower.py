@@ -50,7 +50,7 @@ def solved_case(
     kind[~np.isin(island, island[at[running]])] = columns.ISOLATED
     first = np.unique(island, return_index=True)[1][island]
     bus = {
-        "BUS_I": grid.bus_ids,
+        "BUS_I": bus_numbers(grid),
         "BUS_TYPE": kind,
         "PD": base * pd,
         "QD": base * qd,
@@ -85,6 +85,11 @@ def solved_case(
     }
 
 
+def bus_numbers(grid: Grid) -> Array:
+    """MATPOWER's numbers start at 1, so those of a grid with a bus 0 are all raised by 1."""
+    return grid.bus_ids + max(0, 1 - grid.bus_ids.min())
+
+
 def _table(names: tuple[str, ...], values: dict[str, Any]) -> Array:
     return np.column_stack(np.broadcast_arrays(*(values.get(name, 0.0) for name in names))) + 0.0
 
@@ -105,7 +110,7 @@ def _generators(grid: Grid, result: Any, running: Array) -> tuple[dict[str, Any]
     # PYPOWER shares a bus's reactive power in proportion to the ranges, which must be finite.
     table = {k: np.clip(grid.base_mva * np.concatenate(x), -1e9, 1e9) for k, x in powers.items()}
     status = np.r_[np.broadcast_to(running, grid.n_gen), np.ones(len(ends))]
-    table |= {"GEN_BUS": grid.bus_ids[at], "VG": np.abs(result.voltage[at])}
+    table |= {"GEN_BUS": bus_numbers(grid)[at], "VG": np.abs(result.voltage[at])}
     return table | {"MBASE": grid.base_mva, "GEN_STATUS": status}, at
 
 
@@ -138,8 +143,8 @@ def _branches(grid: Grid, voltage: Array, live: Array) -> tuple[dict[str, Any], 
         return np.where(limit == 0, sign * 1e-9, np.clip(np.degrees(limit), -360, 360))
 
     table = {
-        "F_BUS": grid.bus_ids[f],
-        "T_BUS": grid.bus_ids[t],
+        "F_BUS": bus_numbers(grid)[f],
+        "T_BUS": bus_numbers(grid)[t],
         "BR_R": _without_dust((1 / series).real, 1 / series),
         "BR_X": _without_dust((1 / series).imag, 1 / series),
         "BR_B": 2 * _without_dust(charging, series),

@@ -13,6 +13,7 @@ from dcp_jax.cases.matlab.script import read_script
 from dcp_jax.cases.matlab.values import Matrix, Struct
 from dcp_jax.cases.matpower import find_case, read_base
 from dcp_jax.cases.table import Table
+from dcp_jax.dispatch.matpower import bus_numbers
 from dcp_jax.errors import DcpError
 from dcp_jax.grid.changes import Changes
 from dcp_jax.grid.model import Array, Grid
@@ -44,6 +45,8 @@ def _instance(case: Struct, grid: Grid, name: str) -> tuple[Loads, dict[str, Arr
         raise DcpError(f"its baseMVA is not the {grid.base_mva:g} of {grid.name}")
     at, own = grid.topology, {number: k for k, number in enumerate(grid.bus_ids.tolist())}
     known = own | {old: own[new] for old, new in grid.origin.merged}
+    if grid.bus_ids.min() < 1 and (bus["BUS_I"] >= 1).all():
+        known = {number: k for k, number in enumerate(bus_numbers(grid).tolist())}
 
     def positions(table: Table, column: str) -> Array:
         return np.array([known.get(number, -1) for number in table[column].tolist()], int)
