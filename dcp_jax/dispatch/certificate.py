@@ -152,7 +152,7 @@ def _certify_each(
             yield replace(found, verdict="feasible", gap_percent=gap, **point._asdict())
             continue
         found = replace(found, constraint=kind, where=worst.where)
-        if best.status != "infeasible" and (repair := _repair(dispatcher, problem, point, *load)):
+        if repair := _repair(dispatcher, problem, point, best, *load):
             repaired = {name: getattr(repair, name) for name in POINT}
             moves = np.concatenate([x - getattr(point, name) for name, x in repaired.items()])
             distance, cost = np.linalg.norm(moves), examine(problem.grid, repair, *load).cost
@@ -164,25 +164,28 @@ def _certify_each(
 
 @np.errstate(all="ignore")
 def _repair(
-    dispatcher: Dispatcher, problem: Problem, point: OperatingPoint, pd: Array, qd: Array
-) -> Primal | None:
-    """The nearest operating point that is feasible, as far as a local method finds it."""
-    if not all((np.abs(x) < 1e30).all() for x in point):
+    dispatcher: Dispatcher,
+    problem: Problem,
+    point: OperatingPoint,
+    best: DispatchResult,
+    pd: Array,
+    qd: Array,
+) -> Primal | DispatchResult | None:
+    """The nearest feasible point as far as a local method finds it, or else our own dispatch."""
+    if best.status == "infeasible" or not all((np.abs(x) < 1e30).all() for x in point):
         return None
     units, load = problem.units, pd + 1j * qd
-    angle = dispatcher.null_vector.angles(problem, point.voltage)
-    angle += np.angle(point.voltage[problem.references])[problem.island]
+    turn = np.angle(point.voltage[problem.references])[problem.island]
+    angle = dispatcher.null_vector.angles(problem, point.voltage) + turn
     size = np.log(np.maximum(np.abs(point.voltage), problem.grid.vmax / 100))
     outputs = np.concatenate([point.pg, point.p_dc, point.qg, point.q_dc_fr, point.q_dc_to])
     # The variables that stand for a cost's kinks are put well clear of their limits.
     hinges = np.maximum(units.hinge[:, : len(outputs)] @ outputs - units.knot, 0.0) + 1
     x = np.concatenate([(size + 1j * angle).view(float), outputs, hinges])
-    nearest = problem.nearest_to(x, 10.0)
-    for start in (
-        near_point(nearest, load, x),
-        flat_start(nearest, load, dispatcher.null_vector.flat),
-    ):
+    nearest, flat = problem.nearest_to(x, 10.0), dispatcher.null_vector.flat
+    for start in near_point(nearest, load, x), flat_start(nearest, load, flat):
         repair = problem.primal(dispatcher.polish(nearest, load, start).x)
         if examine(problem.grid, repair, pd, qd).ok:
             return repair
-    return None
+    ours = replace(best, voltage=best.voltage * np.exp(1j * turn))
+    return ours if examine(problem.grid, ours, pd, qd).ok else None

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable
 from functools import cache, cached_property, partial
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +31,9 @@ from dcp_jax.proxy.storage import model_from_tree
 from dcp_jax.proxy.tiles import map_tiles, run_size, tile_by_tile, tile_size
 from dcp_jax.runs import Run
 from dcp_jax.xla.compiling import tuned_jit
+
+if TYPE_CHECKING:
+    from dcp_jax.dispatch import Dispatcher, DispatchResult
 
 MAX_REFINE = 1_000_000
 
@@ -109,6 +112,31 @@ class Proxy:
     ) -> str | None:
         """For one instance, the buses and limits that carry a proof; None if none is found."""
         return why_infeasible(self.grid, pd, qd, changes)
+
+    def solve(
+        self,
+        pd: ArrayLike,
+        qd: ArrayLike,
+        changes: Changes | None = None,
+        *,
+        refine: int = 0,
+        workers: int | None = None,
+        progress: bool = True,
+    ) -> "DispatchResult":
+        """A verified feasible dispatch for each instance, with its cost, prices and proven gap.
+
+        `workers` counts processes: 0 for this one alone, None for one per core if the batch is
+        large. Only a large batch shows `progress`.
+        """
+        batch, single = as_batch(self._grid, pd, qd, changes)
+        result = self._dispatcher.solve(*batch, refine=refine, workers=workers, progress=progress)
+        return result.take(0) if single else result
+
+    @cached_property
+    def _dispatcher(self) -> "Dispatcher":
+        from dcp_jax.dispatch import Dispatcher  # only those who dispatch pay for the import
+
+        return Dispatcher(self._grid, self)
 
     def __reduce__(self) -> tuple:
         """Compiled functions stay behind when a proxy is sent to another process."""
