@@ -112,7 +112,7 @@ class _Solvers:
 
     def __init__(self, proxy: Proxy, test: Loads, library: Loads) -> None:
         self._proxy, self._test, self._library = proxy, test, library
-        self._ipopt = make_solver(proxy.grid, certify=False)
+        self._ipopt = make_solver(proxy.grid, certify=False, prove=False)
         self._neighbours: dict[int, Solution] = {}
 
     def ours(self, k: int) -> Timed:
@@ -147,12 +147,16 @@ class _Solvers:
         pd, qd, changes = self._instance(k)
         solver = self._ipopt
         if changes is not None:
-            solver = make_solver(apply_changes(self._proxy.grid, changes), certify=False)
+            solver = make_solver(
+                apply_changes(self._proxy.grid, changes), certify=False, prove=False
+            )
         cpu, wall = time.process_time(), time.perf_counter()
         solution = solver(pd, qd, **start)
         # A first call also builds the derivatives. Only the solver's own share of it counts.
         seconds = (time.process_time() - cpu) * solution.seconds / (time.perf_counter() - wall)
-        return Timed(seconds, np.nan if solution.objective is None else solution.objective, solution)
+        return Timed(
+            seconds, np.nan if solution.objective is None else solution.objective, solution
+        )
 
     def _neighbour(self, k: int) -> Solution:
         """Not timed, and solved only when it is needed; our dispatch shortens that solve."""

@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Iterator
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any, Protocol
 
 import jax
@@ -89,7 +89,9 @@ class Dispatcher:
             if not check.ok:
                 return None
             with jax.enable_x64(True):
-                own = self._own_bound(y, pd, qd, changes)
+                own = _completion()(self._on_device if unchanged else grid, y, pd, qd)
+            # Where the relaxation is exact, the solution's own multipliers close the gap. Elsewhere
+            # their bound is far below the proxy's, as is that of nearly every mixture of the two.
             best = max(bound, float(own))
             return DispatchResult.solved(grid, path, steps, check.cost, best, point, y)
 
@@ -104,7 +106,7 @@ class Dispatcher:
             if converged and (found := verified(path, problem.primal(x), problem.prediction(x, y))):
                 return found
 
-        if hasattr(self.guide, "infeasible") and self.guide.infeasible(pd, qd, changes=changes):
+        if self.guide.infeasible(pd, qd, changes=changes):
             return DispatchResult.unsolved(grid, "ray", steps, np.inf)
         ipopt = self._ipopt if unchanged else make_solver(grid, certify=False)
         starts: dict[str, Any] = {"ipopt_cold": {}}
@@ -112,7 +114,7 @@ class Dispatcher:
             starts = {"ipopt_warm": {"start": problem.primal(warm.x), "multipliers": dual}} | starts
         for path, options in starts.items():
             solution = ipopt(pd, qd, **options)
-            if getattr(solution, "ray", None) is not None:
+            if solution.status == "infeasible":
                 return DispatchResult.unsolved(grid, "ray", steps, np.inf)
             point, multipliers = solution.primal, solution.prediction
             if point and multipliers and (found := verified(path, point, multipliers)):
@@ -124,11 +126,11 @@ class Dispatcher:
         return make_solver(self.grid, certify=False)
 
     @cached_property
-    def _own_bound(self) -> Any:
-        """Where the relaxation is exact, a solution's multipliers close the gap. Elsewhere their
-        bound is far below the proxy's, and so is that of nearly every mixture of the two."""
+    def _on_device(self) -> Grid:
+        return jax.device_put(self.grid)
 
-        def bound(y: DualPrediction, pd: Array, qd: Array, changes: Changes) -> Array:
-            return complete_dual(changed_grid(self.grid, changes), y, pd, qd).bound
 
-        return tuned_jit(bound)
+@cache
+def _completion() -> Any:
+    """The grid is an argument, so that one compilation serves every kind of change."""
+    return tuned_jit(lambda grid, y, pd, qd: complete_dual(grid, y, pd, qd).bound)

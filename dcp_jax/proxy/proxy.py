@@ -136,7 +136,7 @@ class Proxy:
     def _dispatcher(self) -> "Dispatcher":
         from dcp_jax.dispatch import Dispatcher  # only those who dispatch pay for the import
 
-        return Dispatcher(self._grid, self)
+        return Dispatcher(jax.tree.map(np.array, self._shown), self)
 
     def __reduce__(self) -> tuple:
         """Compiled functions stay behind when a proxy is sent to another process."""

@@ -6,7 +6,7 @@ from functools import cached_property
 import jax
 import numpy as np
 
-from dcp_jax import Changes, DualPrediction, Grid, apply_changes, complete_dual, solve
+from dcp_jax import Changes, DualPrediction, Grid, apply_changes, complete_dual
 from dcp_jax.dispatch import Dispatcher
 from dcp_jax.grid.model import Capability
 from tests.random_grids import random_grid
@@ -72,10 +72,3 @@ class OnePrice:
         batch = jax.tree.map(lambda x: np.asarray(x)[None], changes or Changes())
         pd, qd = scale * self.grid.pd[None], scale * self.grid.qd[None]
         return self._dispatcher.solve(pd, qd, batch).take(0)
-
-
-class Exact(OnePrice):
-    """Predicts the relaxation's optimal dual, as a perfect proxy would."""
-
-    def prediction(self, grid, pd, qd):
-        return solve(grid, pd, qd, model="sdp+", certify=False).prediction

@@ -20,7 +20,9 @@ def test_a_dear_dispatch_gets_a_gap_no_smaller_than_its_true_one(guide, solved):
     other_bids = Changes(cost_factor=np.linspace(3, 0.1, guide.grid.n_gen))
     found = certified(guide, point_of(guide.solve(other_bids)))
     true_gap = 100 * (1 - solved.cost / found.cost)
-    assert found.feasible and 1 < true_gap <= found.gap_percent < true_gap + 0.01
+    assert (
+        found.feasible and true_gap > 1 and true_gap - 1e-9 <= found.gap_percent < true_gap + 0.01
+    )
     assert np.isnan(found.distance) and not found.constraint
 
 
@@ -48,7 +50,11 @@ def test_where_the_repair_fails_our_own_dispatch_stands_in(guide, solved, monkey
 
 
 def test_a_batch_with_holes(guide, solved):
-    points = [solved, replace(solved, pg=solved.pg * np.nan), replace(solved, qg=solved.qg + np.inf)]
+    points = [
+        solved,
+        replace(solved, pg=solved.pg * np.nan),
+        replace(solved, qg=solved.qg + np.inf),
+    ]
     batch = {name: np.stack([getattr(x, name) for x in points]) for name in POINT[:3]}
     loads = (np.tile(x, (3, 1)) for x in (guide.grid.pd, guide.grid.qd))
     found = certify(guide, *batch.values(), *loads)

@@ -31,7 +31,9 @@ def table_of(grid, result):
         ("pg", grid.gen_ids, base * result.pg),
         ("qg", grid.gen_ids, base * result.qg),
     ]
-    cells = [(f"{kind}_{k}", str(x)) for kind, *group in groups for k, x in zip(*group, strict=True)]
+    cells = [
+        (f"{kind}_{k}", str(x)) for kind, *group in groups for k, x in zip(*group, strict=True)
+    ]
     return "".join(",".join(line) + "\n" for line in zip(*cells[::-1], strict=True))
 
 
@@ -39,7 +41,9 @@ def is_feasible(path, grid):
     given = read_dispatches(path, grid)
     point, loads = {name: x[0] for name, x in given.point.items()}, given.loads
     grid = apply_changes(grid, loads.changes and loads.changes.take(0))
-    return verify_dispatch(grid, **point, pd=loads.pd[0], qd=loads.qd[0], rounding=given.rounding).ok
+    return verify_dispatch(
+        grid, **point, pd=loads.pd[0], qd=loads.qd[0], rounding=given.rounding
+    ).ok
 
 
 @pytest.mark.parametrize("outage", [False, True])
@@ -114,7 +118,9 @@ def test_an_archive_is_a_file_of_dispatches_and_of_loads(guide, tmp_path):
     grid, path = guide.grid, tmp_path / "out.npz"
     changes = Changes(gen_status=np.arange(grid.n_gen)[None] != 5)
     result = DispatchResult.stack([guide.solve(changes.take(0))])
-    save_dispatches(path, grid, Loads(grid.pd[None], grid.qd[None], ("a",), changes=changes), result)
+    save_dispatches(
+        path, grid, Loads(grid.pd[None], grid.qd[None], ("a",), changes=changes), result
+    )
     loads = read_loads(path, grid)
     assert is_feasible(path, grid) and (loads.ids, loads.cost) == (("a",), result.cost)
     np.savez(path, **dict(np.load(path)) | {"dispatch_format": 2})

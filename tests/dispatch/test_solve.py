@@ -5,9 +5,11 @@ import pytest
 
 from dcp_jax import Changes, DcpError, apply_changes, load_proxy, solve, verify_dispatch
 from dcp_jax.dispatch import DispatchResult, newton, summarize_dispatch
+from dcp_jax.dispatch.problem import Problem
 from dcp_jax.dispatch.result import POINT
+from dcp_jax.dispatch.start import NullVector
 from dcp_jax.solvers.ac import AcSolver
-from tests.dispatch.guides import Exact, OnePrice, full_grid
+from tests.dispatch.guides import OnePrice, full_grid
 
 
 def check(grid, result, scale=1.0):
@@ -32,7 +34,7 @@ def test_what_ipopt_solves_is_solved_as_cheaply_without_it():
         grid = full_grid(seed)
         changes = random_changes(grid, seed)
         changed = apply_changes(grid, changes)
-        if (reference := solve(changed, certify=False)).objective is None:
+        if (reference := solve(changed, certify=False, prove=False)).objective is None:
             continue
         result = OnePrice(grid).solve(changes)
         assert result.path in ("polish", "restart"), seed
@@ -45,10 +47,10 @@ def test_what_ipopt_solves_is_solved_as_cheaply_without_it():
     assert compared >= 5
 
 
-def test_an_exact_dual_shortens_the_way_and_the_gap_closes(guide, solved):
-    result = Exact(guide.grid).solve()
-    assert result.path == "polish" and result.steps < solved.steps
-    assert result.cost == pytest.approx(solved.cost, rel=1e-5) and result.gap_percent < 1e-3
+def test_an_optimal_dual_holds_the_optimal_voltages(small_grid):
+    optimum = solve(small_grid)
+    log_voltage = NullVector(small_grid)(Problem(small_grid), optimum.dual)
+    np.testing.assert_allclose(np.exp(log_voltage), optimum.primal.voltage, atol=2e-3)
 
 
 def test_the_solutions_own_multipliers_improve_a_poor_bound(guide, solved):
