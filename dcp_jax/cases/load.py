@@ -1,6 +1,7 @@
 """From a name, a path or a dict to a grid."""
 
 import os
+import re
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -21,7 +22,7 @@ from dcp_jax.cases.pandapower.net import is_net, read_net
 from dcp_jax.cases.pglearn import find_case_json, is_pglearn, read_pglearn
 from dcp_jax.cases.pglib import find_pglib
 from dcp_jax.cases.powermodels import is_powermodels, read_powermodels
-from dcp_jax.cases.psse import read_psse
+from dcp_jax.cases.psse.network import read_psse
 from dcp_jax.cases.report import CaseReport, Notes
 from dcp_jax.datasets import find_dataset
 from dcp_jax.datasets.shards import Shards, find_shards
@@ -80,7 +81,7 @@ def read_case(case: Case, costs: str = "file") -> CaseReport:
             source, grid = str(path), _read_file(path, choice, notes)
         with _naming(source):
             check_grid(grid, notes)
-    warned = tuple(notes.warnings)
+    warned = (*grid.origin.warnings, *notes.warnings)  # a dataset's reader brings its own
     grid = replace(grid, origin=replace(grid.origin, warnings=warned))
     return CaseReport(grid, source, costs, tuple(notes.applied), tuple(notes.left_out), warned)
 
@@ -140,8 +141,8 @@ def _read_file(path: Path, costs: Costs, notes: Notes) -> Grid:
         if suffix != ".json":
             return read_matpower(text, name, costs, notes)
         document = parse_json(text)
-        if not isinstance(document, dict):
-            raise DcpError("not a case of pandapower, PowerModels, PYPOWER or PGLearn")
+        if not isinstance(document, dict) or not re.search(r'"(bus|bus_loads)\\?"', text):
+            raise DcpError("not a case of pandapower, PowerModels, PYPOWER, PGLearn or OPFData")
         if not is_pglearn(document):
             return _read_mapping(document, name, costs, notes)
         folder = Path(os.path.abspath(path)).parent.name

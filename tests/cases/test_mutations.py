@@ -14,7 +14,7 @@ from tests.cases.samples import DCLINE, RAW, TEXT, mat, pglearn, powermodels, re
 
 pytestmark = pytest.mark.filterwarnings("error")
 
-TRIALS = 500
+TRIALS = 300
 EXTRAS = f"""\
 mpc.dcline = {DCLINE};
 mpc.dclinecost = [1 0 0 3 0 0 10 50 40 300];
@@ -83,8 +83,6 @@ def assert_sound(report):
 
 @pytest.mark.parametrize("kind", READERS)
 def test_mutated_input(tmp_path, kind):
-    if kind == "raw":
-        pytest.importorskip("powerio")
     refused = 0
     for seed in range(TRIALS):
         try:

@@ -53,7 +53,8 @@ def test_refusals(tmp_path, fields, message):
 
 
 @pytest.mark.parametrize(
-    ("text", "message"), [("{", "not valid JSON"), ('{"bus": {}}', "baseMVA must be")]
+    ("text", "message"),
+    [("{", "not valid JSON"), ("{}", "not a case of"), ('{"bus": {}}', "baseMVA must be")],
 )
 def test_other_json(tmp_path, text, message):
     (tmp_path / "case.json").write_text(text)

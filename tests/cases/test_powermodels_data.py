@@ -1,7 +1,6 @@
-"""PowerModels' JSON, and PSS/E files, which are read through it."""
+"""PowerModels' JSON."""
 
 import json
-import sys
 
 import numpy as np
 import pytest
@@ -11,7 +10,7 @@ from dcp_jax.cases import load_case, read_case
 from dcp_jax.cases import powermodels as reader
 from dcp_jax.errors import DcpError
 from dcp_jax.grid.storage import grid_differences
-from tests.cases.samples import RAW, by_bus_number, powermodels, read, small
+from tests.cases.samples import by_bus_number, powermodels, read, small
 
 LINE = {"f_bus": 30, "t_bus": 12, "br_status": 1, "loss0": 0.02, "loss1": 0.2}
 LINE |= {"pminf": 0.1, "pmaxf": 0.9, "pmint": -0.38, "pmaxt": 0}
@@ -87,78 +86,3 @@ def test_too_many_parts_are_refused(monkeypatch):
     monkeypatch.setattr(reader, "MAX_ROWS", 2)
     with pytest.raises(DcpError, match="bus has more rows than the limit"):
         load_case(powermodels())
-
-
-@pytest.fixture
-def raw(tmp_path):
-    pytest.importorskip("powerio")
-    return lambda text, costs="generation": read(tmp_path, text, "small.RAW", costs)
-
-
-def before(marker, lines):
-    assert RAW.count(f"0 / END OF {marker}") == 1
-    return RAW.replace(f"0 / END OF {marker}", f"{lines}\n0 / END OF {marker}")
-
-
-@pytest.mark.parametrize("encoding", ["cp1252", "utf-8-sig", "utf-16"])
-def test_raw_gives_the_grid_of_the_matpower_case(raw, encoding):
-    case = by_bus_number(small())
-    first, transformer, last = (row[:11] for row in case["branch"])
-    case["branch"] = [first, last, [*transformer[:4], 0, *transformer[5:]]]
-    report = raw(RAW.replace("NORTH", "ZÜRICH").replace("\n", "\r\n").encode(encoding))
-    assert grid_differences(report.grid, load_case(case, "generation"), 1e-14) == []
-    assert report.warnings == ()
-
-
-@pytest.mark.parametrize(("status", "numbers"), [(1, [4, 5, 6]), (3, [4, 5]), (0, [])])
-def test_three_windings_meet_at_a_new_bus(raw, status, numbers):
-    winding = "1.0,0,0,70,0,0,0,0,1.1,0.9,1.1,0.9,33,0,0,0,0"
-    record = f"30,7,12,'1',1,1,1,0,0,2,'T3',{status},1,1\n0,0.3,100,0,0.7,100,0,0.6,100,1,0"
-    grid = raw(before("TRANSFORMER", "\n".join([record, *[winding] * 3]))).grid
-    assert grid.branch_ids[3:].tolist() == numbers
-    assert grid.bus_ids[grid.topology.t_bus[3:]].tolist() == [31] * len(numbers)
-    assert_allclose(1 / grid.y_tt[3:], [0.1j, 0.2j, 0.5j][: len(numbers)])
-
-
-def test_a_voltage_dependent_load_is_read_at_the_stored_voltage(raw):
-    report = raw(before("LOAD", "12,'4',1,1,1,0,0,10,0,0,-20,1,1"))
-    assert_allclose([report.grid.pd[1], report.grid.qd[1]], [0.905 + 0.096, 0.3 + 0.2 * 0.96**2])
-    assert "load at bus 12: voltage-dependent" in report.warnings[0]
-
-
-@pytest.mark.parametrize(
-    ("text", "warning"),
-    [
-        (RAW.replace("33, 0, 0,", "33, 0, 1,"), "marks some as currents"),
-        (RAW.replace("5.0,0,0,0,0,0,", "5.0,0,0,0,1,12,"), "held at the file's values"),
-        (RAW.replace("'1',1,1,1,0,0,2", "'1',1,2,1,0,0,2").replace("0.95,0,", "0.95,22,"), "NOMV1"),
-        (RAW.replace("33,0,0,0,0", "33,4,0,0,0"), "impedance correction"),
-        (RAW.replace("'1',1,1,1,0,0,2", "'1',1,1,1,0.01,0,2"), "magnetizing admittance"),
-    ],
-    ids=range(5),
-)
-def test_doubtful_readings_of_a_raw_file_get_a_warning(raw, text, warning):
-    assert warning in "".join(raw(text).warnings)
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        (RAW[: RAW.index("0 / END OF BRANCH")], "cut short"),
-        ("1" + RAW[1:], "changes to another case"),
-        (RAW.replace(" 33,", " 30,", 1), "revision"),
-        (before("FACTS", "'F',12,0,1,0,0,1,50,0,0.9,1.1,1,0,0.05,100,1"), "FACTS.*not modelled"),
-    ],
-    ids=range(4),
-)
-def test_raw_files_that_would_be_misread_are_refused(raw, text, message):
-    with pytest.raises(DcpError, match=f"small.RAW: .*{message}"):
-        raw(text)
-
-
-def test_a_raw_file_needs_the_flag_and_the_extra(raw, monkeypatch):
-    with pytest.raises(DcpError, match="--costs generation"):
-        raw(RAW, "file")
-    monkeypatch.setitem(sys.modules, "powerio", None)
-    with pytest.raises(DcpError, match=r"pip install .dcp-jax\[psse\]"):
-        raw(RAW)

@@ -1,11 +1,13 @@
-"""PSS/E RAW files. The package `powerio` parses them; this restates them as PowerModels data."""
+"""The package `powerio` converts a RAW file's records; this restates them as PowerModels data."""
 
 import json
 import re
+from contextlib import suppress
 from typing import Any
 
 from dcp_jax.cases.costs import Costs
 from dcp_jax.cases.powermodels import read_powermodels
+from dcp_jax.cases.psse.records import RawFile, split_records
 from dcp_jax.cases.report import Notes
 from dcp_jax.cases.table import listed
 from dcp_jax.errors import DcpError
@@ -13,27 +15,30 @@ from dcp_jax.grid import Grid
 
 Record = dict[str, Any]
 
+_INSTALL = 'pip install "powerio~=0.11.6"'
 _IR_VERSION = 2  # of the JSON document in which powerio hands over everything that it read
-_SECTIONS = 16  # the sections up to the switched shunts, the last that can change a grid's numbers
-_SECTION_END = re.compile(r"^[ \t]*0[ \t]*(?:/.*)?$", re.MULTILINE)
-_LAST_LINE = re.compile(r"^[ \t]*Q[ \t]*(?:/.*)?$", re.MULTILINE | re.IGNORECASE)
-# Sections that powerio skips and that have no bearing on the optimum. Any other is refused.
-_HARMLESS = re.compile(r"PSS/E (OWNER|ZONE|INTER-?.?AREA TRANSFER|MULTI-SECTION LINE|SUBSTATION)")
-# A transformer whose impedance is on its own base (CZ is 2 or 3): its first bus, and NOMV1.
-_OWN_BASE = re.compile(
-    r"^ *(\d+) *,[ \d-]+,[ \d]+, *'[^'\n]*' *, *\d *, *[23] *,.*\n.*\n[^,\n]*, *(\d+\.?\d*) *[,\n]",
-    re.MULTILINE,
-)
+# The sections whose records become the entries of these lists of powerio's.
+_COUNTED = {
+    ("BUS",): ("buses",),
+    ("LOAD",): ("loads",),
+    ("FIXED SHUNT", "SWITCHED SHUNT"): ("shunts",),
+    ("GENERATOR",): ("generators",),
+    ("BRANCH", "TRANSFORMER"): ("branches", "transformers_3w"),
+    ("SYSTEM SWITCHING DEVICE",): ("switches",),
+    ("TWO-TERMINAL DC",): ("hvdc",),
+}
 _FREE = {"angmin": None, "angmax": None, "g_fr": 0.0, "b_fr": 0.0, "g_to": 0.0, "b_to": 0.0}
 
 
 def read_psse(text: str, name: str, costs: Costs, notes: Notes) -> Grid:
     """The file's network with its controls held. Branches are numbered in the file's order."""
-    network = _parse(text, notes)
-    _check_text(text, network, notes)
-    for kind in ("static_var_compensators", "storage"):
-        if network[kind]:
-            raise DcpError(f"{kind.replace('_', ' ')} are not modelled")
+    raw = split_records(text, notes)
+    network = _parse(raw, notes)
+    for sections, lists in _COUNTED.items():
+        given = sum(len(raw.sections.get(section, ())) for section in sections)
+        if given != (taken := sum(len(network[key]) for key in lists)):
+            raise DcpError(f"{' and '.join(sections)} data: {taken} of {given} records can be read")
+    _warn_of_conventions(raw, network, notes)
     buses = {bus["id"]: _bus(bus) for bus in network["buses"]}
     if len(buses) < len(network["buses"]):
         raise DcpError("a bus number is repeated")
@@ -57,28 +62,25 @@ def read_psse(text: str, name: str, costs: Costs, notes: Notes) -> Grid:
     return read_powermodels(header | data, name, costs, notes)
 
 
-def _parse(text: str, notes: Notes) -> Record:
+def _parse(raw: RawFile, notes: Notes) -> Record:
     try:
         import powerio
     except ImportError as error:
-        raise DcpError('PSS/E files need an extra: pip install "dcp-jax[psse]"') from error
+        raise DcpError(f'PSS/E files need the "psse" extra: {_INSTALL}') from error
     try:
-        module = powerio.parse(text.encode(), format="psse")
+        module = powerio.parse(raw.text().encode(), format="psse")
         document = json.loads(powerio.serialize(module).text or "")
     except (powerio.PowerIOError, ValueError) as error:
-        raise DcpError(
-            f"not a PSS/E RAW file that can be read: {_printable(str(error))}"
-        ) from error
+        cause = str(error).rpartition("read error: ")[2]
+        value = re.match(r'field \d+ "(.*)" is', cause)
+        line = raw.line_with(value[1]) if value else None
+        place = f"line {line}" if line else "not a PSS/E RAW file that can be read"
+        raise DcpError(f"{place}: {_printable(cause)}") from error
     if document.get("version") != _IR_VERSION:
-        raise DcpError('this powerio is not supported: pip install "dcp-jax[psse]"')
+        raise DcpError(f"this version of powerio is not supported: {_INSTALL}")
     for finding in module.diagnostics:
-        message = _printable(finding.message)
-        if not finding.code.endswith("SECTION_UNSUPPORTED"):
-            (notes.left_out if finding.severity == "remark" else notes.warnings).append(message)
-        elif _HARMLESS.match(message):
-            notes.left_out.append(message.partition(" is not modeled")[0])
-        else:
-            raise DcpError(f"{message.partition(' is not modeled')[0]}: not modelled")
+        kept = notes.left_out if finding.severity == "remark" else notes.warnings
+        kept.append(_printable(finding.message))
     # The document wraps a transformer with a winding out of service; this list does not.
     return document["value"]["data"] | {"transformers_3w": module.value.transformers_3w}
 
@@ -87,25 +89,26 @@ def _printable(text: str) -> str:
     return "".join(c if c.isprintable() else "?" for c in text[:300])
 
 
-def _check_text(text: str, network: Record, notes: Notes) -> None:
-    """Check what powerio accepts in silence."""
-    if not _LAST_LINE.search(text) and len(_SECTION_END.findall(text)) < _SECTIONS:
-        raise DcpError("the file is cut short: it lacks its last sections and the closing Q")
-    first = next(line for line in text.split("\n") if line.strip() and not line.startswith("@!"))
-    header = [field.strip() for field in re.split(r" *, *| +", first.partition("/")[0].strip())]
-    if header[0] not in ("0", ""):
-        raise DcpError("IC is not 0: this file holds changes to another case, not a whole case")
-    if any(re.fullmatch(r"[1-9][\d.]*", field) for field in header[3:5]):
+def _warn_of_conventions(raw: RawFile, network: Record, notes: Notes) -> None:
+    """Say where the file's own conventions are not followed, or leave something open."""
+    if any(re.fullmatch(r"[1-9][\d.]*", field) for field in raw.header.fields[3:5]):
         notes.warnings.append(
             "ratings limit apparent power here, as in PowerModels and MATPOWER; the header marks "
             "some as currents, and with that reading the cost can lie below these bounds"
         )
-    if header[2:3] == ["32"]:
+    if raw.revision == 32:
         notes.warnings.append("revision 32 has no voltage limits; read as 0.9 to 1.1 p.u.")
-    kv = {str(bus["id"]): bus["base_kv"] for bus in network["buses"]}
-    if off := [bus for bus, own in _OWN_BASE.findall(text) if float(own) not in (0, kv.get(bus))]:
+    kv, off = {str(bus["id"]): bus["base_kv"] for bus in network["buses"]}, []
+    for first, _, *windings in raw.sections["TRANSFORMER"]:
+        if first.field(5)[:1] in ("2", "3"):  # CZ: the impedance is on the transformer's own base
+            bases = windings if len(windings) == 3 else windings[:1]
+            for bus, winding in zip(first.fields, bases, strict=False):
+                with suppress(ValueError):  # an empty NOMV is the bus's base voltage
+                    if float(winding.field(1)) not in (0, kv.get(bus)):
+                        off.append(_printable(bus))
+    if off:
         notes.warnings.append(
-            f"transformer at bus {listed(off)}: NOMV1 differs from the bus's base voltage, and "
+            f"transformer at bus {listed(off)}: NOMV differs from the bus's base voltage, and "
             "PowerModels would rescale the impedance by the square of their ratio; it is not here"
         )
 
