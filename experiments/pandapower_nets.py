@@ -12,6 +12,7 @@ from typing import Any
 import jax
 
 from dcp_jax.cases import read_case
+from dcp_jax.cases.pandapower.problem import require_pandapower
 from dcp_jax.cli.formats import csv_text
 from dcp_jax.cli.program import exit_code, parse
 from dcp_jax.errors import DcpError
@@ -70,10 +71,9 @@ def compare(net: Any, bounds: bool) -> dict[str, Any]:
 
 def main(arguments: Sequence[str]) -> None:
     options = parse(Options, "python -m experiments.pandapower_nets", arguments)
-    try:
-        from pandapower import networks
-    except ImportError as error:
-        raise DcpError('this needs an extra: pip install "dcp-jax[pandapower]"') from error
+    require_pandapower()
+    from pandapower import networks
+
     if unknown := [name for name in options.nets if not callable(getattr(networks, name, None))]:
         raise DcpError(f"pandapower.networks has no {unknown[0]!a}")
     logging.getLogger("pandapower").addHandler(logging.NullHandler())

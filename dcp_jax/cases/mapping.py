@@ -2,6 +2,8 @@
 
 import json
 from collections.abc import Mapping
+from itertools import chain
+from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -35,11 +37,14 @@ def to_value(name: str, value: Any, levels: int = 0) -> Value:
     if isinstance(value, Mapping):
         return to_struct(value, levels) if levels else Opaque("a dict", empty=not value)
     try:
-        if isinstance(value, list | tuple) and value and np.ndim(value[0]) == 1:
+        # Lists are read as objects: NumPy would pad every text in one to the length of the longest.
+        is_list = isinstance(value, list | tuple)
+        if is_list and value and _is_row(value[0]):
             widths = np.array([len(row) for row in value])
             _check_size(name, len(widths) * int(widths.max()))
-            return Matrix.ragged(_real(np.concatenate(value)), widths, np.zeros_like(widths))
-        array = np.atleast_2d(np.asarray(value))
+            cells = np.fromiter(chain.from_iterable(value), object)
+            return Matrix.ragged(_real(cells), widths, np.zeros_like(widths))
+        array = np.atleast_2d(np.fromiter(value, object) if is_list else np.asarray(value))
         _check_size(name, array.size)
         return Matrix.of(_real(array))
     except DcpError:
@@ -48,14 +53,20 @@ def to_value(name: str, value: Any, levels: int = 0) -> Value:
         return Opaque("complex numbers, text or other objects")
 
 
+def _is_row(value: Any) -> bool:
+    return isinstance(value, list | tuple) or getattr(value, "ndim", 0) == 1
+
+
 def _check_size(name: str, cells: int) -> None:
     if cells > MAX_CELLS:
         raise DcpError(f"field {name[:63]!a} has more cells than the limit of {MAX_CELLS:,}")
 
 
 def _real(array: np.ndarray) -> np.ndarray:
-    if array.dtype.kind == "O" and not any(isinstance(x, str | bytes) for x in array.flat):
-        array = array.astype(complex)
+    if array.dtype.kind == "O":
+        kinds = set(map(type, array.flat))
+        if all(issubclass(kind, Number | np.bool_) for kind in kinds):
+            array = array.astype(complex)
     if array.dtype.kind not in "biufc" or array.imag.any():
         raise TypeError("not real numbers")
     return array.real.astype(float)

@@ -33,8 +33,8 @@ _VERSION_1_OUTPUTS = ("baseMVA", "bus", "gen", "branch", "areas", "gencost")
 _NAMED_COLUMNS = re.compile(r"%column_names%([^%\n]*)\n\s*\w+\.(branch_\w+)")
 _PGLIB = "pglib_opf_"
 CURRENT_WARNING = (
-    "c_rating_a limits the current at both ends of a branch; MATPOWER and PowerModels' plain "
-    "solve_opf do not enforce that, so their costs can lie below these bounds"
+    "c_rating_a limits the current at both ends of a branch, beside any rate_a; MATPOWER and "
+    "PowerModels' plain solve_opf ignore it, so their costs can lie below these bounds"
 )
 
 
@@ -43,7 +43,8 @@ def read_matpower(text: str, name: str, costs: Costs, notes: Notes) -> Grid:
     script = read_script(text, columns.INDEX_FUNCTIONS)
     notes.applied.extend(script.applied)
     case = find_case(script.variables, script.outputs)
-    for header, field in _NAMED_COLUMNS.findall(text):
+    headers = {field: header for header, field in _NAMED_COLUMNS.findall(text)}
+    for field, header in headers.items():
         names, matrix = header.split(), case.get(field)
         if "c_rating_a" in names and isinstance(matrix, Matrix):
             if np.any(matrix.widths != len(names)):
@@ -73,7 +74,7 @@ def find_case(variables: Struct, outputs: list[str]) -> Struct:
 
 def build_grid(case: Struct, name: str, costs: Costs, notes: Notes, pglib: bool = False) -> Grid:
     """Check the case and drop what is out of service. `pglib` marks one of PGLib's cases."""
-    export, pglib = exports.is_export(case), pglib or name.startswith(_PGLIB)
+    export = exports.is_export(case)
     if export:
         case = exports.without_gaps(case, notes)
     for field in ("bus", "gen", "branch", "baseMVA"):
@@ -91,6 +92,8 @@ def build_grid(case: Struct, name: str, costs: Costs, notes: Notes, pglib: bool 
     dcline = buses.in_service(tables["dcline"], "BR_STATUS", "F_BUS", "T_BUS")
     if export:
         branch = exports.as_runopp_reads(buses.table, branch, notes)
+    # No case of PGLib has a capability curve, so one that does was edited for MATPOWER.
+    pglib = (pglib or name.startswith(_PGLIB)) and not np.any(gen["PC1"] < gen["PC2"])
     # runopp and PGLib's model leave a dispatchable load's power factor free. With it held, a
     # bound could exceed their costs.
     if export or pglib:

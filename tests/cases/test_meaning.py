@@ -2,6 +2,7 @@
 
 import bz2
 import json
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -75,6 +76,11 @@ def test_fields_that_runopf_ignores_get_a_warning(field):
     assert grid_differences(report.grid, load_case(small())) == []
 
 
+def test_a_field_may_be_named_if(tmp_path):
+    report = read(tmp_path, TEXT + "mpc.if.map = [1 -2; 1 3];\nmpc.if.lims = [1 -15 25];\n")
+    assert report.warnings[0].startswith("field if is not read")
+
+
 def test_a_voltage_limit_far_beyond_reach_gets_a_warning():
     assert "bus 7: the upper voltage limit" in warnings_of(edited("bus", 2, 12, 1e9))
 
@@ -135,6 +141,11 @@ def test_a_dispatchable_load_keeps_its_power_factor_where_its_tool_holds_it(tmp_
     assert "which PGLib's model lacks" in "".join(published.left_out)
 
 
+def test_a_curve_that_was_added_to_a_pglib_case_is_enforced(tmp_path):
+    text = json.dumps(with_curve(50, 150, -90, 100, -80, 40))
+    assert read(tmp_path, text, "pglib_opf_case3.json").grid.gen.capability is not None
+
+
 def test_an_export_limits_current():
     # The extra fields have an entry for a second branch, which the export dropped.
     internal = {"branch_is": np.array([True, False, True, True])}
@@ -182,3 +193,16 @@ def test_a_pypower_dict_as_json(tmp_path, encoding):
     text = json.dumps({"mpc": case}, indent=1).replace("\n", "\r\n")
     grid = read(tmp_path, text.encode(encoding), "north.json").grid
     assert (grid.name, grid_differences(grid, load_case(case))) == ("north", [])
+
+
+@pytest.mark.parametrize("nested", [False, True])
+def test_one_long_name_among_many_takes_little_memory(nested):
+    names = ["x" * 10_000] + ["x"] * 10_000  # 400 MB as an array of text
+    tracemalloc.start()
+    try:
+        report = read_case(small(bus_name=[names] if nested else names))
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert report.left_out == ("labels and stored results: bus_name",)
+    assert peak < 10**7

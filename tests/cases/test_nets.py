@@ -6,6 +6,8 @@ import random
 import sys
 
 import numpy as np
+import pandapower as pp
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -16,17 +18,26 @@ from dcp_jax.grid.storage import grid_differences
 from dcp_jax.solvers import solve
 from tests.cases.samples import read
 
-pp = pytest.importorskip("pandapower")
 pytestmark = pytest.mark.filterwarnings("ignore")
 
 LIMITS = {"min_p_mw": 0, "max_p_mw": 6, "min_q_mvar": -2, "max_q_mvar": 2}
 CABLE = {"r_ohm_per_km": 0.2, "x_ohm_per_km": 0.15, "c_nf_per_km": 200, "max_i_ka": 0.11}
 
 
+@pytest.fixture(scope="module", autouse=True)
+def quick_empty_nets():
+    """Every file that is read starts from an empty net, which is far quicker to copy than make."""
+    empty = pp.create_empty_network()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(pp, "create_empty_network", lambda: copy.deepcopy(empty))
+        yield
+
+
 @pytest.fixture(scope="module")
-def feeder():
+def feeder(quick_empty_nets):
     """A 110 kV slack, and buses 9, 2 and 5 in a row at 20 kV. The first cable's rating binds."""
-    net = pp.create_empty_network(sn_mva=10)
+    net = pp.create_empty_network()
+    net.sn_mva = 10
     for index, kv in ((4, 110), (9, 20), (2, 20), (5, 20)):
         pp.create_bus(net, kv, index=index, min_vm_pu=0.9, max_vm_pu=1.1)
     pp.create_ext_grid(net, 4, vm_pu=1.06)
@@ -68,7 +79,7 @@ def devices(net):
     pp.create_motor(net, 2, 0.2, 0.9)
     pp.create_xward(net, 2, 0.1, 0.1, 0.1, 0, 1, 30, 1.0)
     pp.create_impedance(net, low, 5, 0.5, 2, 1, rtf_pu=0.6, xtf_pu=2)
-    flexible = pp.create_load(net, low, 0, controllable=True, **LIMITS | {"max_q_mvar": 0})
+    flexible = pp.create_load(net, low, 1, controllable=True, **LIMITS | {"max_q_mvar": 0})
     pp.create_poly_cost(net, flexible, "load", -35)
     net.poly_cost.loc[1, "cp2_eur_per_mw2"] = 2
 
@@ -95,7 +106,6 @@ def piecewise(net):
 
 
 def capability_curve(net):
-    import pandas as pd
     from pandapower.control.util.auxiliary import create_q_capability_characteristics_object
 
     points = {"p_mw": [-1.0, 5.0], "q_min_mvar": [-1.0, -1.0], "q_max_mvar": [0.1, 0.7]}
@@ -154,6 +164,24 @@ def test_a_dc_line_out_of_service_is_left_out(net, feeder):
     dc_line(net)
     net.dcline["in_service"] = False
     assert grid_differences(load_case(net), load_case(feeder)) == []
+
+
+def test_capability_curves_under_their_earlier_name(net, tmp_path):
+    capability_curve(net)
+    net.version = net.format_version = "3.0.0"
+    text = pp.to_json(net).replace('"q_capability_char', '"q_capability_curve_char')
+    assert "q_capability_curve_char" in text
+    assert read(tmp_path, text, "net.json").grid.gen.qmax[1] == pytest.approx(0.02)
+
+
+@pytest.mark.parametrize(("column", "value"), [("bus", 2.5), ("in_service", None), ("p_mw", "4")])
+def test_a_cell_keeps_its_value_or_is_refused(net, tmp_path, column, value):
+    document = json.loads(pp.to_json(net))
+    table = json.loads(document["_object"]["load"]["_object"])
+    table["data"][0][table["columns"].index(column)] = value
+    document["_object"]["load"]["_object"] = json.dumps(table)
+    with pytest.raises(DcpError, match=f"load: column {column} holds a value that is not of"):
+        read(tmp_path, json.dumps(document), "net.json")
 
 
 def test_a_cost_that_runopp_misplaces_gets_a_warning(net):
@@ -223,7 +251,17 @@ def test_mutated_files(net, tmp_path):
     assert 3 < refused < 24
 
 
-def test_a_missing_extra_gives_its_command(net, monkeypatch):
+def test_too_many_dc_lines_are_refused(net):
+    dc_line(net)
+    net.dcline = net.dcline.loc[[0] * 1001].reset_index(drop=True)
+    with pytest.raises(DcpError, match="dcline has more rows than the limit of 1,000"):
+        load_case(net)
+
+
+def test_another_series_or_a_missing_extra_gives_the_command(net, monkeypatch):
+    monkeypatch.setattr(pp, "__version__", "3.50.0")
+    with pytest.raises(DcpError, match=r"not 3.50.0: pip install .pandapower~=3.5.6"):
+        load_case(net)
     monkeypatch.setitem(sys.modules, "pandapower", None)
-    with pytest.raises(DcpError, match=r"pip install .dcp-jax\[pandapower\]"):
+    with pytest.raises(DcpError, match=r"extra: pip install .pandapower~=3.5.6"):
         load_case(net)

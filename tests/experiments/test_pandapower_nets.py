@@ -5,8 +5,6 @@ import pytest
 from dcp_jax.errors import DcpError
 from experiments.pandapower_nets import main
 
-pytest.importorskip("pandapower")
-
 
 def test_each_net_gets_its_costs_or_its_refusal(capsys):
     main(["--nets", "case5", "example_simple", "--no-bounds"])

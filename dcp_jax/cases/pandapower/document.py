@@ -4,6 +4,7 @@ pandapower's own `from_json` imports the modules and builds the classes that a f
 file's `_module` and `_class` are only ever compared with fixed text.
 """
 
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -15,9 +16,9 @@ from dcp_jax.cases.mapping import parse_json
 from dcp_jax.cases.report import Notes
 from dcp_jax.errors import DcpError
 
-_CURVES = "q_capability_characteristic"
+_CURVES = ("q_capability_characteristic", "q_capability_curve_characteristic")  # new name, and old
 # The tables that runopp reads where a net has them, beyond those of an empty net.
-_OPTIONAL = ("trafo_characteristic_table", "shunt_characteristic_table", _CURVES)
+_OPTIONAL = ("trafo_characteristic_table", "shunt_characteristic_table", *_CURVES)
 _NOT_READ = ("controller", "measurement", "group")
 _SCALARS = ("version", "format_version", "sn_mva", "f_hz")
 _NUMPY_TYPES = ("bool", "float32", "float64", "int32", "int64", "uint32", "uint64")
@@ -95,31 +96,33 @@ def _frame(name: str, value: Any) -> Any:
     types, series = value.get("dtype") or {}, {}
     for k, column in enumerate(map(str, columns)):
         cells = [_cell(row[k], name) for row in rows] if column != "geo" else [None] * len(rows)
-        given, kind = pd.Series(cells, dtype=object), types.get(column)
-        series[column] = given
-        if kind in _NUMPY_TYPES + _NULLABLE_TYPES:
-            series[column] = _typed(given, kind, f"{name}: column {listed_names([column])}")
+        if (kind := types.get(column)) in _NUMPY_TYPES + _NULLABLE_TYPES:
+            series[column] = _typed(cells, kind, f"{name}: column {listed_names([column])}")
+        else:
+            given = pd.Series(cells, dtype=object)
+            series[column] = given if kind else given.infer_objects()
     frame = pd.DataFrame(series, index=range(len(rows)))
     return frame.set_axis(pd.Index(index, dtype=np.int64))
 
 
-def _typed(given: Any, kind: str, place: str) -> Any:
+def _typed(cells: list[Any], kind: str, place: str) -> Any:
     """The column in its stated type. No value may change, as 1.5 would as an integer."""
-    try:
-        typed = given.astype(kind)
-        known = given.notna()
-        whole = known.all() or kind in _NULLABLE_TYPES or kind.startswith("float")
-        if whole and (kind == "float32" or (typed[known].astype(object) == given[known]).all()):
-            return typed
-    except (TypeError, ValueError, OverflowError):
-        pass
+    import pandas as pd
+
+    if set(map(type, cells)) <= {bool, int, float, type(None)}:
+        with suppress(TypeError, ValueError, OverflowError):
+            if kind in _NULLABLE_TYPES:
+                return pd.array(cells, kind)  # which refuses such a change itself
+            typed = np.array(cells, kind)
+            if typed.dtype.kind == "f" or typed.tolist() == cells:
+                return typed
     raise DcpError(f"{place} holds a value that is not of its type, {kind}")
 
 
 def _cell(value: Any, table: str) -> Any:
     if not isinstance(value, dict):
         return value
-    if table != _CURVES:
+    if table not in _CURVES:
         return None
     if value.get("_class") != "Characteristic":
         raise DcpError(f"{table}: only piecewise-linear capability curves are read from a file")

@@ -9,11 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from dcp_jax.cases.limits import MAX_INDEX, MAX_ROWS
+from dcp_jax.cases.limits import MAX_INDEX, MAX_NET_DC_LINES, MAX_ROWS
 from dcp_jax.cases.report import Notes
 from dcp_jax.cases.table import listed
 from dcp_jax.errors import DcpError
 
+_SERIES = "3.5"
+_INSTALL = f'pip install "pandapower~={_SERIES}.6"'
 _NOT_MODELLED = {
     "FACTS devices": ("svc", "ssc", "tcsc"),
     "DC grids and converters": ("vsc", "vsc_stacked", "vsc_bipolar", "line_dc", "source_dc"),
@@ -25,15 +27,20 @@ _TABLES = (
 _BUS_COLUMNS = ("bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus")
 
 
+def require_pandapower() -> None:
+    """Another series could define runopp's problem otherwise, and bounds would not hold for it."""
+    try:
+        from pandapower import __version__ as version
+    except ImportError as error:
+        raise DcpError(f'pandapower nets need the "pandapower" extra: {_INSTALL}') from error
+    if not version.startswith(f"{_SERIES}."):
+        raise DcpError(f"nets are read with pandapower {_SERIES}, not {version}: {_INSTALL}")
+
+
 @contextmanager
 def using_pandapower(notes: Notes) -> Iterator[None]:
     """Turn what pandapower logs into notes, and whatever it raises into a `DcpError`."""
-    try:
-        import pandapower  # noqa: F401
-    except ImportError as error:
-        raise DcpError(
-            'pandapower nets need an extra: pip install "dcp-jax[pandapower]"'
-        ) from error
+    require_pandapower()
     log = _Log(logging.WARNING)
     logging.getLogger("pandapower").addHandler(log)
     try:
@@ -102,9 +109,9 @@ def build_problem(given: Any, generation: bool, notes: Notes) -> tuple[Any, dict
 
 def _check_tables(net: Any, notes: Notes) -> None:
     for name in _TABLES:
-        index = net[name].index
-        if len(index) > MAX_ROWS:
-            raise DcpError(f"{name} has more rows than the limit of {MAX_ROWS:,}")
+        index, most = net[name].index, MAX_NET_DC_LINES if name == "dcline" else MAX_ROWS
+        if len(index) > most:
+            raise DcpError(f"{name} has more rows than the limit of {most:,}")
         if len(index) and not (index.is_unique and 0 <= index.min() <= index.max() <= MAX_INDEX):
             raise DcpError(f"{name}: indices must be distinct and lie from 0 to {MAX_INDEX:,}")
         # pandapower would take an unknown bus for the last one.
@@ -118,6 +125,8 @@ def _check_tables(net: Any, notes: Notes) -> None:
     for name in ("asymmetric_load", "asymmetric_sgen"):
         if live := _rows(net[name], net[name].in_service):
             notes.warnings.append(f"{name} {live}: left out, as in runopp")
+    if len(net.controller):
+        notes.left_out.append("controllers, which runopp does not run")
     shares = net.load.filter(regex="^const_[zi]_").fillna(0).to_numpy().any(axis=1)
     if varying := _rows(net.load, shares):
         notes.applied.append(f"load {varying}: read as constant power, as in runopp")
