@@ -3,7 +3,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 CASE ?= goc500
-# Optional extras, separated by commas: cuda12, julia, dask, pandapower, psse.
+# Optional extras, separated by commas: cuda12, julia, dask, pandapower, parquet, psse, xlsx.
 EXTRAS ?=
 
 BIN := $(VENV)/bin

@@ -24,17 +24,22 @@ _TO_COMPILE: dict[str, Any] = {
 }
 
 
-@cache
-def _options(quick: bool) -> dict[str, Any]:
-    """Empty on an accelerator, and under a version of XLA that does not know the options."""
-    options = _TO_RUN | _TO_COMPILE if quick else _TO_RUN
-    if jax.default_backend() != "cpu":
-        return {}
+def _known(options: dict[str, Any]) -> dict[str, Any]:
+    """Those that this version of XLA has. It drops one now and then, and the rest still help."""
     try:
         jax.jit(lambda: 0).lower().compile(options)
     except jax.errors.JaxRuntimeError:
-        return {}
+        if len(options) == 1:
+            return {}
+        return {name: value for name, value in options.items() if _known({name: value})}
     return options
+
+
+@cache
+def _options(quick: bool) -> dict[str, Any]:
+    if jax.default_backend() != "cpu":
+        return {}
+    return _known(_TO_RUN | _TO_COMPILE if quick else _TO_RUN)
 
 
 def tuned_jit(function: Callable[..., Any]) -> Any:
