@@ -1,6 +1,6 @@
 // A proxy's bound on one tile, from its outputs: `complete` of predictor/model.py followed by
 // `safe_bound` of completion/objective.py. proxy/fused/tables.py makes the tables and says what
-// their columns mean. Every column is a double, indices too.
+// their columns mean.
 #pragma once
 
 #include "factor.h"
@@ -8,25 +8,32 @@
 namespace dcp {
 
 struct Bus {
-  double head, shunt_re, shunt_im, p_low, p_high, q_low, q_high, w_low, w_high, kappa, power;
+  int64_t head;
+  double shunt_re, shunt_im, own_re, own_im;  // own: the shunt plus the ends of all its branches
+  double p_low, p_high, q_low, q_high, w_low, w_high, kappa, power;
 };
 struct Branch {
-  double f, t, f_head, t_head, slot, sign, ff_re, ff_im, tt_re, tt_im, ft_re, ft_im, tf_re, tf_im;
+  int64_t f, t, f_head, t_head, slot;
+  double sign, ff_re, ff_im, tt_re, tt_im, ft_re, ft_im, tf_re, tf_im;
 };
 struct Limit {
-  double branch, components, nonnegative, allowance;
+  int64_t branch, components, nonnegative;
+  double allowance;
 };
 struct Term {  // of one component of a limit's multiplier; a limit's terms follow each other
-  double output, ff, tt, ft_re, ft_im, magnitude;
+  int64_t output;
+  double ff, tt, ft_re, ft_im, magnitude;
 };
 struct Generator {
-  double bus, pmin, pmax, low, high, qmin, qmax, q_size, c0, c1, c2;
+  int64_t bus;
+  double pmin, pmax, low, high, qmin, qmax, q_size, c0, c1, c2;
 };
 struct Kink {  // every generator has equally many, with rising knots
   double knot, rise;
 };
 struct Settings {
-  double outputs, rounding;
+  int64_t outputs;
+  double rounding;
 };
 
 struct Completion {
@@ -43,7 +50,8 @@ struct Completion {
 // One tile's data, a value per lane. A change that was not given is null.
 template <class V>
 struct Instances {
-  const V *load, *branch_status, *gen_status, *pmin, *pmax, *cost_factor;
+  const V *load, *branch_status, *gen_status, *pmin, *pmax, *cost_factor;  // load: pd, then qd
+  V* y;  // the network's outputs
 };
 
 // The dual objective, and the magnitudes that the rounding margin is a fraction of.
@@ -52,9 +60,13 @@ struct Sums {
   V value{}, magnitude{};
 };
 
-// Clip the prices in place, add what the loads pay, and start the matrix from the shunts.
+// Clip the prices in place, add what the loads pay, and start the matrix's diagonal. Without
+// outages that is all of the branches' share of it too.
 template <class V>
-void price_buses(const Completion& c, const V* load, V* y, Complex<V>* store, Sums<V>& total) {
+void price_buses(const Completion& c, const Instances<V>& at, Complex<V>* store, Sums<V>& total) {
+  const V* load = at.load;
+  V* y = at.y;
+  const bool intact = !at.branch_status;
   const int64_t n = c.buses.size;
   Sums<V> sums;
   for (int64_t k = 0; k < n; ++k) {
@@ -63,7 +75,8 @@ void price_buses(const Completion& c, const V* load, V* y, Complex<V>* store, Su
     const V q = y[n + k] = clip(y[n + k], all<V>(bus.q_low), all<V>(bus.q_high));
     sums.value += p * load[k] + q * load[n + k];
     sums.magnitude += (size(p) + size(q)) * (bus.power + size(load[k]) + size(load[n + k]));
-    store[int64_t(bus.head)].re = bus.shunt_re * p - bus.shunt_im * q;
+    store[bus.head].re =
+        intact ? bus.own_re * p - bus.own_im * q : bus.shunt_re * p - bus.shunt_im * q;
   }
   total = sums;
 }
@@ -73,11 +86,13 @@ void add_branches(const Completion& c, const V* status, const V* y, Complex<V>* 
   const V *p = y, *q = y + c.buses.size;
   for (int64_t k = 0; k < c.branches.size; ++k) {
     const Branch& b = c.branches[k];
-    V pf = p[int64_t(b.f)], qf = q[int64_t(b.f)], pt = p[int64_t(b.t)], qt = q[int64_t(b.t)];
-    if (status) pf *= status[k], qf *= status[k], pt *= status[k], qt *= status[k];
-    store[int64_t(b.f_head)].re += b.ff_re * pf - b.ff_im * qf;
-    store[int64_t(b.t_head)].re += b.tt_re * pt - b.tt_im * qt;
-    Complex<V>& entry = store[int64_t(b.slot)];
+    V pf = p[b.f], qf = q[b.f], pt = p[b.t], qt = q[b.t];
+    if (status) {
+      pf *= status[k], qf *= status[k], pt *= status[k], qt *= status[k];
+      store[b.f_head].re += b.ff_re * pf - b.ff_im * qf;
+      store[b.t_head].re += b.tt_re * pt - b.tt_im * qt;
+    }
+    Complex<V>& entry = store[b.slot];
     entry.re += (b.ft_re * pf - b.ft_im * qf) + (b.tf_re * pt - b.tf_im * qt);
     entry.im += b.sign * ((b.ft_im * pf + b.ft_re * qf) - (b.tf_im * pt + b.tf_re * qt));
   }
@@ -89,22 +104,22 @@ void add_limits(const Completion& c, const V* status, V* y, Complex<V>* store, S
   Sums<V> sums;
   const Term* term = c.terms.data;
   for (const Limit& limit : c.limits) {
-    const Branch& b = c.branches[int64_t(limit.branch)];
+    const Branch& b = c.branches[limit.branch];
     V x{}, square{}, ff{}, tt{}, re{}, im{};
-    for (const Term* end = term + int64_t(limit.components); term < end; ++term) {
-      x = y[int64_t(term->output)];
+    for (const Term* end = term + limit.components; term < end; ++term) {
+      x = y[term->output];
       if (limit.nonnegative) x = x >= 0.0 ? x : V{};
-      if (status) x = status[int64_t(limit.branch)] > 0.0 ? x : V{};
-      y[int64_t(term->output)] = x;
+      if (status) x = status[limit.branch] > 0.0 ? x : V{};
+      y[term->output] = x;
       square += x * x;
       ff += term->ff * x, tt += term->tt * x, re += term->ft_re * x, im += term->ft_im * x;
       sums.magnitude += term->magnitude * size(x);
     }
     sums.value += limit.allowance * (limit.components == 1 ? size(x) : root(square));
-    store[int64_t(b.f_head)].re += ff;
-    store[int64_t(b.t_head)].re += tt;
-    store[int64_t(b.slot)].re += re;
-    store[int64_t(b.slot)].im += b.sign * im;
+    store[b.f_head].re += ff;
+    store[b.t_head].re += tt;
+    store[b.slot].re += re;
+    store[b.slot].im += b.sign * im;
   }
   total.value -= sums.value, total.magnitude += sums.magnitude;
 }
@@ -144,7 +159,7 @@ void add_generators(const Completion& c, const Instances<V>& at, const V* y, Sum
   for (int64_t k = 0; k < c.generators.size; ++k) {
     const Generator& g = c.generators[k];
     const Table<Kink> kinks{c.kinks.data + k * each, each};
-    const V p = y[int64_t(g.bus)], q = y[c.buses.size + int64_t(g.bus)];
+    const V p = y[g.bus], q = y[c.buses.size + g.bus];
     const V on = at.gen_status ? at.gen_status[k] : all<V>(1);
     const V factor = at.cost_factor ? on * at.cost_factor[k] : on;
     const V low = on * (at.pmin ? at.pmin[k] : all<V>(g.low));
@@ -169,12 +184,13 @@ void add_generators(const Completion& c, const Instances<V>& at, const V* y, Sum
 
 // The bound, or -inf. On return `y` holds the projected multipliers and the repaired mu behind it.
 template <class V>
-V safe_bound(const Completion& c, const Instances<V>& at, V* y) {
+V safe_bound(const Completion& c, const Instances<V>& at) {
+  V* y = at.y;
   const Slots slots(c.slots.data);
   Complex<V>* store = scratch<Complex<V>>(slots.size());
   std::memset(store, 0, slots.size() * sizeof(*store));
   Sums<V> sums;
-  price_buses(c, at.load, y, store, sums);
+  price_buses(c, at, store, sums);
   add_branches(c, at.branch_status, y, store);
   add_limits(c, at.branch_status, y, store, sums);
   add_generators(c, at, y, sums);

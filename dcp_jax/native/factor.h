@@ -62,28 +62,45 @@ void assemble(const Slots& slots, const Hermitian& matrix, Tile<V> tile, Complex
   }
 }
 
+// Subtract c c^H / pivot, for the column c below `head`, from the slots that `target` lists.
+template <class V, class Length, class PivotOf>
+inline void eliminate_column(int32_t bus, Complex<V>* head, Length length, Complex<V>* store,
+                             const int32_t*& target, PivotOf& pivot_of) {
+  const Complex<V>* column = head + 1;
+  V square{};
+#pragma GCC unroll 4
+  for (int32_t i = 0; i < length; ++i) {
+    square += column[i].re * column[i].re + column[i].im * column[i].im;
+  }
+  const V inverse = head->im = 1.0 / pivot_of(bus, head->re, square, length == 0);
+#pragma GCC unroll 4
+  for (int32_t i = 0; i < length; ++i) {
+    const Complex<V> own = column[i];
+    const V a = own.re * inverse, b = own.im * inverse;
+    for (int32_t j = 0; j < i; ++j) {
+      const V re = column[j].re, im = column[j].im;
+      Complex<V>& entry = store[*target++];
+      entry.re = entry.re - a * re - b * im;
+      entry.im = entry.im - b * re + a * im;
+    }
+    store[*target++].re -= a * own.re + b * own.im;
+  }
+}
+
 // Factor in place. pivot_of(bus, diagonal, squared norm of the column, is_root) gives each pivot.
 template <class V, class PivotOf>
 inline void eliminate(const Slots& slots, Complex<V>* store, PivotOf pivot_of) {
   const int32_t* target = slots.crossings;
   for (int32_t k = 0; k < slots.n_bus; ++k) {
-    Complex<V>* head = store + slots.heads[k];
-    const Complex<V>* column = head + 1;
-    const int32_t length = slots.heads[k + 1] - slots.heads[k] - 1;
-    V square{};
-    for (int32_t i = 0; i < length; ++i) {
-      square += column[i].re * column[i].re + column[i].im * column[i].im;
-    }
-    const V inverse = head->im = 1.0 / pivot_of(slots.buses[k], head->re, square, length == 0);
-    for (int32_t i = 0; i < length; ++i) {
-      const V a = column[i].re * inverse, b = column[i].im * inverse;
-      for (int32_t j = 0; j < i; ++j) {
-        const Complex<V> c = column[j];
-        Complex<V>& entry = store[*target++];
-        entry.re -= a * c.re + b * c.im;
-        entry.im -= b * c.re - a * c.im;
-      }
-      store[*target++].re -= a * column[i].re + b * column[i].im;
+    auto with = [&](auto length) __attribute__((always_inline)) {
+      eliminate_column(slots.buses[k], store + slots.heads[k], length, store, target, pivot_of);
+    };
+    // Most columns are short, and the compiler unrolls the loops of a length that it knows.
+    switch (const int32_t length = slots.heads[k + 1] - slots.heads[k] - 1) {
+      case 1: with(std::integral_constant<int32_t, 1>()); break;
+      case 2: with(std::integral_constant<int32_t, 2>()); break;
+      case 3: with(std::integral_constant<int32_t, 3>()); break;
+      default: with(length);
     }
   }
 }

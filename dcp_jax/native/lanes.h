@@ -6,6 +6,7 @@
 #include <cmath>
 #include <cstdint>
 #include <cstring>
+#include <type_traits>
 #include <utility>
 #include <vector>
 #if defined(__AVX__)
@@ -46,14 +47,18 @@ inline V positive(V x) {
   return x < 0.0 ? V{} : x;
 }
 
-template <class V>
-inline V size(V x) {
-  return x < 0.0 ? -x : x;
+inline double size(double x) { return std::fabs(x); }
+
+inline Lanes size(Lanes x) {
+  typedef int64_t Words __attribute__((vector_size(sizeof(Lanes))));
+  return (Lanes)((Words)x & INT64_MAX);  // without the sign bit
 }
 
+// A NaN stays one.
 template <class V>
 inline V clip(V x, V low, V high) {
-  return x < low ? low : x > high ? high : x;
+  x = x < low ? low : x;
+  return high < x ? high : x;
 }
 
 typedef double AnyDouble __attribute__((may_alias));

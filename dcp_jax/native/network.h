@@ -1,8 +1,9 @@
-// The proxy's network on one tile: `Features` and `Mlp` of predictor/network.py, then the head.
-// Sums run in the same order for a tile and for one instance.
+// The proxy's network on a group of tiles: `Features` and `Mlp` of predictor/network.py, then the head.
+// A block of weights serves the whole group while it is in the cache. Sums run in the same order
+// for a tile and for one instance.
 #pragma once
 
-#include "lanes.h"
+#include "bound.h"
 
 namespace dcp {
 
@@ -13,11 +14,12 @@ typedef float Floats __attribute__((vector_size(4 * kFloats), aligned(4), may_al
 typedef int32_t Bits __attribute__((vector_size(4 * kFloats)));
 
 struct Feature {
-  double source, mean, slope, scale, weight, reach;  // the first feature's source is the total
+  int64_t source;  // among the loads; the first feature is their total instead
+  double mean, slope, scale, weight, reach;
 };
 
 struct Layer {
-  double inputs, width, kind;
+  int64_t inputs, width, kind;
 };
 enum LayerKind { kSilu, kResidualSilu, kCode };
 
@@ -40,30 +42,33 @@ inline Floats silu(Floats x) {
   return x / (1.f + series * (Floats)(k << 23));
 }
 
-// out[instance][unit] from in[instance * across + input * along].
+// out[instance][unit] from in[instance * across + input * along], for W instances at a time.
 template <int W>
-void apply_layer(const Layer& layer, const float* kernel, const float* in, int64_t across,
-                 int64_t along, float* out) {
+void apply_layer(const Layer& layer, const float* kernel, int64_t instances, const float* in,
+                 int64_t across, int64_t along, float* out) {
   const int64_t inputs = layer.inputs, width = layer.width;
   for (int64_t unit = 0; unit < width; unit += 2 * kFloats) {
-    const float* row = kernel + unit / kLayerStep * (inputs + 1) * kLayerStep + unit % kLayerStep;
-    Floats sum[W][2] = {};
-    for (int64_t i = 0; i < inputs; ++i, row += kLayerStep) {
-      const Floats* weights = reinterpret_cast<const Floats*>(row);
+    const float* block = kernel + unit / kLayerStep * (inputs + 1) * kLayerStep + unit % kLayerStep;
+    for (int64_t first = 0; first < instances; first += W) {
+      const float *row = block, *x = in + first * across;
+      Floats sum[W][2] = {};
+      for (int64_t i = 0; i < inputs; ++i, row += kLayerStep, x += along) {
+        const Floats* weights = reinterpret_cast<const Floats*>(row);
+#pragma GCC unroll 8
+        for (int k = 0; k < W; ++k) {
+          sum[k][0] += x[k * across] * weights[0];
+          sum[k][1] += x[k * across] * weights[1];
+        }
+      }
 #pragma GCC unroll 8
       for (int k = 0; k < W; ++k) {
-        sum[k][0] += in[k * across + i * along] * weights[0];
-        sum[k][1] += in[k * across + i * along] * weights[1];
+        Floats* to = reinterpret_cast<Floats*>(out + (first + k) * width + unit);
+        to[0] = sum[k][0] + reinterpret_cast<const Floats*>(row)[0];
+        to[1] = sum[k][1] + reinterpret_cast<const Floats*>(row)[1];
       }
     }
-#pragma GCC unroll 8
-    for (int k = 0; k < W; ++k) {
-      Floats* to = reinterpret_cast<Floats*>(out + k * width + unit);
-      to[0] = sum[k][0] + reinterpret_cast<const Floats*>(row)[0];
-      to[1] = sum[k][1] + reinterpret_cast<const Floats*>(row)[1];
-    }
   }
-  for (int64_t k = 0; k < W * width; k += kFloats) {
+  for (int64_t k = 0; k < instances * width; k += kFloats) {
     Floats& x = *reinterpret_cast<Floats*>(out + k);
     x = layer.kind == kCode ? x * (1.f + 0.5f * (x < 0.f ? -x : x)) : silu(x);
     if (layer.kind == kResidualSilu) x += *reinterpret_cast<const Floats*>(in + k);
@@ -92,41 +97,61 @@ inline void apply_head(const double* block, const double* code, int64_t length, 
   }
 }
 
-// `load` is pd followed by qd. `outputs` has room for a whole number of the head's blocks.
-template <class V>
-void predict(const Network& network, const V* load, int64_t n_bus, V* outputs, int64_t count) {
-  constexpr int W = Tile<V>::kWidth;
-  int64_t widest = network.features.size;
-  for (const Layer& layer : network.layers) widest = std::max<int64_t>(widest, layer.width);
-  float *in = scratch<float, Network>(2 * W * widest), *out = in + W * widest;
+inline void write_floats(double x, float* to) { *to = x; }
 
+inline void write_floats(Lanes x, float* to) {
+  typedef float Narrow __attribute__((vector_size(4 * kLanes), aligned(4), may_alias));
+  *reinterpret_cast<Narrow*>(to) = __builtin_convertvector(x, Narrow);
+}
+
+// One tile's inputs of the network, which lie `along` floats apart.
+template <class V>
+void write_features(const Network& network, const V* load, int64_t n_bus, float* in, int64_t along) {
   V total{};
   for (int64_t bus = 0; bus < n_bus; ++bus) total += load[bus];
   const V level = total - network.features[0].mean;
   for (int64_t i = 0; i < network.features.size; ++i) {
     const Feature& f = network.features[i];
-    const V centred = i ? load[int64_t(f.source)] - f.mean : level;
-    V x = clip((centred - f.slope * level) * f.scale, all<V>(-f.reach), all<V>(f.reach)) * f.weight;
-    for (int k = 0; k < W; ++k) in[i * W + k] = lane(x, k);
+    const V centred = i ? load[f.source] - f.mean : level;
+    const V x = clip((centred - f.slope * level) * f.scale, all<V>(-f.reach), all<V>(f.reach));
+    write_floats(x * f.weight, in + i * along);
+  }
+}
+
+// Fill each tile's `y`, which has room for `outputs` rounded up to a whole block of the head.
+template <class V>
+void predict(const Network& network, Table<Instances<V>> tiles, int64_t n_bus, int64_t outputs) {
+  constexpr int W = Tile<V>::kWidth;
+  const int64_t instances = W * tiles.size;
+  int64_t widest = network.features.size;
+  for (const Layer& layer : network.layers) widest = std::max(widest, layer.width);
+  float *in = scratch<float, Network>(2 * instances * widest), *out = in + instances * widest;
+  for (int64_t t = 0; t < tiles.size; ++t) {
+    write_features(network, tiles[t].load, n_bus, in + t * W, instances);
   }
 
   const float* kernel = network.kernels.data;
-  int64_t across = 1, along = W;
+  int64_t across = 1, along = instances;
   for (const Layer& layer : network.layers) {
-    apply_layer<W>(layer, kernel, in, across, along, out);
-    kernel += int64_t((layer.inputs + 1) * layer.width);
+    apply_layer<W>(layer, kernel, instances, in, across, along, out);
+    kernel += (layer.inputs + 1) * layer.width;
     across = layer.width, along = 1;
     std::swap(in, out);
   }
 
-  const int64_t blocks = (count + kHeadStep - 1) / kHeadStep;
+  const int64_t blocks = (outputs + kHeadStep - 1) / kHeadStep;
   const int64_t length = network.head.size / (blocks * kHeadStep);
-  V* code = scratch<V, Layer>(length);
-  for (int64_t i = 0; i < length; ++i) {
-    for (int k = 0; k < W; ++k) lane(code[i], k) = i + 1 < length ? in[k * across + i] : 1.0;
+  V* code = scratch<V, Layer>(tiles.size * length);
+  for (int64_t k = 0; k < instances; ++k) {
+    for (int64_t i = 0; i < length; ++i) {
+      lane(code[k / W * length + i], k % W) = i + 1 < length ? in[k * across + i] : 1.0;
+    }
   }
   for (int64_t b = 0; b < blocks; ++b) {
-    apply_head(network.head.data + b * length * kHeadStep, code, length, outputs + b * kHeadStep);
+    const double* block = network.head.data + b * length * kHeadStep;
+    for (int64_t t = 0; t < tiles.size; ++t) {
+      apply_head(block, code + t * length, length, tiles[t].y + b * kHeadStep);
+    }
   }
 }
 

@@ -6,6 +6,8 @@
 
 namespace dcp {
 
+constexpr int kGroup = 4;  // tiles that pass through the network together
+
 struct Proxy {
   Completion completion;
   Network network;
@@ -21,7 +23,7 @@ struct Rows {
 };
 
 struct Job {
-  int64_t next, count;  // threads that share a job each take the next tile
+  int64_t next, count;  // threads that share a job each take the next group of tiles
   Rows<double> pd, qd;
   Rows<uint8_t> branch_status, gen_status;
   Rows<double> pmin, pmax, cost_factor;
@@ -36,8 +38,14 @@ V* gather(Rows<double> rows, Tile<V> tile, int64_t length, V*& room) {
   for (int k = 0; k < tile.kWidth; ++k) from[k] = rows[tile.first + (k < tile.count ? k : 0)];
   V* values = std::exchange(room, room + length);
   for (int64_t i = 0; i < length; ++i) {
+    if constexpr (std::is_same_v<V, double>) {
+      values[i] = from[0][i];
+    } else {
+      V value{};
 #pragma GCC unroll 8
-    for (int k = 0; k < tile.kWidth; ++k) lane(values[i], k) = from[k][i];
+      for (int k = 0; k < kLanes; ++k) value[k] = from[k][i];
+      values[i] = value;
+    }
   }
   return values;
 }
@@ -57,36 +65,49 @@ V* gather(Rows<uint8_t> rows, Tile<V> tile, int64_t length, V*& room) {
   return values;
 }
 
+// The instances from `first` to `end`, which fill at most kGroup tiles.
 template <class V>
-void bound_tile(const Proxy& proxy, const Job& job, Tile<V> tile) {
+void bound_group(const Proxy& proxy, const Job& job, int64_t first, int64_t end) {
+  constexpr int64_t W = Tile<V>::kWidth;
   const Completion& c = proxy.completion;
   const int64_t n = c.buses.size, m = c.branches.size, n_gen = c.generators.size;
-  const int64_t outputs = c.settings[0].outputs;
-  V* room = scratch<V, Job>(2 * n + m + 4 * n_gen + outputs + kHeadStep);
-  Instances<V> at;
-  at.load = gather(job.pd, tile, n, room);
-  gather(job.qd, tile, n, room);
-  at.branch_status = gather(job.branch_status, tile, m, room);
-  at.gen_status = gather(job.gen_status, tile, n_gen, room);
-  at.pmin = gather(job.pmin, tile, n_gen, room);
-  at.pmax = gather(job.pmax, tile, n_gen, room);
-  at.cost_factor = gather(job.cost_factor, tile, n_gen, room);
-  V* y = room;
-  predict(proxy.network, at.load, n, y, outputs);
+  const int64_t outputs = c.settings[0].outputs, count = (end - first + W - 1) / W;
+  auto tile_at = [&](int64_t t) { return Tile<V>{first + t * W, std::min(W, end - first - t * W)}; };
 
-  V bound = safe_bound(c, at, y);
-  for (int k = 0; k < tile.count; ++k) {
-    *job.bound[tile.first + k] = lane(bound, k);
-    if (!job.completed.data) continue;
-    for (int64_t i = 0; i < outputs; ++i) job.completed[tile.first + k][i] = lane(y[i], k);
+  V* room = scratch<V, Job>(count * (2 * n + m + 4 * n_gen + outputs + kHeadStep));
+  Instances<V> tiles[kGroup];
+  for (int64_t t = 0; t < count; ++t) {
+    const Tile<V> tile = tile_at(t);
+    Instances<V>& at = tiles[t];
+    at.load = gather(job.pd, tile, n, room);
+    gather(job.qd, tile, n, room);
+    at.branch_status = gather(job.branch_status, tile, m, room);
+    at.gen_status = gather(job.gen_status, tile, n_gen, room);
+    at.pmin = gather(job.pmin, tile, n_gen, room);
+    at.pmax = gather(job.pmax, tile, n_gen, room);
+    at.cost_factor = gather(job.cost_factor, tile, n_gen, room);
+    at.y = std::exchange(room, room + outputs + kHeadStep);
+  }
+  predict<V>(proxy.network, {tiles, count}, n, outputs);
+
+  for (int64_t t = 0; t < count; ++t) {
+    const Tile<V> tile = tile_at(t);
+    V bound = safe_bound(c, tiles[t]);
+    for (int k = 0; k < tile.count; ++k) {
+      *job.bound[tile.first + k] = lane(bound, k);
+      if (!job.completed.data) continue;
+      double* row = job.completed[tile.first + k];
+      for (int64_t i = 0; i < outputs; ++i) row[i] = lane(tiles[t].y[i], k);
+    }
   }
 }
 
 inline void bound_job(const Proxy& proxy, Job& job) {
-  if (job.count == 1) return bound_tile(proxy, job, Tile<double>{0, 1});
+  if (job.count == 1) return bound_group<double>(proxy, job, 0, 1);
+  constexpr int64_t step = kGroup * kLanes;
   int64_t first;
-  while ((first = __atomic_fetch_add(&job.next, kLanes, __ATOMIC_RELAXED)) < job.count) {
-    bound_tile(proxy, job, Tile<Lanes>{first, std::min<int64_t>(kLanes, job.count - first)});
+  while ((first = __atomic_fetch_add(&job.next, step, __ATOMIC_RELAXED)) < job.count) {
+    bound_group<Lanes>(proxy, job, first, std::min(first + step, job.count));
   }
 }
 

@@ -10,17 +10,19 @@ import pytest
 
 import dcp_jax as dcp
 from dcp_jax import native
-from dcp_jax.limits import FAMILIES
+from dcp_jax.completion.objective import ROUNDING, Completed, rounding_margin
+from dcp_jax.limits import FAMILIES, multipliers_of
 from dcp_jax.predictor.inference import candidate
 from dcp_jax.predictor.layout import Layout
-from dcp_jax.predictor.model import Model
+from dcp_jax.predictor.model import Model, changed_columns
 from dcp_jax.predictor.network import Features, Mlp
 from dcp_jax.proxy import Proxy, fused
+from dcp_jax.proxy.batch import as_batch
 from tests.random_grids import random_grid
 
 pytestmark = pytest.mark.skipif(not native.available(), reason=native.describe())
 
-COUNT = 11  # a whole tile and part of another
+COUNT = 11  # whole tiles and part of another
 
 
 def plain_grid(seed, limited):
@@ -94,16 +96,25 @@ def test_the_kernel_agrees_with_jax_and_its_duals_verify(seed, changed, network)
         assert check.ok and check.bound == pytest.approx(dual.bound, rel=1e-9)
 
 
-def test_the_rounding_margin_is_that_of_the_jax_form(monkeypatch):
-    """Blown up, so that it is most of the bound."""
-    monkeypatch.setattr("dcp_jax.completion.objective.ROUNDING", 1.0)
-    monkeypatch.setattr(fused.tables, "ROUNDING", 1.0)
+def test_the_rounding_margin_is_at_least_that_of_the_jax_form(monkeypatch):
     grid = plain_grid(1, limited=True)
-    proxy, (pd, qd) = proxy_for(grid), random_loads(grid)
-    changes = replace(random_changes(grid), branch_status=None)
-    expected = jax.jit(partial(candidate, grid, proxy._model))(pd, qd, changes)[1].bound
-    ratio = proxy.bound(pd, qd, changes=changes) / expected
-    assert (expected < 0).all() and ratio.min() > 1 - 1e-5 and ratio.max() < 1.01
+    model, changes = random_model(grid, Mlp(8, 1, 2)), random_changes(grid)
+    batch, _ = as_batch(grid, *random_loads(grid), changes)
+    usual, outputs = fused.fuse(grid, model).completed(batch)
+    monkeypatch.setattr(fused.tables, "ROUNDING", 1.0)
+    magnitude = usual[:, 0] - fused.fuse(grid, model).bound(batch)
+
+    @jax.jit
+    def expected(pd, qd, changes):
+        columns = changed_columns(grid, changes)
+        y = fused.as_candidate(grid, model.layout, usual, outputs).y
+        done = Completed(y, multipliers_of(columns, y), y.mu_w, 0.0)
+        return rounding_margin(columns, done, pd.T, qd.T) / ROUNDING
+
+    assert (magnitude >= expected(*batch)).all()
+    # The kernel's margin goes on counting the branches that are out.
+    intact = replace(batch.changes, branch_status=np.ones_like(changes.branch_status))
+    np.testing.assert_allclose(magnitude, expected(batch.pd, batch.qd, intact), rtol=0.01)
 
 
 @pytest.mark.parametrize("scale", [1e200, np.inf, np.nan])

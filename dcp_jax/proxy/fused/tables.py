@@ -1,7 +1,9 @@
 """A grid and a model as the tables that native/bound.h and native/network.h read.
 
-A table has a row per part and a float64 column per field of the C++ struct that is named above it.
+A table has a row per part and a column of 8 bytes per field of the C++ struct that is named above it.
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -18,6 +20,7 @@ from dcp_jax.limits.thermal import Thermal
 from dcp_jax.predictor.layout import Layout
 from dcp_jax.predictor.model import Model
 from dcp_jax.predictor.network import REACH
+from dcp_jax.xla.indexing import add_rows
 
 _LAYER_STEP, _HEAD_STEP = 32, 8  # as in network.h
 _SILU, _RESIDUAL_SILU, _CODE = range(3)
@@ -29,8 +32,11 @@ def has_known_cone(family: Family) -> bool:
     return cone in ((Inequality.project, Inequality.size), (Thermal.project, Thermal.size))
 
 
-def _table(*columns: Array) -> Array:
-    return np.column_stack(np.broadcast_arrays(*columns)).astype(float)
+def _table(whole: Sequence[Array], *real: Array) -> Array:
+    """Columns of int64, followed by columns of float64 whose bits are kept in the same array."""
+    columns = [np.asarray(x, np.int64) for x in whole]
+    columns += [np.asarray(x, float).view(np.int64) for x in real]
+    return np.column_stack(np.broadcast_arrays(*columns))
 
 
 def _parts(*values: Array) -> list[Array]:
@@ -43,20 +49,22 @@ def completion_tables(grid: Grid, model: Model) -> list[Array]:
     head = slots.head_of_bus
     # The kernel adds the generators' share of the margin itself, since their limits may change.
     power = power_scale(changed_grid(grid, Changes(gen_status=np.zeros(grid.n_gen))))
-    # Bus: head, shunt, the ranges of lam_p, lam_q and w, kappa, power
+    own = add_rows(add_rows(grid.y_shunt, at.f_bus, grid.y_ff), at.t_bus, grid.y_tt)
+    # Bus: head, shunt, own admittance, the ranges of lam_p, lam_q and w, kappa, power
     ranges = *price_limits(grid), *reactive_price_limits(grid), grid.vmin**2, grid.vmax**2
-    buses = _table(head, *_parts(grid.y_shunt), *ranges, np.exp(model.log_kappa), power)
+    buses = _table([head], *_parts(grid.y_shunt, own), *ranges, np.exp(model.log_kappa), power)
     # Branch: f, t, their heads, slot, sign, what prices are multiplied by
-    places = at.f_bus, at.t_bus, head[at.f_bus], head[at.t_bus], slots.slot_of_branch, slots.sign
-    branches = _table(*places, *_parts(grid.y_ff, grid.y_tt, grid.y_ft / 2, grid.y_tf / 2))
+    places = at.f_bus, at.t_bus, head[at.f_bus], head[at.t_bus], slots.slot_of_branch
+    admittances = _parts(grid.y_ff, grid.y_tt, grid.y_ft / 2, grid.y_tf / 2)
+    branches = _table(places, slots.sign, *admittances)
     # Generator: bus, limits, finite limits, finite reactive limits, their size, cost
     reactive = finite(gen.qmin, finite(gen.qmax)), finite(gen.qmax, finite(gen.qmin))
     limits = gen.pmin, gen.pmax, *finite_range(gen), *reactive
     q_size, cost = abs(finite(gen.qmin)) + abs(finite(gen.qmax)), gen.cost
-    generators = _table(at.gen_bus, *limits, q_size, cost.c0, cost.c1, cost.c2)
+    generators = _table([at.gen_bus], *limits, q_size, cost.c0, cost.c1, cost.c2)
     order = np.argsort(cost.knot, axis=1)
-    kinks = _table(*(np.take_along_axis(x, order, 1).ravel() for x in (cost.knot, cost.kink)))
-    settings = _table(model.layout.size(grid), ROUNDING)
+    kinks = _table([], *(np.take_along_axis(x, order, 1).ravel() for x in (cost.knot, cost.kink)))
+    settings = _table([model.layout.size(grid)], ROUNDING)
     on_limits = _limit_tables(grid, model.layout)
     return [slots.table, settings, buses, branches, *on_limits, generators, kinks]
 
@@ -67,18 +75,18 @@ def _limit_tables(grid: Grid, layout: Layout) -> tuple[Array, Array]:
     Under changes it assumes that a limit depends on no other branch and no generator, and that it
     goes when its branch does.
     """
-    limits, terms = [np.zeros((0, 4))], [np.zeros((0, 6))]
+    limits, terms = [np.zeros((0, 4), np.int64)], [np.zeros((0, 6), np.int64)]
     for multipliers in layout.split(grid, np.arange(layout.size(grid))).limits:
         family, at, outputs = multipliers
         # Limit: branch, components, nonnegative, allowance
         signed = type(family).project is Inequality.project
-        limits.append(_table(at.branch, len(outputs), signed, family.allowance(at)))
+        limits.append(_table([at.branch, len(outputs), signed], family.allowance(at)))
         components = []
         for output, term, unit in zip(outputs, family.terms(at), np.eye(len(outputs)), strict=True):
             # Term: output, ff, tt, ft, magnitude
             own = (0.0 if x is None else x for x in (term.ff, term.tt))
             magnitude = limit_magnitude(multipliers._replace(values=list(unit)))
-            components.append(_table(output, *own, *_parts(term.ft), magnitude))
+            components.append(_table([output], *own, *_parts(term.ft), magnitude))
         terms.append(np.stack(components, axis=1).reshape(-1, 6))
     return np.concatenate(limits), np.concatenate(terms)
 
@@ -100,7 +108,8 @@ def network_tables(grid: Grid, model: Model) -> list[Array]:
     found, mlp = model.features, model.network
     # Feature: source, mean, slope, scale, weight, reach
     weight = np.r_[1, np.full(len(found.varying), max(1, len(found.varying)) ** -0.5)]
-    features = _table(np.r_[0, found.varying], found.mean, found.slope, found.scale, weight, REACH)
+    source = np.r_[0, found.varying]
+    features = _table([source], found.mean, found.slope, found.scale, weight, REACH)
     hidden = _RESIDUAL_SILU if mlp.rank else _SILU
     kinds = {"input": _SILU} | {f"hidden{k}": hidden for k in range(1, mlp.depth)}
     kinds |= {"code": _CODE} if mlp.rank else {}
@@ -113,6 +122,6 @@ def network_tables(grid: Grid, model: Model) -> list[Array]:
         kernels.append(blocks.ravel())
         inputs = width
     _require(np.shape(model.head) == (model.layout.size(grid), inputs + 1))
-    _require(((features[:, 0] >= 0) & (features[:, 0] < 2 * grid.n_bus)).all())
+    _require(((source >= 0) & (source < 2 * grid.n_bus)).all())
     head = _in_blocks(np.asarray(model.head, float).T, _HEAD_STEP)
-    return [features, np.array(layers, float), np.concatenate(kernels), head.ravel()]
+    return [features, np.array(layers, np.int64), np.concatenate(kernels), head.ravel()]
