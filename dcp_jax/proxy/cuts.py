@@ -17,6 +17,7 @@ from dcp_jax.grid.model import Array, Grid
 from dcp_jax.proxy.batch import as_batch
 from dcp_jax.proxy.frozen import fingerprint, frozen, frozen_grid, refuse_edit
 from dcp_jax.verify import verify_dual
+from dcp_jax.verify.check import TOLERANCE
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,8 +82,10 @@ class Cuts:
             )
         else:
             values = pd @ self.lam_p.T + qd @ self.lam_q.T + self.intercept
-            size = abs(pd) @ abs(self.lam_p.T) + abs(qd) @ abs(self.lam_q.T) + abs(self.intercept)
-            values -= (self.grid.n_bus + 4) * np.finfo(float).eps * size
+            prices = abs(self.lam_p.T) + abs(self.lam_q.T)
+            size = (abs(pd) + abs(qd)) @ prices + abs(self.intercept)
+            # The verifier may have moved the prices within its tolerance, and the sums are rounded.
+            values -= (3 * TOLERANCE + (self.grid.n_bus + 4) * np.finfo(float).eps) * size
             best = np.where(np.isfinite(values), values, -np.inf).max(axis=-1)
         return best[0] if single else best
 
