@@ -113,8 +113,7 @@ def test_sloped_limits_and_limits_of_1e9_cost_a_bound_nothing(anchored):
     grid = awkward_grid()
     cost = solve(grid, certify=False).objective
     free = solve(replace(grid, gen=replace(grid.gen, capability=None)), certify=False).objective
-    trained = anchored.dual(grid.pd, grid.qd)
-    for dual in (trained, dcp.complete_dual(grid, trained.prediction, grid.pd, grid.qd)):
+    for dual in (anchored.dual(grid.pd, grid.qd), solve(grid, model="sdp+").dual):
         check = dcp.verify_dual(grid, dual, grid.pd, grid.qd)
         assert check.ok and free < check.bound <= cost
         assert check.bound == pytest.approx(float(dual.bound), rel=1e-9)

@@ -11,14 +11,12 @@ from dcp_jax.verify import verify_dual, verify_ray
 from tests.random_grids import random_grid, random_prediction
 from tests.verify.samples import around_a_point, with_every_limit, with_every_multiplier
 
-complete = jax.jit(complete_dual)
-
 
 def ray_of(grid, prediction):
     gen, dc = (
         replace(x, cost=jax.tree.map(np.zeros_like, x.cost)) for x in (grid.gen, grid.dcline)
     )
-    return complete(replace(grid, gen=gen, dcline=dc), prediction, grid.pd, grid.qd)
+    return complete_dual(replace(grid, gen=gen, dcline=dc), prediction, grid.pd, grid.qd)
 
 
 def test_a_ray_proves_exactly_the_loads_that_a_lone_generator_cannot_serve():
@@ -46,7 +44,7 @@ def test_no_ray_rules_out_a_load_that_is_served():
 
 def test_a_dual_with_a_positive_bound_is_no_ray():
     grid = random_grid(0, structure=0)
-    dual = complete(grid, random_prediction(grid, 0, 0.0), grid.pd, grid.qd)
+    dual = complete_dual(grid, random_prediction(grid, 0, 0.0), grid.pd, grid.qd)
     assert dual.bound > 0 and not verify_ray(grid, dual, grid.pd, grid.qd).ok
     with pytest.raises(DcpError, match="a Dual is needed"):
         verify_ray(grid, None, grid.pd, grid.qd)
@@ -67,7 +65,7 @@ def test_deleting_parts_gives_the_bound_that_blanking_them_does(share):
             cost_factor=rng.choice([0.0, 0.7, 1.0, 1.3], grid.n_gen),
         )
         prediction = with_every_multiplier(grid, random_prediction(grid, seed), seed, 1.0)
-        dual = complete(apply_changes(grid, changes), prediction, grid.pd, grid.qd)
+        dual = complete_dual(apply_changes(grid, changes), prediction, grid.pd, grid.qd)
         result = verify_dual(grid, dual, grid.pd, grid.qd, changes)
         assert result.ok and result.bound == pytest.approx(float(dual.bound), rel=1e-9)
         assert not verify_dual(grid, dual, grid.pd, grid.qd).ok
@@ -75,7 +73,7 @@ def test_deleting_parts_gives_the_bound_that_blanking_them_does(share):
 
 def test_a_dual_of_the_intact_grid_fails_under_changes_and_bad_changes_are_refused():
     grid = random_grid(0, structure=0)
-    dual = complete(grid, random_prediction(grid, 0), grid.pd, grid.qd)
+    dual = complete_dual(grid, random_prediction(grid, 0), grid.pd, grid.qd)
     for changes in (
         Changes(branch_status=np.arange(grid.n_branch) > 0),
         Changes(cost_factor=np.full(grid.n_gen, 0.999)),
