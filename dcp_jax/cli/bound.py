@@ -10,7 +10,7 @@ from dcp_jax.cli.formats import print_table
 from dcp_jax.cli.program import LoadsArgument, RunArgument, parse, warn
 from dcp_jax.errors import require_range
 from dcp_jax.evaluation.metrics import TOLERANCE, exceeds, excess, gap
-from dcp_jax.evaluation.proofs import proved_infeasible, verdicts
+from dcp_jax.evaluation.proofs import EXPLAINED, proved_infeasible, reasons, verdicts
 from dcp_jax.grid.model import Array
 from dcp_jax.loads import LoadFormat, read_loads
 from dcp_jax.proxy import enable_compilation_cache, load_proxy
@@ -21,14 +21,14 @@ from dcp_jax.proxy.proxy import MAX_REFINE
 class Options:
     """Print a certified lower bound on the AC-OPF cost, in $/h, for each row of a load file.
 
-    A `cost` column becomes a certified optimality gap. A bound above the largest possible cost
-    proves that the load cannot be served, and gets the verdict "infeasible".
+    A `cost` column becomes a certified optimality gap. A row that is proved to have no operating
+    point gets the verdict "infeasible", and the limits and buses that carry the proof.
     """
 
     # A run folder made by `dcp train`.
     run: RunArgument
-    # A CSV file (pd_<bus> in MW, qd_<bus> in MVAr, optional id and cost), an .npz file (pd and
-    # qd, per unit) or a PGLearn folder.
+    # A table (pd_<bus> in MW, qd_<bus> in MVAr, optional id and cost; see `dcp sample`), a load
+    # series, an .npz file (pd and qd, per unit) or a dataset.
     loads: LoadsArgument
     # How to read an ambiguous load file.
     load_format: LoadFormat
@@ -39,8 +39,11 @@ class Options:
     json: bool = False
     # How far, relative, a stated cost may lie below its bound before it is called wrong.
     tolerance: float = TOLERANCE
+    # Give the reason for the first so many rows that are proved infeasible.
+    explain: int = EXPLAINED
 
     def __post_init__(self) -> None:
+        require_range("--explain", self.explain, 0)
         require_range("--refine", self.refine, 0, MAX_REFINE)
         require_range("--tolerance", self.tolerance, 0, 1)
 
@@ -65,6 +68,7 @@ def main(arguments: Sequence[str]) -> None:
     columns["verdict"] = verdicts(bound, infeasible, contradicted)
     if loads.cost is not None:
         columns["cost_too_low_by"] = np.where(bound > loads.cost, excess(bound, loads.cost), np.nan)
+    columns["reason"] = reasons(proxy, loads, infeasible, options.explain)
     print_table(columns, options.json)
 
     def note(where: Array, message: str) -> None:
@@ -74,7 +78,8 @@ def main(arguments: Sequence[str]) -> None:
 
     weak = ~in_range & ~infeasible
     note(weak, "outside the training range; the bound is valid but may be weak: try --refine")
-    note(infeasible, "infeasible: the bound exceeds the largest possible cost")
+    reason = columns["reason"][infeasible.argmax()]
+    note(infeasible, "proved infeasible" + (f". In the first, {reason}" if reason else ""))
     if (contradicted := contradicted & ~infeasible).any():
         size = columns["cost_too_low_by"][contradicted].max()
         note(

@@ -10,6 +10,7 @@ import numpy as np
 
 from dcp_jax.cli.formats import as_rows, csv_text, json_text, markdown_table, percent, write_text
 from dcp_jax.cli.program import RunArgument, new_folder, parse
+from dcp_jax.dispatch import DispatchSummary
 from dcp_jax.errors import DcpError
 from dcp_jax.evaluation import EvalConfig, Evaluation, evaluate
 from dcp_jax.evaluation.metrics import GAP_FLOOR, largest_excess
@@ -39,19 +40,31 @@ def main(arguments: Sequence[str]) -> None:
     enable_compilation_cache()
     evaluation = evaluate(options.run, options.measurement)
     report = _report(evaluation)
-    print(json_text(report) if options.json else _text(report), flush=True)
+    print(json_text(report) if options.json else _text(report, evaluation.dispatch), flush=True)
     _save(evaluation, report, options.out or new_folder(options.run / "evaluation"))
-    # A relaxation's stored objective is not our claim, and may overshoot by its solver's error.
-    ours = set(evaluation.bounds) - set(evaluation.loads.relaxations)
-    if invalid := sorted(name for name in ours if report["gaps"][name]["invalid"]):
-        size = max(largest_excess(evaluation.bounds[k], evaluation.truth.cost) for k in invalid)
+    if claims := _false_claims(evaluation):
         cause = "this is a bug in dcp_jax; do not rely on this run"
         if evaluation.truth.stored:
             cause = "the bounds or the stored costs are wrong, or less exact than --tolerance"
-        raise DcpError(
-            f"{options.run}: bounds above the cost ({', '.join(invalid)}), by up to {size:.2g}, "
-            f"relative: {cause}"
+        raise DcpError(f"{options.run}: {'; '.join(claims)}: {cause}")
+
+
+def _false_claims(evaluation: Evaluation) -> list[str]:
+    """What the known costs contradict."""
+    claims, cost, gaps = [], evaluation.truth.cost, evaluation.gaps
+    # A relaxation's stored objective is not our claim, and may overshoot by its solver's error.
+    ours = set(evaluation.bounds) - set(evaluation.loads.relaxations)
+    if invalid := sorted(name for name in ours if gaps[name].invalid):
+        size = max(largest_excess(evaluation.bounds[name], cost) for name in invalid)
+        claims.append(
+            f"bounds above the cost ({', '.join(invalid)}), by up to {size:.2g}, relative"
         )
+    if (served := evaluation.proved_infeasible & np.isfinite(cost)).any():
+        first = evaluation.loads.ids[served.argmax()]
+        claims.append(
+            f"{served.sum()} instances with a cost are called infeasible (first: {first!r})"
+        )
+    return claims
 
 
 def _report(evaluation: Evaluation) -> dict[str, Any]:
@@ -73,10 +86,11 @@ def _report(evaluation: Evaluation) -> dict[str, Any]:
         "gap_closed": None if closed is None else asdict(closed),
         "gap_split": evaluation.gap_split or None,
         "seconds_per_instance": evaluation.seconds or None,
+        "dispatch": evaluation.dispatch and asdict(evaluation.dispatch),
     }
 
 
-def _text(report: dict[str, Any]) -> str:
+def _text(report: dict[str, Any], dispatch: DispatchSummary | None) -> str:
     source = "a stored cost" if report["ground_truth"] == "stored" else "a cost from Ipopt"
     rows = [
         {
@@ -117,6 +131,8 @@ def _text(report: dict[str, Any]) -> str:
         terms = [*split.items(), ("total", sum(split.values()))]
         rows = [{"the proxy's gap": name, "mean, %": percent(term)} for name, term in terms]
         parts.append(markdown_table(rows))
+    if dispatch is not None:
+        parts.append(str(dispatch))
     return "\n\n".join(parts)
 
 

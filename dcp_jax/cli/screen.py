@@ -12,8 +12,8 @@ from tyro.conf import Positional, arg
 from dcp_jax.cli.formats import print_tables
 from dcp_jax.cli.program import RunArgument, new_folder, parse, warn
 from dcp_jax.errors import require_range
-from dcp_jax.evaluation.proofs import verdicts
-from dcp_jax.evaluation.screening import Screening, Tally, in_service, screen
+from dcp_jax.evaluation.proofs import EXPLAINED, reasons, verdicts
+from dcp_jax.evaluation.screening import Screening, Tally, in_service, screen, with_outages
 from dcp_jax.grid import Grid, check_changes
 from dcp_jax.grid.model import Array
 from dcp_jax.io.progress import progress_bar
@@ -23,7 +23,8 @@ from dcp_jax.proxy.proxy import MAX_REFINE
 
 _PROVES = (
     'A bound is on the cost after re-dispatch, and "infeasible" is a proof. "bounded" does not say '
-    "that the load can still be served: screening never proves feasibility."
+    "that the load can still be served: screening never proves feasibility. Buses that an outage "
+    "cuts off stay in the problem; de-energizing them is not modelled."
 )
 
 
@@ -50,8 +51,11 @@ class Options:
     out: Path | None = None
     # Print a JSON list of objects, not CSV.
     json: bool = False
+    # Give the reason for the first so many outages that are proved infeasible.
+    explain: int = EXPLAINED
 
     def __post_init__(self) -> None:
+        require_range("--explain", self.explain, 0)
         require_range("--top", self.top, 1)
         require_range("--refine", self.refine, 0, MAX_REFINE)
 
@@ -81,6 +85,7 @@ def _tables(proxy: Proxy, loads: Loads, options: Options, tally: Tally) -> Itera
     grid, parts = proxy.grid, _parts(proxy.grid)
     changes = check_changes(grid, loads.changes, len(loads))
     total = sum(in_service(grid, changes.take(row)).sum() for row in range(len(loads)))
+    to_explain = options.explain
     with progress_bar("screening", int(total), True, unit="outage") as bar:
         for row, name in enumerate(loads.ids):
             instance = loads.pd[row], loads.qd[row], changes.take(row)
@@ -88,7 +93,10 @@ def _tables(proxy: Proxy, loads: Loads, options: Options, tally: Tally) -> Itera
             tally.add(found)
             if sys.stdout.isatty():
                 bar.clear()
-            table = _table(name, parts, found)
+            first = with_outages(grid, *instance, found.part[:to_explain])
+            why = reasons(proxy, first, found.infeasible[: options.top], to_explain)
+            to_explain -= sum(map(bool, why))
+            table = _table(name, parts, found) | {"reason": why}
             yield {key: column[: options.top] for key, column in table.items()}
 
 

@@ -31,7 +31,7 @@ _MOST_SOLVED, _SOLVED_BUSES = 10, 10_000
 class Options:
     """Train a proxy, verify its bounds on the test split, and compare a few with Ipopt's costs."""
 
-    # A short name (ieee14), a PGLib name (case14_ieee__sad), a case file, or a PGLearn folder,
+    # A short name (ieee14), a PGLib name (case14_ieee__sad), a case file, or a dataset,
     # which brings its own loads.
     case: CaseArgument
     # Settings of the model, the loads and the optimizer.
@@ -41,7 +41,7 @@ class Options:
     # The case's own costs, those without their quadratic terms, as in the paper, or 1 per MW
     # generated. None: file.
     costs: Costs | None = None
-    # Train on these loads, not on sampled ones: a CSV or npz file, or a PGLearn folder.
+    # Train on these loads, not on sampled ones: a load file or a dataset.
     data: Path | None = None
     # How to read an ambiguous load file.
     load_format: LoadFormat = field(default_factory=LoadFormat)

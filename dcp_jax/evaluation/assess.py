@@ -8,6 +8,7 @@ from typing import Any, get_args
 
 import numpy as np
 
+from dcp_jax.dispatch import DispatchSummary, summarize_dispatch
 from dcp_jax.errors import DcpError, require_range
 from dcp_jax.evaluation.breakdown import split_gap
 from dcp_jax.evaluation.checks import each_dual
@@ -20,7 +21,6 @@ from dcp_jax.evaluation.metrics import (
     scale,
     summarize,
 )
-from dcp_jax.evaluation.proofs import proved_infeasible
 from dcp_jax.evaluation.references import Baseline, References, Truth
 from dcp_jax.grid import apply_changes
 from dcp_jax.grid.model import Array, Grid
@@ -39,7 +39,7 @@ CUTS_BY_DEFAULT_UP_TO = 500  # buses; beyond, 32 SDP solves take more than a few
 class EvalConfig:
     """What to measure, and where to solve."""
 
-    # A CSV or npz file or a PGLearn folder, in place of the run's test split.
+    # A load file or a dataset, in place of the run's test split.
     loads: Path | None = None
     # Use the first so many instances. None: all that have stored costs, or else 100.
     instances: int | None = None
@@ -63,8 +63,11 @@ class EvalConfig:
     # Draw these changes for each instance, within the run's ranges. None: on the test split those
     # that the run was trained with. Give no value for none.
     vary: tuple[Kind, ...] | None = None
+    # Also find a feasible dispatch for the first so many instances that have a cost, and compare.
+    dispatch: int = SOLVED_INSTANCES
 
     def __post_init__(self) -> None:
+        require_range("dispatch", self.dispatch, 0)
         require_range("instances", self.instances, 1)
         require_range("refine", self.refine, 0, MAX_REFINE)
         require_range("workers", self.workers, 0)
@@ -84,6 +87,7 @@ class Evaluation:
     gap_split: dict[str, float]  # mean % of the cost; empty without Ipopt's solutions
     history: list[dict[str, Any]]  # the run's training metrics
     proved_infeasible: Array  # (instances,) by the proxy, with no solver
+    dispatch: DispatchSummary | None = None  # of `proxy.solve`, on instances that have a cost
 
     @property
     def gaps(self) -> dict[str, GapSummary]:
@@ -123,8 +127,9 @@ def evaluate(path: str | Path, config: EvalConfig | None = None) -> Evaluation:
     for name in _baselines(config, grid, loads):
         bounds[name] = references.baseline(name, loads, truth, run.splits.train, proxy.relaxation)
     split = _mean_split(proxy, loads, truth)
-    proved = proved_infeasible(proxy, loads, bounds["proxy"])
-    return Evaluation(grid, loads, truth, bounds, seconds, split, run.metrics, proved)
+    proved = proxy.infeasible(loads.pd, loads.qd, loads.changes)
+    dispatch = _dispatched(proxy, loads, truth, config)
+    return Evaluation(grid, loads, truth, bounds, seconds, split, run.metrics, proved, dispatch)
 
 
 def _soc_proxy(path: Path, grid: Grid) -> Proxy:
@@ -168,6 +173,17 @@ def _timed(proxy: Proxy, loads: Loads, steps: int) -> tuple[Array, float]:
     began = time.perf_counter()
     bounds = proxy.bound(loads.pd, loads.qd, steps, loads.changes)
     return bounds, (time.perf_counter() - began) / len(loads)
+
+
+def _dispatched(
+    proxy: Proxy, loads: Loads, truth: Truth, config: EvalConfig
+) -> DispatchSummary | None:
+    rows = np.flatnonzero(np.isfinite(truth.cost))[: config.dispatch]
+    if not len(rows):
+        return None
+    chosen, price = loads.subset(rows), None if truth.price is None else truth.price[rows]
+    result = proxy.solve(chosen.pd, chosen.qd, chosen.changes, workers=config.workers)
+    return summarize_dispatch(result, truth.cost[rows], price)
 
 
 def _mean_split(proxy: Proxy, loads: Loads, truth: Truth) -> dict[str, float]:

@@ -1,4 +1,4 @@
-"""Which instances a proxy proves infeasible."""
+"""What a proxy proves about each instance, in words."""
 
 import numpy as np
 
@@ -8,19 +8,30 @@ from dcp_jax.grid.model import Array
 from dcp_jax.loads import Loads
 from dcp_jax.proxy import Proxy
 
+EXPLAINED = 10  # proofs, unless more are asked for: each takes a search of its own
+
 
 def proved_infeasible(proxy: Proxy, loads: Loads, bound: Array) -> Array:
-    """(instances,) where `bound` exceeds the cost of the dearest dispatch."""
-    if loads.changes is None:
-        return bound > largest_cost(proxy.grid)
-    grids = (apply_changes(proxy.grid, loads.changes.take(row)) for row in range(len(loads)))
-    return bound > np.array([largest_cost(grid) for grid in grids])
+    """(instances,) `proxy.infeasible`, and what `bound` adds to it if it has been refined."""
+    proved = proxy.infeasible(loads.pd, loads.qd, loads.changes)
+    for row in np.flatnonzero(~proved & (bound > largest_cost(proxy.grid))):
+        changed = apply_changes(proxy.grid, loads.changes and loads.changes.take(row))
+        proved[row] = bound[row] > largest_cost(changed)
+    return proved
 
 
 def verdicts(bound: Array, infeasible: Array, cost_too_low: Array = False) -> Array:
     """(instances,) a word for what is proved."""
-    return np.select(
-        np.broadcast_arrays(infeasible, cost_too_low, ~np.isfinite(bound)),
-        ["infeasible", "cost_below_bound", "no_bound"],
-        "bounded",
-    )
+    words = np.array(["bounded", "infeasible", "cost_below_bound", "no_bound"], object)
+    cases = np.broadcast_arrays(infeasible, cost_too_low, ~np.isfinite(bound))
+    return words[np.select(cases, [1, 2, 3])]
+
+
+def reasons(proxy: Proxy, loads: Loads, infeasible: Array, most: int) -> list[str]:
+    """A sentence for each of the first `most` instances proved infeasible, and "" for the rest."""
+    found = [""] * len(infeasible)
+    for row in np.flatnonzero(infeasible)[:most]:
+        changes = loads.changes and loads.changes.take(row)
+        reason = proxy.why_infeasible(loads.pd[row], loads.qd[row], changes)
+        found[row] = reason or "its bound exceeds the cost of the dearest dispatch"
+    return found

@@ -30,6 +30,7 @@ class Truth:
     infeasible: Array  # (instances,) where the solver found no feasible point, proof or not
     primals: dict[int, Primal] = field(default_factory=dict)  # by instance; only from Ipopt
     tolerance: float = TOLERANCE  # how far, relative, a valid bound may lie above these costs
+    price: Array | None = None  # (instances, buses) $/MWh; only from Ipopt, and NaN with the cost
 
     @property
     def unsolved(self) -> Array:
@@ -50,11 +51,14 @@ class References:
         if has_costs(loads):
             return Truth(True, loads.cost, np.zeros(len(loads), bool), tolerance=tolerance)
         solved = self._label(loads, "ac")
+        unknown = np.full(self.grid.n_bus, np.nan)
+        lam_p = [unknown if s.prediction is None else s.prediction.lam_p for s in solved]
         return Truth(
             stored=False,
             cost=np.array([s.objective for s in solved], float),
             infeasible=np.array([s.status.endswith("infeasible") for s in solved]),
             primals={row: s.primal for row, s in enumerate(solved) if s.primal is not None},
+            price=np.array(lam_p) / self.grid.base_mva,
         )
 
     def baseline(

@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 
 from dcp_jax.errors import DcpError
 from dcp_jax.evaluation.metrics import excess
-from dcp_jax.evaluation.proofs import proved_infeasible
 from dcp_jax.grid import Changes, check_changes
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.loads import Loads, check_loads, single_outages
@@ -79,10 +78,10 @@ def screen(
         raise DcpError(f"screening takes one load, shape ({grid.n_bus},), not {pd.shape}")
     parts, results = np.r_[INTACT, np.flatnonzero(in_service(grid, changes))], []
     for chunk in np.array_split(parts, -(-len(parts) // _CHUNK)):
-        loads = with_outages(grid, pd, qd, changes, chunk)
-        bound = proxy.bound(pd, qd, refine, loads.changes)
-        usual = proxy.in_training_range(pd, qd, loads.changes)
-        results.append((bound, proved_infeasible(proxy, loads, bound), usual))
+        outages = with_outages(grid, pd, qd, changes, chunk).changes
+        bound = proxy.bound(pd, qd, refine, outages)
+        usual = proxy.in_training_range(pd, qd, outages)
+        results.append((bound, proxy.infeasible(pd, qd, outages), usual))
         advance(int(np.sum(chunk != INTACT)))
     bound, infeasible, usual = map(np.concatenate, zip(*results, strict=True))
     order = 1 + np.lexsort((-bound[1:], ~infeasible[1:]))

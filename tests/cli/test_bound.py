@@ -30,15 +30,19 @@ def test_certificates(dcp, run, loads):
     assert (usual["id"], usual["verdict"], usual["in_training_range"]) == ("usual", "bounded", True)
     assert (too_cheap["verdict"], too_cheap["gap_percent"]) == ("cost_below_bound", None)
     assert (light["verdict"], light["in_training_range"], light["cost"]) == ("bounded", False, None)
-    assert huge["verdict"] == "infeasible"
+    assert (huge["verdict"], usual["reason"]) == ("infeasible", "")
     assert "1 of 4 rows (first: '=SUM(A1)'): the stated cost lies below the bound" in result.err
     assert "1 of 4 rows (first: 'light'): outside the training range" in result.err
 
 
-def test_a_row_proved_infeasible_is_not_advised_to_refine(dcp, run, loads):
-    loads.write_text("pd_7,pd_12,qd_7,qd_12\n6000,9000,-15,30\n")
-    result = dcp("bound", run, loads)
-    assert "infeasible" in result.err and "--refine" not in result.err
+def test_a_row_proved_infeasible_gets_its_reason_and_no_advice_to_refine(dcp, run, loads):
+    header = "pd_7,pd_12,qd_7,qd_12,branch_status_2,branch_status_3"
+    loads.write_text(f"{header}\n60,90,-15,30,0,0\n6000,9000,-15,30,1,1\n")
+    result = dcp("bound", run, loads, "--json", "--explain", 1)
+    cut_off, huge = result.json
+    assert cut_off["verdict"] == huge["verdict"] == "infeasible"
+    assert "bus 12" in cut_off["reason"] and huge["reason"] == ""
+    assert cut_off["reason"] in result.err and "--refine" not in result.err
 
 
 def test_a_cost_slightly_too_low_shows_its_size_and_can_be_tolerated(dcp, run, loads, tmp_path):
@@ -49,7 +53,7 @@ def test_a_cost_slightly_too_low_shows_its_size_and_can_be_tolerated(dcp, run, l
     assert (lenient.json[0]["verdict"], lenient.json[0]["gap_percent"]) == ("bounded", 0)
     assert lenient.json[0]["cost_too_low_by"] == pytest.approx(7e-6, rel=0.01) and lenient.err == ""
 
-    evaluate = "evaluate", run, "--loads", loads, "--out", tmp_path, "--json"
+    evaluate = "evaluate", run, "--loads", loads, "--dispatch", 0, "--out", tmp_path, "--json"
     assert "by up to 7e-06" in dcp(*evaluate).err
     assert dcp(*evaluate, "--tolerance", 1e-5).json["gaps"]["proxy"]["invalid"] == 0
 

@@ -20,7 +20,8 @@ def test_help_lists_the_commands_and_loads_no_heavy_package():
     )
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    assert all(name in done.stdout for name in ("train", "bound", "solve", "evaluate", "info"))
+    commands = "train bound dispatch certify screen evaluate sweep solve sample info"
+    assert all(f"\n    {name} " in done.stdout for name in commands.split())
 
 
 def test_bad_input_ends_in_a_message_and_no_traceback(tmp_path):
@@ -71,7 +72,7 @@ def test_a_run_s_warnings_are_shown_once(dcp, run, tmp_path, command):
     with RunWriter(folder, grid, trained.config, trained.splits) as writer:
         writer.checkpoint(100, {}, trained.metrics, trained.best())
     (loads := tmp_path / "loads.csv").write_text("pd_7,pd_12,qd_7,qd_12,cost\n60,90,-15,30,9000")
-    result = dcp(command, folder, *["--loads"] * (command == "evaluate"), loads)
+    result = dcp(command, folder, *["--dispatch", 0, "--loads"] * (command == "evaluate"), loads)
     assert result.code == 0, result.err
     assert result.err.count("small: a doubt") == result.err.count("training is unfinished") == 1
 

@@ -40,8 +40,10 @@ def test_each_load_has_its_own_ranking_and_earlier_plots_stay(dcp, run, tmp_path
     copy = shutil.copytree(run, tmp_path / "run")
     (copy / "screening").mkdir()
     (loads := tmp_path / "loads.csv").write_text(f"{HEADER}\nlow,20,30,0,0\n=x,6000,9000,0,0\n")
-    result = dcp("screen", copy, loads, "--top", 2)
-    rows = [(r["id"], r["rank"], r["verdict"]) for r in csv.DictReader(result.out.splitlines())]
+    result = dcp("screen", copy, loads, "--top", 2, "--explain", 1)
+    table = list(csv.DictReader(result.out.splitlines()))
+    rows = [(row["id"], row["rank"], row["verdict"]) for row in table]
+    assert [bool(row["reason"]) for row in table] == [False, False, True, False]
     assert rows[:2] == [("low", "1", "bounded"), ("low", "2", "bounded")]
     assert rows[2:] == [("'=x", "1", "infeasible"), ("'=x", "2", "infeasible")]
     assert "1 of 2 loads are infeasible with no outage" in result.err
