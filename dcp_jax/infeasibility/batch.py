@@ -1,29 +1,158 @@
-"""Which instances of a batch can be proved infeasible, at little cost where none is."""
+"""Which instances of a batch can be proved infeasible, at little cost where none is.
 
-from typing import Any, Protocol
+Islands' totals and the bound are tested on every instance. A search for a ray costs as much as
+100,000 bounds, so it is tried on a few suspects, and on more only once one of them has a ray.
+"""
 
+from collections import deque
+from collections.abc import Callable
+from itertools import cycle, islice
+
+import jax
 import numpy as np
 
 from dcp_jax.completion import largest_cost
-from dcp_jax.grid.changes import Changes, apply_changes
+from dcp_jax.completion.units import cost_at
+from dcp_jax.duals import Dual
+from dcp_jax.grid.changes import Changes, changed_grid
 from dcp_jax.grid.model import Array, Grid
-from dcp_jax.infeasibility.search import find_ray
-from dcp_jax.infeasibility.shortage import islands_by_row, shortages
+from dcp_jax.infeasibility.rays import checked_ray, cut_values
+from dcp_jax.infeasibility.search import ascend
+from dcp_jax.infeasibility.shortage import short_of_power
+from dcp_jax.loads import LoadEnvelope
+from dcp_jax.xla.batching import batch_of_one
+
+_SUSPECTS = 3  # of each kind, on grids of up to _BUSES / _SUSPECTS buses
+_BUSES = 1000  # a search's cost grows with the grid, so larger ones get fewer
+_RISE = 1e-4  # per bus; changes are suspect if they raise the bound by this share
+_PATIENCE, _GAIN = (
+    12,
+    0.02,
+)  # the search ends when so many more tries add so small a share of proofs
+_ROUNDS = 20  # of that many tries, at most
 
 
-class Guide(Protocol):
-    """A `Proxy`."""
+def proved_infeasible(
+    grid: Grid,
+    bound_of: Callable[..., Array],
+    envelope: LoadEnvelope,
+    instances: tuple[Array, Array, Changes],
+    exhaustive: bool = False,
+) -> Array:
+    """(batch,) for checked (pd, qd, changes), in which every array has a row per instance.
 
-    def bound(self, pd: Any, qd: Any, refine: int = 0, changes: Changes | None = None) -> Array: ...
+    `bound_of` is a proxy's `bound`, and `envelope` the range of its training loads.
+    """
+    pd, qd, changes = instances
+    proofs = _Proofs(grid, pd, qd, changes)
+    if proofs.proved.all():
+        return proofs.proved
+    bound = bound_of(pd, qd, changes=changes if changes.given else None)
+    proofs.add_bounds(bound)
+    if exhaustive:
+        for row in range(len(pd)):
+            proofs.search(row)
+        return proofs.proved
+
+    # Each kind of suspicion: its score, the least that is suspect, and how many such are tried.
+    few = min(_SUSPECTS, _BUSES // grid.n_bus)
+    total = pd @ np.ones(grid.n_bus)
+    one_load = len(pd) > 1 and np.ptp(total) == 0 and bool(changes.given)
+    kinds = [(_excess(envelope, pd, qd), 0.0, 1 if one_load else max(few, 1))]
+    if changes.given:
+        kinds.append((_rise(bound_of, pd, qd, changes, bound), _RISE * grid.n_bus, max(few, 1)))
+    kinds.append((total, -np.inf, 0 if one_load else few))
+    for score, least, tries in kinds:
+        for _ in range(tries):
+            if (row := proofs.most_suspect(score, least)) is not None:
+                proofs.search(row)
+    if proofs.rays:
+        _pursue(proofs, [proofs.nearness, *(score for score, _, _ in kinds)], grid.n_bus)
+    return proofs.proved
 
 
-def proved_infeasible(grid: Grid, guide: Guide, pd: Array, qd: Array, changes: Changes) -> Array:
-    """(batch,) for checked instances, of which every array has a row each."""
-    bound = guide.bound(pd, qd, changes=changes if changes.given else None)
-    proved = np.zeros(len(pd), bool)
-    for row in np.flatnonzero(bound > largest_cost(grid)):
-        proved[row] = bound[row] > largest_cost(apply_changes(grid, changes.take(row)))
-    short = shortages(grid, pd, changes, islands_by_row(grid, changes, len(pd))).max(axis=1) > 0
-    for row in np.flatnonzero(short & ~proved):
-        proved[row] = find_ray(grid, pd[row], qd[row], changes.take(row)) is not None
-    return proved
+class _Proofs:
+    """What is known of a batch."""
+
+    def __init__(self, grid: Grid, pd: Array, qd: Array, changes: Changes) -> None:
+        self._grid, self._pd, self._qd, self._changes = grid, pd, qd, changes
+        self.proved = short_of_power(grid, pd, qd, changes)
+        self._tried = np.zeros(len(pd), bool)
+        self.rays: deque[Dual] = deque(maxlen=2)  # the latest
+        self.nearness = np.full(len(pd), -np.inf)  # to a cut: below 0, and relative to the load
+
+    def add_bounds(self, bound: Array) -> None:
+        """A bound above the cost of the dearest dispatch is a proof."""
+        grid, changes = self._grid, self._changes
+        if changes.given.keys() <= {"branch_status"}:
+            self.proved |= bound > largest_cost(grid)
+            return
+        of_units = jax.tree.map(np.transpose, Changes(**changes.given | {"branch_status": None}))
+        columns = changed_grid(batch_of_one(grid), of_units)
+        with np.errstate(all="ignore"):  # an estimate, to spare most rows the exact figure
+            dearest = sum(
+                np.maximum(cost_at(x.cost, x.pmin), cost_at(x.cost, x.pmax)).sum(axis=0)
+                for x in (columns.gen, columns.dcline)
+            )
+        for row in np.flatnonzero((bound > dearest) & ~self.proved):
+            self.proved[row] = bound[row] > largest_cost(changed_grid(grid, changes.take(row)))
+
+    def most_suspect(self, score: Array, least: float = -np.inf) -> int | None:
+        left = np.where(self.proved | self._tried, -np.inf, score)
+        return int(left.argmax()) if left.max() > least else None
+
+    def search(self, row: int) -> None:
+        """A ray is also a cut, which settles other loads under the same changes."""
+        if self.proved[row] or self._tried[row]:
+            return
+        self._tried[row] = True
+        instance = self._pd[row], self._qd[row], self._changes.take(row)
+        # Under other changes a ray must be completed again, which is far cheaper than a search.
+        earlier = self.rays if self._changes.given else ()
+        reused = (checked_ray(self._grid, ray.prediction, *instance) for ray in earlier)
+        if (ray := next(filter(None, reused), None) or ascend(self._grid, *instance)) is None:
+            return
+        self.rays.append(ray)
+        alike = np.ones(len(self.proved), bool)
+        for name, values in self._changes.given.items():
+            if name != "cost_factor":
+                alike &= (values == values[row]).all(axis=1)
+        alike &= ~self.proved
+        values = cut_values(ray, *instance[:2], self._pd[alike], self._qd[alike])
+        scale = np.linalg.norm([ray.lam_p * instance[0], ray.lam_q * instance[1]]) + ray.bound
+        self.nearness[alike] = np.maximum(self.nearness[alike], values / scale)
+        self.proved[alike] = values > 0
+        self.proved[row] = True
+
+
+def _pursue(proofs: _Proofs, scores: list[Array], buses: int) -> None:
+    """Take the most suspect row by each score in turn, for as long as that pays."""
+    patience = _PATIENCE + _BUSES // buses
+    counts = [proofs.proved.sum()]
+    for score in islice(cycle(scores), _ROUNDS * patience * len(scores)):
+        if (row := proofs.most_suspect(score)) is not None:
+            proofs.search(row)
+            counts.append(proofs.proved.sum())
+        stalled = len(counts) > patience and counts[-1] <= (1 + _GAIN) * counts[-1 - patience]
+        if stalled or len(counts) > _ROUNDS * patience:
+            return
+
+
+def _excess(envelope: LoadEnvelope, pd: Array, qd: Array) -> Array:
+    """(batch,) how far a load lies outside the training range, per unit; -inf inside it."""
+    excess, outside = np.full(len(pd), -np.inf), ~envelope.contains(pd, qd)
+    parts = (pd[outside], envelope.pd), (qd[outside], envelope.qd)
+    excess[outside] = sum(abs(x - x.clip(*limits)).sum(axis=1) for x, limits in parts)
+    return excess
+
+
+def _rise(
+    bound_of: Callable[..., Array], pd: Array, qd: Array, changes: Changes, bound: Array
+) -> Array:
+    """(batch,) the share by which outages and new limits move the bound.
+
+    It falls where a proxy is lost, which is as suspect as a rise.
+    """
+    intact = bound_of(pd, qd, changes=Changes(cost_factor=changes.cost_factor))
+    with np.errstate(all="ignore"):
+        return np.nan_to_num(abs(bound / intact - 1))

@@ -8,6 +8,7 @@ import numpy as np
 from dcp_jax.completion.units import finite
 from dcp_jax.duals import Dual
 from dcp_jax.grid.changes import Changes, apply_changes
+from dcp_jax.grid.islands import islands
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.limits import multipliers_of
 
@@ -54,15 +55,8 @@ def explain(
     carrying = order[(asked[order] > 0) & (price[order] >= _NOTABLE * price.max())]
     buses, limits = tuple(grid.bus_ids[carrying[:_NAMED]].tolist()), _heaviest(grid, ray)
 
-    inside = ray.lam_p > 0
-    if np.isin(ray.lam_p, (0, 1)).all() and not ray.lam_q.any() and _is_cut_off(grid, inside):
-        place = "the grid" if inside.all() else f"the island of {_buses(grid.bus_ids[inside])}"
-        load = np.sum(pd, where=inside) * grid.base_mva
-        supply = round(max(load - shortfall, 0.0), 6)
-        most = f"at most {supply:.6g} MW of supply" if supply else "no supply"
-        return Explanation(
-            f"{place} has {load:.6g} MW of load and {most}", shortfall, buses, limits
-        )
+    if sentence := _of_island(grid, ray, pd, qd):
+        return Explanation(sentence, shortfall, buses, limits)
     sentence = "the power cannot be balanced"
     if buses:
         sentence = f"the load at {_buses(grid.bus_ids[carrying])} cannot be served"
@@ -72,9 +66,26 @@ def explain(
     return Explanation(sentence, shortfall, buses, limits)
 
 
-def _is_cut_off(grid: Grid, inside: Array) -> bool:
-    crossing = inside[grid.topology.f_bus] != inside[grid.topology.t_bus]
-    return not grid.y_ft[crossing].any()
+def _of_island(grid: Grid, ray: Dual, pd: Array, qd: Array) -> str | None:
+    """The sentence for a ray that lies on an idle island, or that only adds an island up."""
+    at, lam, island = grid.topology, ray.lam_p + 1j * ray.lam_q, islands(grid)
+    price, inside = lam[abs(lam).argmax()], island == island[abs(lam).argmax()]
+    names, gen = _buses(grid.bus_ids[inside]), grid.gen
+    running = np.any([gen.pmin, gen.pmax, gen.qmin, gen.qmax], axis=0)
+    supplied = inside[np.r_[at.gen_bus[running], at.dc_f_bus, at.dc_t_bus]].any()
+    if not (supplied or np.any([pd, qd], where=inside)):
+        return (
+            f"the island of {names} has only shunts or line charging, and cannot hold its "
+            "voltage; de-energizing it is not modelled"
+        )
+    if price not in (1, -1, 1j, -1j) or (lam != price * inside).any():
+        return None
+    place = "the grid" if inside.all() else f"the island of {names}"
+    load = np.sum(pd if price.real else qd, where=inside) * grid.base_mva
+    sign, unit = price.real + price.imag, "MW" if price.real else "MVAr"
+    supply = round(float(load - sign * ray.bound * grid.base_mva), 6) + 0.0
+    most = f"at {'most' if sign > 0 else 'least'} {supply:.6g} {unit} of supply"
+    return f"{place} has {load:.6g} {unit} of load and {most if supplied else 'no supply'}"
 
 
 def _listed(words: list[str]) -> str:

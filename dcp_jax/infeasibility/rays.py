@@ -37,12 +37,13 @@ def checked_ray(
     return replace(ray, bound=np.asarray(check.bound)) if check.ok else None
 
 
-def rules_out(ray: Dual, own: Array, loads: Array) -> Array:
-    """(batch,) where the ray of the load `own` proves other loads infeasible on the same grid.
+def cut_values(ray: Dual, own_pd: Array, own_qd: Array, pd: Array, qd: Array) -> Array:
+    """(batch,) at most the bound that the verified ray of one load has at others, on the same grid.
 
-    A load is pd followed by qd. Only the prices times the load differ in the ray's bound.
+    Only the prices times the load differ. A positive value proves that load infeasible too.
     """
-    prices = np.r_[ray.lam_p, ray.lam_q]
-    size = (abs(loads) + abs(own)) @ abs(prices) + ray.bound
-    rounding = (len(prices) + 4) * np.finfo(float).eps * size
-    return ray.bound + (loads - own) @ prices > rounding
+    value, size = ray.bound, abs(ray.bound)
+    for price, own, other in ((ray.lam_p, own_pd, pd), (ray.lam_q, own_qd, qd)):
+        value = value + (other @ price - own @ price)
+        size = size + abs(other) @ abs(price) + abs(own) @ abs(price)
+    return value - (len(own_pd) + 8) * np.finfo(float).eps * size

@@ -1,4 +1,7 @@
-"""The simplest proof: a price of 1 on an island whose load exceeds all that can feed it."""
+"""The simplest proof: an island's totals of active or reactive power cannot balance.
+
+Its ray has one price on the whole island and 0 elsewhere, and its bound has a closed form.
+"""
 
 import numpy as np
 from scipy import sparse
@@ -10,39 +13,92 @@ from dcp_jax.grid.islands import joining_branches
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.infeasibility.rays import checked_ray
 
-
-def islands_by_row(grid: Grid, changes: Changes, rows: int) -> Array:
-    """(rows, buses) each bus's island in each instance. No two instances share a number."""
-    at, live = grid.topology, joining_branches(grid)
-    live = np.atleast_2d(live & changes.given.get("branch_status", True))
-    row, branch = np.nonzero(live)
-    ends = (row * grid.n_bus + bus[branch] for bus in (at.f_bus, at.t_bus))
-    links = sparse.coo_array((np.ones(len(row)), tuple(ends)), (len(live) * grid.n_bus,) * 2)
-    count, island = connected_components(links, directed=False)
-    island = island.reshape(len(live), grid.n_bus)
-    return island if len(live) == rows else island + count * np.arange(rows)[:, None]
+# lam_p + j lam_q, for too little active power, too much, and the same of reactive power.
+_PRICES = (1 + 0j, -1 + 0j, 1j, -1j)
+_DOUBT = 1e-9  # of each term's size; far more than rounding can add up to
+_VALUES = 2**17  # instances x buses at a time, which stay in cache
 
 
-def shortages(grid: Grid, pd: Array, changes: Changes, island: Array) -> Array:
-    """(rows, buses) the load of each bus's island, less the most that can be fed into it."""
-    at, dc, given = grid.topology, grid.dcline, changes.given
-    pmax = np.where(given.get("gen_status", True), given.get("pmax", grid.gen.pmax), 0.0)
-    ends = (1 - dc.loss1) * np.array([dc.pmin, dc.pmax]) - dc.loss0
-    short = np.bincount(island.ravel(), pd.ravel())
-    for bus, most in ((at.gen_bus, pmax), (at.dc_t_bus, ends.max(axis=0)), (at.dc_f_bus, -dc.pmin)):
-        where, most = np.broadcast_arrays(island[:, bus], most)
-        short -= np.bincount(where.ravel(), most.ravel(), len(short))
-    return short[island]
+def short_of_power(grid: Grid, pd: Array, qd: Array, changes: Changes) -> Array:
+    """(batch,) where some island's totals prove an instance infeasible."""
+    step = max(_VALUES // grid.n_bus, 1)
+    found = np.zeros(len(pd), bool)
+    for rows in (slice(k, k + step) for k in range(0, len(pd), step)):
+        _, bounds = _bounds(grid, pd[rows], qd[rows], changes.take(rows))
+        found[rows] = (bounds > 0).any(axis=(0, 2))
+    return found
 
 
 def shortage_ray(grid: Grid, pd: Array, qd: Array, changes: Changes | None = None) -> Dual | None:
-    """The ray of the island that is shortest of supply, if there is one."""
+    """The ray of an island whose totals cannot balance, if `verify_ray` accepts one."""
     changes = check_changes(grid, changes)
-    island = islands_by_row(grid, changes, 1)
-    short = shortages(grid, np.asarray(pd)[None], changes, island)[0]
-    if not short.max() > 0:
-        return None
-    inside = island[0] == island[0, short.argmax()]
-    at_buses, on_branches = np.zeros(grid.n_bus), [np.zeros(grid.n_branch)] * 4
-    y = DualPrediction(inside.astype(float), at_buses, *on_branches, at_buses)
-    return checked_ray(grid, y, pd, qd, changes)
+    island, bounds = _bounds(grid, np.asarray(pd)[None], np.asarray(qd)[None], changes)
+    for price, bound in zip(_PRICES, bounds[:, 0], strict=True):
+        if bound.max() > 0:
+            lam, zero = price * (island[0] == bound.argmax()), np.zeros(grid.n_branch)
+            y = DualPrediction(lam.real, lam.imag, zero, zero, zero, zero, np.zeros(grid.n_bus))
+            return checked_ray(grid, y, pd, qd, changes)
+    return None
+
+
+def _islands(grid: Grid, live: Array) -> Array:
+    """(rows, buses) each bus's island, numbered from 0 in each row of (rows, branches) `live`."""
+    row, branch = np.nonzero(live)
+    ends = (row * grid.n_bus + bus[branch] for bus in (grid.topology.f_bus, grid.topology.t_bus))
+    links = sparse.coo_array((np.ones(len(row)), tuple(ends)), (len(live) * grid.n_bus,) * 2)
+    island = connected_components(links, directed=False)[1].reshape(len(live), -1)
+    return island - island.min(axis=1, keepdims=True)
+
+
+@np.errstate(over="ignore", invalid="ignore")  # a total that overflows proves nothing
+def _bounds(grid: Grid, pd: Array, qd: Array, changes: Changes) -> tuple[Array, Array]:
+    """The islands, and (prices, batch, islands) the least that is taken less the most given."""
+    at, gen, dc, given = grid.topology, grid.gen, grid.dcline, changes.given
+    live, running = given.get("branch_status", True), given.get("gen_status", True)
+    island = _islands(grid, np.atleast_2d(joining_branches(grid) & live))
+    count = island.max() + 1
+
+    def total(bus: Array, values: Array) -> Array:
+        values = np.atleast_2d(values)
+        if len(island) == 1:
+            members = (np.ones(values.shape[1]), island[0, bus], np.arange(values.shape[1] + 1))
+            return values @ sparse.csr_array(members, (values.shape[1], count))
+        places = island[:, bus] + count * np.arange(len(island))[:, None]
+        weights = np.broadcast_to(values, places.shape).ravel()
+        return np.bincount(places.ravel(), weights, count * len(island)).reshape(-1, count)
+
+    # Branches and DC lines have a term at each end, since the ends may lie in different islands.
+    buses, pmin, pmax = slice(None), given.get("pmin", gen.pmin), given.get("pmax", gen.pmax)
+    others = np.r_[np.arange(grid.n_bus), at.dc_f_bus, at.dc_t_bus]
+    load = total(buses, pd) + 1j * total(buses, qd)
+    doubt = _DOUBT * (1 + total(buses, abs(pd) + abs(qd)))
+    shunt = np.outer([1, 0], grid.vmin**2) + np.outer([0, 1], grid.vmax**2)
+    sent = np.array([dc.pmin, dc.pmax])
+    bounds = []
+    for price in _PRICES:
+        if price.real:
+            sign, outputs = price.real, (pmin, pmax)
+            fed = np.hstack([-sent, (1 - dc.loss1) * sent - dc.loss0])
+        else:
+            sign, outputs = price.imag, (gen.qmin, gen.qmax)
+            fed = np.block([[dc.qmin_fr, dc.qmin_to], [dc.qmax_fr, dc.qmax_to]])
+        made = np.where(running, np.maximum(*(sign * x for x in outputs)), 0.0)
+        rest = np.hstack([-(price * grid.y_shunt).real * shunt, sign * fed]).max(axis=0)
+        most = total(at.gen_bus, made + _DOUBT * abs(made))
+        most = most + total(others, rest + _DOUBT * abs(rest))
+        for bus, gained in zip((at.f_bus, at.t_bus), _most_gained(grid, price), strict=True):
+            most = most + total(bus, gained * live)
+        bounds.append((load * price.conjugate()).real - doubt - most)
+    return island, np.array(bounds)
+
+
+def _most_gained(grid: Grid, price: complex) -> list[Array]:
+    """At each end, its share of the most that a branch can give; about 0 where it only loses.
+
+    What a branch takes is V^H B V for a 2 x 2 block B, so at least B's least eigenvalue x |V|^2.
+    """
+    ff, tt = (price * grid.y_ff).real, (price * grid.y_tt).real
+    across = abs(price * grid.y_ft + np.conj(price * grid.y_tf)) / 2
+    least = (ff + tt) / 2 - np.hypot((ff - tt) / 2, across)
+    gain = np.maximum(-least, 0) * (1 + _DOUBT) + 1e-14 * (abs(ff) + abs(tt) + across)
+    return [gain * grid.vmax[bus] ** 2 for bus in (grid.topology.f_bus, grid.topology.t_bus)]

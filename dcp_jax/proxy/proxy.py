@@ -101,17 +101,22 @@ class Proxy:
         )
         return inside[0] if single else inside
 
-    def infeasible(self, pd: ArrayLike, qd: ArrayLike, changes: Changes | None = None) -> Array:
-        """True where it is proved that no operating point exists. False proves nothing."""
-        batch, single = as_batch(self.grid, pd, qd, changes)
-        proved = proved_infeasible(jax.tree.map(np.array, self.grid), self, *batch)
+    def infeasible(
+        self, pd: ArrayLike, qd: ArrayLike, changes: Changes | None = None, exhaustive: bool = False
+    ) -> Array:
+        """True where it is proved that no operating point exists. False proves nothing.
+
+        A ray is sought only for a batch's suspect instances, or with `exhaustive` for all.
+        """
+        batch, single = as_batch(self._trained, pd, qd, changes)
+        proved = proved_infeasible(self._trained, self.bound, self._envelope, batch, exhaustive)
         return proved[0] if single else proved
 
     def why_infeasible(
         self, pd: ArrayLike, qd: ArrayLike, changes: Changes | None = None
     ) -> str | None:
         """For one instance, the buses and limits that carry a proof; None if none is found."""
-        return why_infeasible(self.grid, pd, qd, changes)
+        return why_infeasible(self._trained, pd, qd, changes)
 
     def solve(
         self,
