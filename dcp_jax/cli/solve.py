@@ -1,24 +1,34 @@
 """`dcp solve`."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 from dcp_jax.cases import load_case
 from dcp_jax.cli.formats import json_text
 from dcp_jax.cli.program import CaseArgument, Costs, parse
 from dcp_jax.errors import DcpError
+from dcp_jax.infeasibility import explain
 from dcp_jax.proxy import enable_compilation_cache
 from dcp_jax.solvers import Backend, Model, solve
+from dcp_jax.solvers.arguments import Settings
+
+_LOCAL_VERDICT = (
+    "Ipopt found no feasible point from its starts, and no proof was found that there is none; "
+    "more starts (--starts) might find one"
+)
 
 
 @dataclass(frozen=True)
 class Options:
-    """Solve a case at its nominal load with a reference solver."""
+    """Solve a case at its nominal load with a reference solver.
+
+    The status "infeasible" is proved, and comes with the loads and limits that carry the proof.
+    """
 
     # A short name (ieee14), a PGLib name (case14_ieee__sad), a case file or a PGLearn folder.
     case: CaseArgument
-    # AC optimal power flow, or one of its two convex relaxations.
+    # AC optimal power flow, or one of its convex relaxations, of which sdp+ is the tightest.
     model: Model = "ac"
     # The case's own costs, or those with the quadratic terms dropped, as in the paper.
     costs: Costs = "file"
@@ -26,6 +36,19 @@ class Options:
     backend: Backend = "python"
     # Print JSON.
     json: bool = False
+    # For ac: keep the cheapest local optimum of this many starts.
+    starts: int = 1
+    # For sdp and sdp+: split cliques into blocks of at most this many buses. 5 suits large grids.
+    block: int | None = None
+    # CPU seconds for each run of a solver. A relaxation that is stopped still certifies a bound.
+    time_limit: float | None = None
+
+    def __post_init__(self) -> None:
+        Settings(self.model, self.backend, **self.effort)
+
+    @property
+    def effort(self) -> dict[str, Any]:
+        return {"starts": self.starts, "block": self.block, "time_limit": self.time_limit}
 
 
 def main(arguments: Sequence[str]) -> None:
@@ -33,7 +56,9 @@ def main(arguments: Sequence[str]) -> None:
     enable_compilation_cache()
     grid = load_case(options.case, options.costs)
     relaxed = options.model != "ac"
-    solution = solve(grid, model=options.model, backend=options.backend, certify=relaxed)
+    solution = solve(
+        grid, model=options.model, backend=options.backend, certify=relaxed, **options.effort
+    )
     result: dict[str, Any] = {
         "case": grid.name,
         "model": options.model,
@@ -43,6 +68,8 @@ def main(arguments: Sequence[str]) -> None:
         **({"certified_bound": solution.certified_bound} if relaxed else {}),
         "seconds": solution.seconds,
     }
+    if solution.ray is not None:
+        result["explanation"] = asdict(explain(grid, solution.ray, grid.pd, grid.qd))
     print(json_text(result) if options.json else _text(result))
     if solution.status == "failed" and solution.certified_bound is None:
         raise DcpError(f"{options.case}: the solver gave no answer: {solution.message}")
@@ -51,6 +78,10 @@ def main(arguments: Sequence[str]) -> None:
 def _text(result: dict[str, Any]) -> str:
     lines = {key: result[key] for key in ("case", "model")}
     lines["status"] = f"{result['status']} ({result['message']})"
+    if "explanation" in result:
+        lines["why"] = result["explanation"]["sentence"]
+    if result["status"] == "locally_infeasible":
+        lines["not proved"] = _LOCAL_VERDICT
     for key in ("objective", "certified_bound"):
         if result.get(key) is not None:
             lines[key.replace("_", " ")] = f"{result[key]:.4f} $/h"

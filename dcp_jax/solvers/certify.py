@@ -6,25 +6,19 @@ import jax
 import numpy as np
 
 from dcp_jax.completion import complete_dual, largest_cost
-from dcp_jax.duals import Dual, DualPrediction
+from dcp_jax.duals import Dual
 from dcp_jax.grid.model import Array, Grid
+from dcp_jax.infeasibility import checked_ray
 from dcp_jax.solvers.solution import Model, Solution
-from dcp_jax.verify import verify_dual, verify_ray
-
-# The grid is an argument, so every solver of one grid shares one compilation.
-_complete = jax.jit(complete_dual)
-
-
-def _completed(grid: Grid, prediction: DualPrediction, pd: Array, qd: Array) -> Dual:
-    with jax.enable_x64(True):
-        return jax.tree.map(np.asarray, _complete(grid, prediction, pd, qd))
+from dcp_jax.verify import verify_dual
 
 
 def certified(grid: Grid, model: Model, solution: Solution, pd: Array, qd: Array) -> Solution:
     """The solution with its `dual` and `certified_bound`, if its multipliers give them."""
     if solution.prediction is None:
         return solution
-    dual = _completed(grid, solution.prediction, pd, qd)
+    with jax.enable_x64(True):
+        dual = jax.tree.map(np.asarray, complete_dual(grid, solution.prediction, pd, qd))
     if model == "soc" and solution.prediction.mu_w is not None:
         dual = _no_lower_than(grid, dual, solution.prediction.mu_w)
     check = verify_dual(grid, dual, pd, qd)
@@ -43,22 +37,6 @@ def with_higher_bound(solution: Solution, weaker: Solution) -> Solution:
     if solution.status == "infeasible" or other is None or (own is not None and own >= other):
         return solution
     return replace(solution, dual=weaker.dual, certified_bound=other)
-
-
-def checked_ray(grid: Grid, y: DualPrediction | None, pd: Array, qd: Array) -> Dual | None:
-    """The multipliers as a ray whose largest price is 1, if `verify_ray` accepts that."""
-    if y is None or not 0 < (size := np.abs([y.lam_p, y.lam_q]).max()) < np.inf:
-        return None
-    ray = _completed(without_costs(grid), jax.tree.map(lambda x: x / size, y), pd, qd)
-    return ray if verify_ray(grid, ray, pd, qd).ok else None
-
-
-def without_costs(grid: Grid) -> Grid:
-    gen, dcline = (
-        replace(units, cost=jax.tree.map(np.zeros_like, units.cost))
-        for units in (grid.gen, grid.dcline)
-    )
-    return replace(grid, gen=gen, dcline=dcline)
 
 
 def _no_lower_than(grid: Grid, dual: Dual, mu_w: Array) -> Dual:

@@ -2,17 +2,12 @@
 
 from collections.abc import Callable
 
-import numpy as np
-
 from dcp_jax.duals import Dual
-from dcp_jax.grid.islands import islands
 from dcp_jax.grid.model import Array, Grid
-from dcp_jax.solvers.certify import checked_ray, without_costs
-from dcp_jax.solvers.network import assemble_prediction
+from dcp_jax.infeasibility import checked_ray, shortage_ray, without_costs
 from dcp_jax.solvers.options import SMALL_BLOCK
 from dcp_jax.solvers.solution import Model, Solution
 
-_NAMED_BUSES = 5
 _EXACT_BUSES = 1500  # on a larger grid the exact SDP may take an hour, so its cliques are split
 
 
@@ -21,32 +16,13 @@ class Prover:
 
     def __init__(self, grid: Grid, posed: Grid, time_limit: float | None) -> None:
         self._grid, self._posed, self._time_limit = grid, posed, time_limit
-        self._island = islands(grid)
         self._relaxations: dict[Model, Callable[[Array, Array], Solution]] = {}
-        at, dc = grid.topology, grid.dcline
-        delivered = (1 - dc.loss1) * dc.pmax - dc.loss0
-        sources = self._island[np.r_[at.gen_bus, at.dc_t_bus, at.dc_f_bus]]
-        most = np.r_[grid.gen.pmax, delivered, -dc.pmin]
-        self._supply = np.bincount(sources, most, self._island.max() + 1)
 
-    def by_shortage(self, pd: Array, qd: Array) -> Solution | None:
-        """Needs no solver: a price of 1 on an island whose load exceeds all that can feed it."""
-        grid, load = self._grid, np.bincount(self._island, pd)
-        worst = np.argmax(load - self._supply)
-        if not load[worst] > self._supply[worst]:
+    def before(self, pd: Array, qd: Array) -> Solution | None:
+        """What needs no solver: an island whose load exceeds all that can feed it."""
+        if (ray := shortage_ray(self._grid, pd, qd)) is None:
             return None
-        inside = self._island == worst
-        lam, nu = np.r_[inside, np.zeros(grid.n_bus)], np.zeros(2 * grid.n_branch)
-        y = assemble_prediction(lam, nu, np.zeros(grid.n_bus))
-        if (ray := checked_ray(grid, y, pd, qd)) is None:
-            return None
-        names = [*map(str, grid.bus_ids[inside][:_NAMED_BUSES]), "..."][: inside.sum()]
-        place = "the grid" if inside.all() else f"the island of bus {', '.join(names)}"
-        message = (
-            f"{place} has {load[worst] * grid.base_mva:.6g} MW of load and at most "
-            f"{self._supply[worst] * grid.base_mva:.6g} MW of supply; proved by those totals"
-        )
-        return Solution("infeasible", 0.0, message, ray=ray)
+        return Solution("infeasible", 0.0, "proved by the totals of load and supply", ray=ray)
 
     def after(self, unsolved: Solution, pd: Array, qd: Array) -> Solution | None:
         """Try the solver's own multipliers, then those of the cheapest and the tightest model."""

@@ -119,7 +119,7 @@ class _Solver:
     def _search(self, pd: Array, qd: Array) -> Solution:
         """A proof comes before more starts, since most loads that fail are infeasible."""
         settings = self._settings
-        if settings.prove and (proof := self._prover.by_shortage(pd, qd)):
+        if settings.prove and (proof := self._prover.before(pd, qd)):
             return proof
         first = self._run(pd, qd)
         if first.status == "unbounded" and self._posed is not self._grid:

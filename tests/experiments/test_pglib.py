@@ -1,0 +1,51 @@
+import csv
+import json
+from pathlib import Path
+
+import pytest
+
+from dcp_jax.errors import DcpError
+from experiments import pglib
+from experiments.pglib_cases import Published, baseline
+from experiments.pglib_report import row_of, summary
+
+
+def test_the_baseline_has_every_case_smallest_first():
+    published = baseline()
+    assert len(published) == 198 and next(iter(published)) == "3_lmbd"
+    assert published["5_pjm"] == Published("5_pjm", 5, 17552.0, 14.55, 14.55)
+
+
+def test_a_run_is_stored_and_resumes(case, monkeypatch, capsys):
+    flags = ["--cases", "3_lmbd", "--workers", "0"]
+    pglib.main(flags)
+    folder = Path("results/pglib")
+    (row,) = csv.DictReader((folder / "pglib.csv").read_text().splitlines())
+    assert float(row["certified_bound"]) < float(row["cost"]) == pytest.approx(5812.643)
+    assert float(row["gap_percent"]) < 0.002 and (folder / "pglib.png").stat().st_size
+    assert "Not below QC: none" in capsys.readouterr().out
+
+    stored = folder / "cases/3_lmbd.json"
+    found, asked = json.loads(stored.read_text()), []
+    monkeypatch.setattr(pglib, "solve_case", lambda task: asked.append(task.case) or found)
+    pglib.main(["--buses", "3", "--workers", "0"])
+    assert asked == ["3_lmbd__api", "3_lmbd__sad"]
+    stored.write_text(json.dumps(found | {"sdp_status": "failed", "time_limit": 1}))
+    pglib.main(flags)
+    assert asked[2:] == ["3_lmbd"]
+    stored.write_text("{}")
+    with pytest.raises(DcpError, match="not a result of format"):
+        pglib.main(flags)
+
+
+def test_the_summary_names_every_case_that_needs_a_word():
+    def row(name, cost, bound, status="optimal"):
+        found = {"cost": cost, "bound": bound, "ac_status": "optimal", "sdp_status": status}
+        found |= dict.fromkeys(("sdp_message", "ac_seconds", "sdp_seconds", "time_limit"))
+        return row_of(Published(name, 9, 200.0, 1.0, 2.0), found)
+
+    rows = [row("good", 100, 99.9), row("weak", 100, 97, "failed"), row("wrong", 100, 101)]
+    text = summary([*rows, row("costless", None, 199)])
+    assert "Not below QC: weak (3.00 against 1.00)." in text
+    assert "converge: weak" in text and "above the cost: wrong" in text
+    assert "published one: costless (0.500 against 1.00)." in text
