@@ -33,6 +33,8 @@ MOST_ENTRIES = 1e8
 SUPERNODAL = 9
 
 # With Clarabel's own 1e-8 the last steps of an SDP lose their accuracy, and some solves stall.
+# Iterative refinement must stay on with this much, or the multipliers keep a residual that costs
+# the certified bound of a grid with stiff branches up to 0.1%.
 REGULARIZATION = 5e-7
 
 _FAR_VOLTAGE = 100.0  # per unit; a higher limit stands for none, and would spoil the scaling
@@ -119,8 +121,6 @@ class ConicSolver:
         settings.verbose = False
         settings.max_threads = 1
         settings.direct_solve_method = "faer" if largest >= SUPERNODAL else "qdldl"
-        # With semidefinite blocks, refinement takes a quarter of the time and gains no digit.
-        settings.iterative_refinement_enable = largest <= 2
         if largest > 2:
             settings.static_regularization_constant = REGULARIZATION
         # Either of these would forbid changing the load of a problem that is set up.
