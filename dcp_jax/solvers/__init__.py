@@ -1,4 +1,4 @@
-"""Reference solvers for AC optimal power flow and its SOC and SDP relaxations."""
+"""Reference solvers for AC optimal power flow and its convex relaxations."""
 
 from dcp_jax.solvers.solution import Backend, Model, Primal, Solution, Status
 from dcp_jax.solvers.solver import Solver, make_solver, solve
