@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from dcp_jax.errors import DcpError
-from dcp_jax.io.files import arrays_digest, atomic_write
+from dcp_jax.io.files import arrays_digest, atomic_write, free_path
 
 
 def test_atomic_write_replaces_only_on_success(tmp_path):
@@ -28,3 +28,10 @@ def test_digest_depends_on_content_not_on_memory_layout():
     assert arrays_digest({"a": np.asfortranarray(array).astype(">f8")}) == digest
     for other in ({"b": array}, {"a": array.reshape(3, 2)}, {"a": array.view(np.int64)}):
         assert arrays_digest(other) != digest
+
+
+def test_a_free_name_is_numbered_before_its_suffix(tmp_path):
+    for name in ("results.npz", "results-2.npz"):
+        assert free_path(tmp_path / "results", ".npz") == tmp_path / name
+        (tmp_path / name).touch()
+    assert free_path(tmp_path / "results") == tmp_path / "results"

@@ -86,6 +86,10 @@ def _json_objects(columns: Mapping[str, Any]) -> str:
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, str):
+        return str(value)
+    if isinstance(value, np.ndarray) and value.dtype.kind in "bif":  # a long column, at once
+        return np.where(np.isfinite(value), value.astype(object), None).tolist()
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):

@@ -40,9 +40,9 @@ def array_limit(most: int = MAX_ARRAY_BYTES) -> int:
     return min(most, os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2)
 
 
-def free_path(path: Path) -> Path:
-    """PATH if nothing is there, or else the first of PATH-2, PATH-3, ... that is free."""
-    paths = (path.with_name(f"{path.name}-{k}") if k > 1 else path for k in count(1))
+def free_path(path: Path, suffix: str = "") -> Path:
+    """PATH if nothing is there, or else the first free of PATH-2, PATH-3, ...; plus `suffix`."""
+    paths = (Path(f"{path}-{k}{suffix}" if k > 1 else f"{path}{suffix}") for k in count(1))
     return next(found for found in paths if not found.exists())
 
 

@@ -24,6 +24,12 @@ def test_help_lists_the_commands_and_loads_no_heavy_package():
     assert all(f"\n    {name} " in done.stdout for name in commands.split())
 
 
+def test_bounding_imports_nothing_of_training_and_no_solver():
+    heavy = {"optax", "casadi", "clarabel", "matplotlib", "h5py", "pandas"}
+    program = f"import sys, dcp_jax.cli.bound; print({heavy} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", program], text=True) == "set()\n"
+
+
 def test_bad_input_ends_in_a_message_and_no_traceback(tmp_path):
     command = [sys.executable, "-m", "dcp_jax", "info", tmp_path / "absent.m"]
     done = subprocess.run(command, capture_output=True, text=True)
