@@ -20,7 +20,7 @@ from dcp_jax.dispatch.result import POINT
 from dcp_jax.errors import require_range
 from dcp_jax.evaluation.instances import first_instances, varied
 from dcp_jax.grid import Changes, apply_changes
-from dcp_jax.loads import Loads
+from dcp_jax.loads import Loads, Variation
 from dcp_jax.proxy import Proxy, enable_compilation_cache, load_proxy
 from dcp_jax.runs import Run
 from dcp_jax.solvers import Primal, Solution, make_solver
@@ -44,6 +44,8 @@ class Options:
     instances: int = 100
     # A solver starts no further instance once it has spent so many seconds on a run.
     seconds: float = 4.0
+    # Draw an outage for each instance, whatever the run was trained for.
+    outages: bool = False
     # Only Ipopt from a flat start beside `proxy.solve`.
     flat_only: bool = False
 
@@ -77,8 +79,9 @@ def measure(path: Path, options: Options) -> tuple[dict[str, Any], dict[str, Any
     """A row of the table of times, and one of the table of quality."""
     run, proxy = Run.open(path), load_proxy(path)
     config = TrainConfig(**run.config)
+    variation = Variation(("outages",)) if options.outages else config.variation
     test = first_instances(run.splits.test, options.instances)
-    test = test if test.changes else varied(run.grid, test, config.variation, config.data_seed)
+    test = test if test.changes else varied(run.grid, test, variation, config.data_seed)
     solvers = _Solvers(proxy, test, first_instances(run.splits.train, _LIBRARY))
 
     def timed(solver: Callable[[int], Timed], count: int) -> list[Timed]:

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import jax
 import numpy as np
 
-from dcp_jax.completion import complete_dual, largest_cost
+from dcp_jax.completion import complete_dual
 from dcp_jax.dispatch.batches import map_chunks
 from dcp_jax.dispatch.newton import Iterate, Newton, Outcome
 from dcp_jax.dispatch.problem import Problem
@@ -36,7 +36,6 @@ class Dispatcher:
     def __init__(self, grid: Grid, guide: Guide) -> None:
         self.grid, self.guide = grid, guide
         self._unchanged = Problem(grid)
-        self._largest_cost = largest_cost(grid)
         self._newton = Newton(self._unchanged.pattern)
         self.null_vector = NullVector(grid)
         self._lock = threading.Lock()
@@ -62,7 +61,9 @@ class Dispatcher:
 
     def problem(self, changes: Changes) -> Problem:
         """Of one instance."""
-        return Problem(changed_grid(self.grid, changes)) if changes.given else self._unchanged
+        if not changes.given:
+            return self._unchanged
+        return Problem(changed_grid(self.grid, changes), self._unchanged.units)
 
     def polish(self, problem: Problem, load: Array, start: Iterate) -> Outcome:
         with self._lock:
@@ -95,8 +96,6 @@ class Dispatcher:
             best = max(bound, float(own))
             return DispatchResult.solved(grid, path, steps, check.cost, best, point, y)
 
-        if bound > (self._largest_cost if unchanged else largest_cost(grid)):
-            return DispatchResult.unsolved(grid, "bound", steps, np.inf)
         with self._lock, np.errstate(all="ignore"):
             warm = from_dual(problem, load, dual, self.null_vector(problem, dual))
         for path in ("polish", "restart"):
@@ -107,7 +106,7 @@ class Dispatcher:
                 return found
 
         if self.guide.infeasible(pd, qd, changes=changes):
-            return DispatchResult.unsolved(grid, "ray", steps, np.inf)
+            return DispatchResult.unsolved(grid, "proxy", steps, np.inf)
         ipopt = self._ipopt if unchanged else make_solver(grid, certify=False)
         starts: dict[str, Any] = {"ipopt_cold": {}}
         if np.isfinite(bound) and np.isfinite(warm.x).all():
@@ -115,7 +114,7 @@ class Dispatcher:
         for path, options in starts.items():
             solution = ipopt(pd, qd, **options)
             if solution.status == "infeasible":
-                return DispatchResult.unsolved(grid, "ray", steps, np.inf)
+                return DispatchResult.unsolved(grid, "relaxation", steps, np.inf)
             point, multipliers = solution.primal, solution.prediction
             if point and multipliers and (found := verified(path, point, multipliers)):
                 return found

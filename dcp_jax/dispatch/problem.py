@@ -12,6 +12,7 @@ that the grid lacks is the row -1 <= 0, so that outages leave the pattern as it 
 """
 
 from copy import copy
+from dataclasses import replace
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -21,7 +22,7 @@ from scipy import sparse
 from dcp_jax.duals import DualPrediction
 from dcp_jax.grid.islands import islands
 from dcp_jax.grid.model import Array, Grid
-from dcp_jax.solvers.dispatch import build_dispatch, read_primal
+from dcp_jax.solvers.dispatch import Dispatch, build_dispatch, read_primal
 from dcp_jax.solvers.network import from_polar
 from dcp_jax.solvers.solution import Primal
 
@@ -60,9 +61,10 @@ class Flows(NamedTuple):
 class Problem:
     """Minimize constant + linear . x + quadratic . x^2: the variable cost, divided by `price`."""
 
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: Grid, unchanged: Dispatch | None = None) -> None:
+        """For a changed grid, the units of the `unchanged` one save most of the set-up."""
         n, at = grid.n_bus, grid.topology
-        self.grid, self.units = grid, build_dispatch(grid)
+        self.grid, self.units = grid, _units(grid, unchanged)
         self.price = self.units.typical_price
         self.size, self.balances = 2 * n + self.units.size, 2 * n
         self.constant = 0.0
@@ -228,3 +230,16 @@ class Problem:
         lam = y[: 2 * n].reshape(n, 2).T.ravel()
         angle = on_angles[0] - on_angles[1]
         return from_polar(self.grid, voltage, lam, on_ratings[0], on_current, on_logs / size, angle)
+
+
+def _units(grid: Grid, unchanged: Dispatch | None) -> Dispatch:
+    """Without kinks and capability lines, changes leave the units' matrices as they are."""
+    gen = grid.gen
+    if unchanged is None or len(unchanged.knot) or gen.capability is not None:
+        return build_dispatch(grid)
+    names = ("lower", "upper", "linear", "quadratic")
+    values = np.array([getattr(unchanged, name) for name in names])
+    values[:, : grid.n_gen] = gen.pmin, gen.pmax, gen.cost.c1, gen.cost.c2
+    values[:2, grid.n_gen + grid.n_dcline :][:, : grid.n_gen] = gen.qmin, gen.qmax
+    constant = gen.cost.c0.sum() + grid.dcline.cost.c0.sum()
+    return replace(unchanged, constant=constant, **dict(zip(names, values, strict=True)))

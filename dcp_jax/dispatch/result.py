@@ -34,7 +34,7 @@ class DispatchResult(Record):
 
     status: Any  # "solved" (and verified), "infeasible" (and proved) or "failed"
     # What solved it: "polish", "restart", "ipopt_warm" or "ipopt_cold". What proved it
-    # infeasible: "bound" or "ray". Otherwise "none".
+    # infeasible: "proxy" or "relaxation". Otherwise "none".
     path: Any
     steps: Any  # of Newton's method, without Ipopt's
     cost: Any  # $/h

@@ -1,6 +1,9 @@
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
+from dcp_jax import Changes, apply_changes
 from dcp_jax.dispatch.ldl import Ldl
 from dcp_jax.dispatch.problem import Problem
 from tests.dispatch.guides import full_grid
@@ -30,6 +33,18 @@ def test_the_derivatives_are_those_of_the_constraints():
     hessian = symmetric(entries, pattern.hessian_row, pattern.hessian_column, len(x))
     expected = differences(lambda x: y @ jacobian(x) + 2 * problem.quadratic * x)
     np.testing.assert_allclose(hessian, expected, rtol=1e-6, atol=1e-4)
+
+
+def test_the_shortcut_for_a_changed_grid_poses_the_same_problem():
+    grid = full_grid(1)
+    smooth = replace(grid.gen.cost, kink=0 * grid.gen.cost.kink)
+    grid = replace(grid, gen=replace(grid.gen, cost=smooth, capability=None))
+    factor = np.linspace(0.5, 2, grid.n_gen)
+    changes = Changes(None, factor != 2, grid.gen.pmin - 1, factor * grid.gen.pmax, factor)
+    changed = apply_changes(grid, changes)
+    quick, plain = Problem(changed, Problem(grid).units), Problem(changed)
+    for name in ("lower", "upper", "linear", "quadratic", "constant"):
+        np.testing.assert_array_equal(getattr(quick.units, name), getattr(plain.units, name))
 
 
 def test_a_zero_pivot_waits_for_the_rest_of_its_group():

@@ -71,7 +71,9 @@ def test_each_fallback_is_named_and_no_solver_is_believed(guide, solved, monkeyp
     assert result.path == "ipopt_warm" and result.cost == pytest.approx(solved.cost, rel=1e-5)
 
     def spoil(name):
-        def spoilt(*arguments, honest=getattr(AcSolver, name)):
+        honest = getattr(AcSolver, name)
+
+        def spoilt(*arguments):
             solution = honest(*arguments)
             return replace(solution, primal=replace(solution.primal, pg=solution.primal.pg - 1e-5))
 
