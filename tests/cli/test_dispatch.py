@@ -14,9 +14,9 @@ def rows(text):
 
 
 @pytest.fixture(scope="module")
-def folder(run, tmp_path_factory):
+def folder(small_run, tmp_path_factory):
     folder = tmp_path_factory.mktemp("dispatch")
-    shutil.copytree(run, folder / "run")
+    shutil.copytree(small_run, folder / "run")
     (folder / "loads.csv").write_text(SERIES)
     return folder
 
