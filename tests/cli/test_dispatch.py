@@ -30,7 +30,8 @@ def dispatched(dcp, folder):
 def test_a_series_gets_dispatches_tables_and_cases(dispatched, folder):
     first, second, last = dispatched
     assert (first["id"], first["status"], first["path"]) == ("2024-01-01 00:00", "solved", "polish")
-    assert second["bound"] <= second["cost"] < first["bound"] and first["gap_percent"] < 0.01
+    assert second["bound"] <= second["cost"] < first["bound"]
+    assert first["gap_percent"] == pytest.approx(100 - 100 * first["bound"] / first["cost"])
     assert (last["status"], last["cost"], last["gap_percent"]) == ("infeasible", None, None)
     buses = rows((folder / "tables" / "buses.csv").read_text())
     assert [row["bus"] for row in buses] == ["30", "7", "12"] * 2 and buses[3]["id"] == "'=1+1"

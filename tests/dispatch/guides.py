@@ -11,8 +11,6 @@ from dcp_jax.dispatch import Dispatcher
 from dcp_jax.grid.model import Capability
 from tests.random_grids import random_grid
 
-_complete = jax.jit(complete_dual)
-
 
 def full_grid(seed):
     """Islands, a DC line, kinks and infinite limits; and current ratings, capability lines (one
@@ -59,7 +57,7 @@ class OnePrice:
         grids = [apply_changes(self.grid, changes.take(k)) for k in range(len(pd))]
         with jax.enable_x64(True):
             duals = [
-                _complete(grid, self.prediction(grid, *load), *load)
+                complete_dual(grid, self.prediction(grid, *load), *load)
                 for grid, *load in zip(grids, pd, qd, strict=True)
             ]
         return jax.tree.map(lambda *x: np.stack(x), *duals)
