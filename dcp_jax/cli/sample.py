@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from dcp_jax.loads.checks import MAX_INSTANCES
 from dcp_jax.loads.sampler import MAX_SAMPLES, SampledLoads
 from dcp_jax.loads.sets import Floats
 from dcp_jax.loads.spread import Sites
+from dcp_jax.loads.variation import Kind
 
 _VALUES_PER_BLOCK = 2**19
 
@@ -33,7 +34,7 @@ class Options:
     # The range of the factor on the whole nominal load. None: as in `dcp train`.
     load_range: tuple[float, float] | None = None
     # Add columns that change the grid, drawn as by `dcp train --vary`.
-    vary: tuple[Literal["outages", "limits", "costs"], ...] = ()
+    vary: tuple[Kind, ...] = ()
     # The range of the factor on each generator's pmax.
     limit_range: tuple[float, float] = Variation.limit_range
     # The range of the factor on each generator's cost.

@@ -1,6 +1,7 @@
 """Published datasets whose instances bring their own grid, changes and solutions.
 
-This package only reads them. `cases` takes a grid from it, and `loads` the instances.
+This package only reads them. `cases` takes a grid from it, and `loads` the instances. PGLearn has
+only its Parquet files here; its grid is read in `cases.pglearn`, and the rest in `loads.pglearn`.
 """
 
 from pathlib import Path

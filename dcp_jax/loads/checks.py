@@ -1,6 +1,6 @@
 """What every source of loads must pass: shape, finiteness and size."""
 
-import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -50,7 +50,7 @@ def too_many_rows(path: Path) -> DcpError:
 
 
 def warn(path: Path, message: str) -> None:
-    print(f"warning: {path}: {message}", file=sys.stderr)
+    warnings.warn(f"{path}: {message}", stacklevel=2)
 
 
 def _checked(grid: Grid, values: ArrayLike, name: str) -> Floats:

@@ -107,9 +107,11 @@ def _other_header(lines: list[str], load_format: LoadFormat) -> Header | None:
         if found and _is_row(line, found):
             break
         if not titled and (bare := _bare_header(number, line, load_format)):
-            return bare
+            return bare  # "0,40,80", with nothing but comments above it
+        # Try each delimiter in the line, and take the first under which it names a layout.
         splits = [(d, _cells(line, d)) for d in _DELIMITERS if d in line.strip(" #")]
-        # One column has no delimiter. Under a tab, neither decimal mark is taken for granted.
+        # A single column, "Load (MW)", is tried as tab-separated before spaces may split it.
+        # Under a tab, neither decimal mark is taken for granted.
         splits.insert(len(splits) - (" " in dict(splits)), ("\t", _cells(line, "\t")))
         layouts = ((d, cells, _layout(cells, d, load_format)) for d, cells in splits)
         headers = (Header(number, d, cells, layout) for d, cells, layout in layouts if layout)
@@ -141,21 +143,22 @@ def _bare_header(number: int, line: str, load_format: LoadFormat) -> Header | No
 
 
 def _layout(cells: list[str], delimiter: str, load_format: LoadFormat) -> Layout | None:
+    """The layout of which these cells are the header; None for a title or a row of data."""
     named = [names.plain(cell) for cell in cells]
     loads = [name for name in named if names.is_load(name)]
     powers = [name for name in loads if not re.search("[0-9]", name)]
     labels = [name for name in named if names.label_scope(name)]
     times = [name for name in named if name == "id" or names.is_time(name)]
     if delimiter == " " and len(loads) + len(labels) + len(times) < len(named) and not labels:
-        return None
+        return None  # "Total load of 2025"
     if (labels and powers) or ("load" in powers and len(powers) > 1 and "load_scenario" in times):
-        return "long"
+        return "long"  # "time,bus,pd", or "load_scenario,load,p_mw"
     others = [name for name in named[1:] if name]
     by_time = not times and others and all(map(names.is_date, others))
     by_flag = load_format.load_rows == "buses" and others
     if (labels and others) or ((by_time or by_flag) and not names.is_numeric(named[0])):
-        return "transposed"
-    # A row of data is not a header, although its numbers could be buses'.
+        return "transposed"  # "bus,h1,h2", or ",2025-03-01,2025-03-02"
+    # "id,area_1" and "time,2,3" are headers. "night,2,3" is a row, although 2 and 3 may be buses.
     worded = any(not name.isdecimal() and not names.is_numeric(name) for name in loads)
     return "wide" if loads and (worded or times or any(map(names.is_index, named))) else None
 

@@ -106,6 +106,7 @@ def _generators(path: Path, theirs: Grid, grid: Grid) -> np.ndarray:
         bus = grid.bus_ids[theirs.topology.gen_bus[k]]
         return _differs(path, grid, f"its generator at bus {bus}")
 
+    # All seven values; all but c2; the four limits; and at last only the reactive limits.
     return _pair(*rows(theirs), *rows(grid), (7, 6, 4, 2), missing)
 
 

@@ -4,6 +4,8 @@ import re
 import unicodedata
 from typing import NamedTuple
 
+from dcp_jax.cases.table import listed
+
 # A load's column is for a "bus", an "area" or the "total". A bare "number" may mean a bus or an
 # area, and an "index", as in load_3, may also be the load's own number.
 LOAD_SCOPES = ("bus", "area", "total", "number", "index")
@@ -147,7 +149,7 @@ def is_numeric(cell: str) -> bool:
 
 
 def some(names: list[str]) -> str:
-    return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
+    return listed(names, most=8)
 
 
 def _words(name: str) -> tuple[set[str], list[str]]:

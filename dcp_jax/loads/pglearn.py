@@ -45,7 +45,7 @@ _VALUES_PER_BLOCK = 2**22
 
 
 @dataclass(frozen=True)
-class Dataset:
+class PgLearn:
     """A dataset whose case is known to be `grid`."""
 
     grid: Grid
@@ -126,7 +126,7 @@ def find_split(path: Path, name: str) -> Split | None:
     return next(folders, None) or find_shards(path, name)
 
 
-def open_dataset(path: Path, split: Split, grid: Grid) -> Dataset:
+def open_dataset(path: Path, split: Split, grid: Grid) -> PgLearn:
     """Open the dataset of a `split` that was found at `path`, if its case is `grid`."""
     folder = split.files[0].parent if isinstance(split, Shards) else split
     if case := next(filter(None, map(find_case_json, (folder, folder.resolve().parent))), None):
@@ -152,7 +152,7 @@ def _require_same_case(root: Path, grid: Grid) -> None:
         )
 
 
-def _dataset(case: str, grid: Grid) -> Dataset:
+def _dataset(case: str, grid: Grid) -> PgLearn:
     """`read_case` has checked these fields."""
     document = json.loads(case)
     data = document.get("data", document)
@@ -160,7 +160,7 @@ def _dataset(case: str, grid: Grid) -> Dataset:
     entries = tuple(np.array(pairs, np.int64).reshape(-1, 2).T)
     bus_of_load = csr_array((np.ones(len(pairs)), entries), (len(pairs), grid.n_bus))
     statuses = {name: np.array(data[name], bool) for name in ("branch_status", "gen_status")}
-    return Dataset(grid, bus_of_load, statuses)
+    return PgLearn(grid, bus_of_load, statuses)
 
 
 def _has(split: Split, meta: str) -> bool:

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from functools import lru_cache
 from numbers import Real
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -15,7 +15,8 @@ from dcp_jax.errors import DcpError
 from dcp_jax.grid import Changes, Grid, Topology
 from dcp_jax.loads.sets import row_numbers
 
-KINDS = ("outages", "limits", "costs")
+Kind = Literal["outages", "limits", "costs"]
+KINDS = get_args(Kind)
 INTACT = 0.1  # the share of drawn instances that have no outage
 
 

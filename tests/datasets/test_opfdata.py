@@ -37,6 +37,7 @@ def packed(folder, kind):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 @pytest.mark.parametrize("costs", ["file", "linear"])
+@pytest.mark.filterwarnings("ignore:.*stored objectives")
 def test_an_example_is_the_matpower_case(tmp_path, encoding, costs):
     path = tmp_path / "one.json"
     path.write_text(json.dumps(opfdata_example(), indent=4), encoding, newline="\r\n")
@@ -85,10 +86,10 @@ def test_an_archive_beside_its_examples_counts_once(tmp_path):
 
 
 @pytest.mark.parametrize("costs", ["linear", "generation"])
-def test_objectives_of_other_costs_are_not_used(tmp_path, capsys, costs):
-    loads = read_loads(write(tmp_path, N_MINUS_1), matpower_grid(costs))
+def test_objectives_of_other_costs_are_not_used(tmp_path, costs):
+    with pytest.warns(match="not using the stored objectives"):
+        loads = read_loads(write(tmp_path, N_MINUS_1), matpower_grid(costs))
     assert loads.cost is None and loads.changes.cost_factor is None
-    assert "not using the stored objectives" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

@@ -62,15 +62,15 @@ SAME_AS_CLEAN = {
 
 
 @pytest.mark.parametrize("name", SAME_AS_CLEAN)
-def test_forms_give_the_clean_result(tmp_path, name, capsys):
+def test_forms_give_the_clean_result(tmp_path, name, warned):
     assert_clean(read(tmp_path, SAME_AS_CLEAN[name]))
-    assert capsys.readouterr() == ("", "")
+    assert not warned()
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
-def test_encodings(tmp_path, encoding, capsys):
+def test_encodings(tmp_path, encoding, warned):
     assert_clean(read(tmp_path, CLEAN, encoding))
-    assert ("read as Windows-1252" in capsys.readouterr().err) == (encoding == "cp1252")
+    assert ("read as Windows-1252" in warned()) == (encoding == "cp1252")
 
 
 @pytest.mark.parametrize("mark", ".,")
@@ -144,10 +144,10 @@ def test_refusals_name_the_file_and_cause(tmp_path, text, message):
         read(tmp_path, text)
 
 
-def test_warnings(tmp_path, capsys):
+def test_warnings(tmp_path, warned):
     read(tmp_path, "wind," + HEAD + "3,12,0,1")
-    out, err = capsys.readouterr()
-    assert out == "" and "ignoring column 'wind'" in err and "0.01 times the nominal" in err
+    err = warned()
+    assert "ignoring column 'wind'" in err and "0.01 times the nominal" in err
 
 
 def test_limits(tmp_path, monkeypatch):

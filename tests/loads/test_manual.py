@@ -11,7 +11,7 @@ from dcp_jax.loads import read_loads
 PAGE = (Path(__file__).parents[2] / "docs" / "loads.md").read_text(encoding="utf-8")
 
 
-def test_each_table_starts_with_the_nominal_load_of_its_grid(tmp_path, capsys):
+def test_each_table_starts_with_the_nominal_load_of_its_grid(tmp_path, warned):
     grid, tables = load_case("5_pjm"), re.findall(r"```csv\n(.*?)```", PAGE, re.DOTALL)
     assert len(tables) == 5
     for table in tables:
@@ -19,7 +19,7 @@ def test_each_table_starts_with_the_nominal_load_of_its_grid(tmp_path, capsys):
         loads = read_loads(tmp_path / "loads.csv", grid)
         np.testing.assert_allclose([loads.pd[0], loads.qd[0]], [grid.pd, grid.qd])
         assert (loads.changes is not None) == ("status" in table)
-    assert "ignoring" not in capsys.readouterr().err
+    assert "ignoring" not in warned()
 
 
 def test_the_python_example():

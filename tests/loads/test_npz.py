@@ -32,9 +32,9 @@ def test_one_instance_in_single_precision(tmp_path):
     assert (loads.ids, loads.cost) == (("1",), None)
 
 
-def test_megawatts_are_warned_of(tmp_path, capsys):
+def test_megawatts_are_warned_of(tmp_path, warned):
     read(tmp_path, pd=100 * PD, qd=100 * QD)
-    assert "100 times the nominal; are they per unit?" in capsys.readouterr().err
+    assert "100 times the nominal; are they per unit?" in warned()
 
 
 @pytest.mark.parametrize(

@@ -178,13 +178,13 @@ def test_training_keeps_the_datasets_test_split(root, grid):
     assert sorted(map(int, splits.train.ids + splits.validation.ids)) == list(range(10, 50))
 
 
-def test_objectives_of_other_costs_are_not_used(root, grid, capsys):
+def test_objectives_of_other_costs_are_not_used(root, grid, warned):
     cost = dataclasses.replace(grid.gen.cost, c2=np.ones(1))
     loads = read_loads(
         root, dataclasses.replace(grid, gen=dataclasses.replace(grid.gen, cost=cost))
     )
     assert (loads.cost, loads.relaxations) == (None, {})
-    assert "--costs linear" in capsys.readouterr().err
+    assert "--costs linear" in warned()
 
 
 def test_the_case_must_be_the_grid(root, grid):

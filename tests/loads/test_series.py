@@ -132,14 +132,14 @@ def test_a_title_above_any_header(tmp_path, layout):
     assert_scaled(read(tmp_path, "Load\n\nTotal load of 2025\n" + text), ids)
 
 
-def test_assumptions_are_said(tmp_path, capsys):
+def test_assumptions_are_said(tmp_path, warned):
     read(tmp_path, LAYOUTS["regions"][0])
-    said = capsys.readouterr().err
+    said = warned()
     assert "spread by nominal shares" in said and "nominal power factor" in said
     read(tmp_path, LAYOUTS["bus numbers"][0])
-    assert "read as bus numbers" in capsys.readouterr().err
+    assert "read as bus numbers" in warned()
     read(tmp_path, LAYOUTS["long"][0])
-    assert capsys.readouterr() == ("", "")
+    assert not warned()
 
 
 def test_areas_move_apart_and_a_purely_reactive_load_stays(tmp_path):
@@ -149,12 +149,12 @@ def test_areas_move_apart_and_a_purely_reactive_load_stays(tmp_path):
     np.testing.assert_allclose(loads.qd, [[0.05, 0, -0.1, 0, 0, 0, 0, 0.03]])
 
 
-def test_further_columns_can_be_asked_for(tmp_path, capsys):
+def test_further_columns_can_be_asked_for(tmp_path, warned):
     (tmp_path / "loads.csv").write_text("VM_1,total,pg_2,qd\n1.5,120,7,5\n2.5,105,8,4.375\n")
     loads, columns = read_loads_with(tmp_path / "loads.csv", GRID, None, re.compile(r"(vm|pg)_\d"))
     assert_scaled(loads)
     assert {name: x.tolist() for name, x in columns.items()} == {"vm_1": [1.5, 2.5], "pg_2": [7, 8]}
-    assert "ignoring" not in capsys.readouterr().err
+    assert "ignoring" not in warned()
 
 
 def test_a_pd_file_brings_its_qd_file(tmp_path):
