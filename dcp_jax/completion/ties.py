@@ -42,6 +42,7 @@ def tie_prices(grid: Grid, y: DualPrediction) -> DualPrediction:
     kept = xp.where(dc.loss1 < 1, 1 - dc.loss1, 1.0)
 
     def window(lam: Array) -> tuple[Array, Array]:
+        """The least and the greatest price difference to aim for, a little inside the slopes."""
         gap = _CLEARANCE * (abs(lam[f]) + abs(lam[t]) + abs(first) + abs(last))
         gap = jnp.where(low & high, jnp.minimum(gap, (last - first) / 2), gap)
         return first + gap, last - gap
@@ -54,7 +55,9 @@ def tie_prices(grid: Grid, y: DualPrediction) -> DualPrediction:
     for sign in (1.0, -1.0):
         at_to, at_from = (high, low) if sign > 0 else (low, high)
         for _ in range(min(grid.n_dcline, _ROUNDS)):
-            for_from, for_to = window(lam)[:: int(sign)]
+            # Lowering the from end's price widens the difference, and raising it narrows it.
+            least, greatest = window(lam)
+            for_from, for_to = (least, greatest) if sign > 0 else (greatest, least)
             lam = moved(lam, t, at_to, (lam[f] + for_to) / kept, sign)
             lam = moved(lam, f, at_from, kept * lam[t] - for_from, sign)
         lam = jnp.where(lam < lowest, lowest, jnp.where(lam > highest, highest, lam))

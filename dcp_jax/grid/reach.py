@@ -19,7 +19,8 @@ from dcp_jax.grid.model import Array, Grid
 from dcp_jax.xla.batching import batch_of_one
 from dcp_jax.xla.staging import array_module, never
 
-# Per unit. At a base of 100 MVA the first lets 9999 MW count as far on a small grid.
+# A limit is out of scale from _TIMES_THE_LOAD times the nominal load, a threshold that is kept
+# between these two, in per unit. The first is just under 9999 MW, a common way to write "no limit".
 _NEAREST, _FARTHEST = 99.0, 9999.0
 _TIMES_THE_LOAD = 20
 _HARMLESS = 1e10  # up to here, a limit that has no multiplier costs little in rounding
@@ -110,7 +111,10 @@ class _Reach:
         self.traded = xp.minimum((-gen.pmin).clip(0), supply.sum(0) - supply).sum(0)
 
     def is_far(self, limit: Array, most: Array) -> Array:
-        """Whether a limit is out of the grid's scale, and above `most` and the load together."""
+        """Whether a limit is out of the grid's scale, and more than could ever be asked of it.
+
+        That is the load, doubled for safety, and `most`: what units could trade through the part.
+        """
         return (limit >= self.far) & (limit > most + 2 * self.load)
 
     def opened(self, part: Any, **most: Array) -> Any:
@@ -147,14 +151,18 @@ class _Reach:
         if sign < 0:  # mirror the output, so that a buyer is a seller
             first, last, own, opposite = -last, -first, opposite, own
         marginal = last + 2 * cost.c2 * xp.where(curved, own, 0.0)
+        # The price at which a unit would reach its limit, if that is large enough to matter.
         ask = xp.where(own >= self.far, marginal, np.inf)
-        bends = abs(cost.knot).max(axis=1, initial=0.0)
+        bends = abs(cost.knot).max(axis=1, initial=0.0)  # beyond this, a cost has no more kinks
 
         def bought(price: Array) -> Array:
+            """The most that each unit would consume at this price."""
             smooth = (first - price) / xp.where(curved, 2 * cost.c2, 1.0)
             amount = xp.where(curved, smooth, xp.where(first > price, np.inf, bends))
             return xp.minimum(amount, opposite).clip(0)
 
+        # Buyers at the unit's own bus can take any amount. Remote ones, who see the grid's lowest
+        # ask, get no more than the branches and DC lines at that bus can carry.
         cheapest = self.per_bus(at.gen_bus, ask, least=True)[at.gen_bus]
         local = self.per_bus(at.gen_bus, bought(cheapest))
         remote = bought(ask.min(axis=0, initial=np.inf)).sum(0)
