@@ -5,21 +5,21 @@ import re
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import count
 from pathlib import Path
 from tempfile import TemporaryFile
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
 from dcp_jax.cli.formats import print_table
 from dcp_jax.cli.program import LoadsArgument, RunArgument, parse, warn
 from dcp_jax.dispatch import dispatch_tables, solved_case
+from dcp_jax.dispatch.certificate import Dispatched
 from dcp_jax.dispatch.files import save_dispatches
 from dcp_jax.dispatch.matpower import write_case
 from dcp_jax.errors import DcpError, require_range
 from dcp_jax.grid import Grid
-from dcp_jax.io.files import atomic_write, os_errors
+from dcp_jax.io.files import atomic_write, free_path, os_errors
 from dcp_jax.loads import LoadFormat, Loads, read_loads, write_columns
 from dcp_jax.proxy import enable_compilation_cache, load_proxy
 from dcp_jax.proxy.proxy import MAX_REFINE
@@ -77,13 +77,18 @@ def main(arguments: Sequence[str]) -> None:
     enable_compilation_cache()
     proxy, shared = load_proxy(options.run), options.shared
     loads = read_loads(options.loads, proxy.grid, options.load_format)
-    check_outputs(options.out or _free_archive(options.run), options.loads, shared)
+
+    def archive() -> Path:
+        """Asked for again after the work, in case another command took the name meanwhile."""
+        return options.out or free_path(options.run / "dispatch", ".npz")
+
+    check_outputs(archive(), options.loads, shared)
     result = proxy.solve(
         loads.pd, loads.qd, loads.changes, refine=shared.refine, workers=shared.workers
     )
     # The files come first, so that a reader who closes the pipe early does not lose them.
     try:
-        save(proxy.grid, loads, result, options.out or _free_archive(options.run), shared)
+        save(proxy.grid, loads, result, archive(), shared)
     finally:
         print_table({"id": loads.ids} | {k: getattr(result, k) for k in _PRINTED}, options.json)
     if (failed := result.status == "failed").any():
@@ -107,7 +112,9 @@ def check_outputs(archive: Path | None, source: Path, shared: Shared) -> None:
             TemporaryFile(dir=folder).close()
 
 
-def save(grid: Grid, loads: Loads, result: Any, archive: Path | None, shared: Shared) -> None:
+def save(
+    grid: Grid, loads: Loads, result: Dispatched, archive: Path | None, shared: Shared
+) -> None:
     """Write a batch's `DispatchResult` or `Certificate` wherever it was asked for."""
     if archive is not None:
         save_dispatches(archive, grid, loads, result)
@@ -126,8 +133,3 @@ def save(grid: Grid, loads: Loads, result: Any, archive: Path | None, shared: Sh
             label = "" if loads.ids[k] == str(k + 1) else f"_{loads.ids[k][:40]}"
             name = re.sub(r"[^A-Za-z0-9]", "_", f"case_{k + 1}{label}")
             write_case(shared.matpower / f"{name}.{shared.matpower_format}", case)
-
-
-def _free_archive(run: Path) -> Path:
-    paths = (run / f"dispatch{f'-{k}' if k > 1 else ''}.npz" for k in count(1))
-    return next(path for path in paths if not path.exists())

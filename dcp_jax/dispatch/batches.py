@@ -8,11 +8,12 @@ from typing import Any, TypeVar
 
 import jax
 
+from dcp_jax.dispatch.result import Record
 from dcp_jax.errors import DcpError, require_range
 from dcp_jax.io.parallel import Failure, run_tasks
 from dcp_jax.io.progress import progress_bar
 
-Result = TypeVar("Result")
+Result = TypeVar("Result", bound=Record)
 
 # Work is counted in buses times instances, of which a core does some 25,000 a second.
 _WORTH_WORKERS = 150_000  # each worker first spends seconds on imports and compilation
@@ -27,8 +28,8 @@ def map_chunks(
     what: str,
     workers: int | None,
     progress: bool,
-) -> list[Result]:
-    """A result for each instance, from `function(*chunk)`.
+) -> Result:
+    """The results of all instances as one batch; `function(*chunk)` yields them one by one.
 
     Args:
         batch: pytrees with the instances first in every array; the first is (instances, buses).
@@ -39,8 +40,10 @@ def map_chunks(
         raise DcpError(f"workers must be a whole number, not {workers!r}")
     require_range("workers", workers, 0)
     count, buses = batch[0].shape
+    if count == 0:
+        return lost.stack([lost]).take([])  # no rows, but each field keeps its shape and type
     if count == 1:
-        return list(function(*batch))
+        return lost.stack(list(function(*batch)))
     if workers is None and count * buses <= _WORTH_WORKERS:
         workers = 0
     size = max(1, min(_PER_CHUNK // buses, _MOST_INSTANCES, -(-count // (workers or 1))))
@@ -53,7 +56,7 @@ def map_chunks(
             for k, result in enumerate(x for chunk in chunks for x in function(*chunk)):
                 results[k] = result
                 bar.update()
-            return results
+            return lost.stack(results)
         with closing(run_tasks(partial(_listed, function), chunks, workers=workers)) as finished:
             for k, found in finished:
                 first, last = k * size, k * size + len(chunks[k][0])
@@ -62,7 +65,7 @@ def map_chunks(
                 else:
                     results[first:last] = found
                 bar.update(last - first)
-    return results
+    return lost.stack(results)
 
 
 def _listed(function: Callable[..., Iterable[Any]], chunk: tuple) -> list[Any]:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -24,6 +24,12 @@ from dcp_jax.verify.dispatch import (
     check_tolerances,
     examine,
 )
+
+if TYPE_CHECKING:
+    from dcp_jax.proxy import Proxy
+
+# On the squared distance of a repair. It brings the multipliers of a typical one near 1.
+_REPAIR_WEIGHT = 10.0
 
 
 @dataclass(frozen=True)
@@ -54,8 +60,12 @@ class Certificate(Record):
         return self.verdict == "feasible"
 
 
+# What holds operating points, with NaN for an instance that has none.
+Dispatched: TypeAlias = DispatchResult | Certificate
+
+
 def certify(
-    proxy: Any,
+    proxy: "Proxy",
     voltage: Array,
     pg: Array,
     qg: Array,
@@ -77,7 +87,7 @@ def certify(
     The arrays are `verify_dispatch`'s, for one instance or with a batch first. The last three
     arguments are `proxy.solve`'s, which finds each bound.
     """
-    dispatcher: Dispatcher = proxy._dispatcher
+    dispatcher = proxy._dispatcher
     grid = dispatcher.grid
     check_tolerances(tolerance, rounding)
     pd, qd = check_loads(grid, pd, qd)
@@ -90,7 +100,7 @@ def certify(
     work = partial(_certify_each, dispatcher, refine, tolerance, rounding)
     lost = _blank(DispatchResult.unsolved(grid, "none", 0, -np.inf), "unchecked")
     found = map_chunks(work, (pd, qd, changes, point), lost, "certifying", workers, progress)
-    return found[0] if single else Certificate.stack([*found, lost]).take(slice(len(found)))
+    return found.take(0) if single else found
 
 
 def check_point(
@@ -182,7 +192,7 @@ def _repair(
     # The variables that stand for a cost's kinks are put well clear of their limits.
     hinges = np.maximum(units.hinge[:, : len(outputs)] @ outputs - units.knot, 0.0) + 1
     x = np.concatenate([(size + 1j * angle).view(float), outputs, hinges])
-    nearest, flat = problem.nearest_to(x, 10.0), dispatcher.null_vector.flat
+    nearest, flat = problem.nearest_to(x, _REPAIR_WEIGHT), dispatcher.null_vector.flat
     for start in near_point(nearest, load, x), flat_start(nearest, load, flat):
         repair = problem.primal(dispatcher.polish(nearest, load, start).x)
         if examine(problem.grid, repair, pd, qd).ok:

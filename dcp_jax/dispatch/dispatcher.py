@@ -56,8 +56,7 @@ class Dispatcher:
         """The instances must have been checked, and every array has a row for each."""
         lost = DispatchResult.unsolved(self.grid, "none", 0, -np.inf)
         work = partial(self.solve_each, refine)
-        results = map_chunks(work, (pd, qd, changes), lost, "dispatching", workers, progress)
-        return DispatchResult.stack(results) if results else DispatchResult.stack([lost]).take([])
+        return map_chunks(work, (pd, qd, changes), lost, "dispatching", workers, progress)
 
     def problem(self, changes: Changes) -> Problem:
         """Of one instance."""

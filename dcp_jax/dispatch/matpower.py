@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dcp_jax.cases import columns
+from dcp_jax.dispatch.certificate import Dispatched
 from dcp_jax.dispatch.tables import delivered
 from dcp_jax.errors import DcpError
 from dcp_jax.grid.changes import Changes, apply_changes
@@ -20,7 +21,7 @@ _PQ, _PV, _REFERENCE = 1, 2, 3
 
 
 def solved_case(
-    grid: Grid, result: Any, pd: Array, qd: Array, changes: Changes | None = None
+    grid: Grid, result: Dispatched, pd: Array, qd: Array, changes: Changes | None = None
 ) -> dict[str, Any]:
     """One instance's dispatch as a PYPOWER case: a dict of MATPOWER's tables, in MW and degrees.
 
@@ -73,7 +74,7 @@ def solved_case(
     ]
     for row in costs[grid.n_gen :]:  # a from end generates minus the line's flow
         _mirror(row)
-    costs += [[columns.POLYNOMIAL, 0, 0, 2, 0, 0]] * grid.n_dcline
+    costs += [[columns.POLYNOMIAL, 0, 0, 2, 0, 0]] * grid.n_dcline  # the to ends are free
     width = max(map(len, costs), default=6)
     return {
         "version": "2",
@@ -94,7 +95,7 @@ def _table(names: tuple[str, ...], values: dict[str, Any]) -> Array:
     return np.column_stack(np.broadcast_arrays(*(values.get(name, 0.0) for name in names))) + 0.0
 
 
-def _generators(grid: Grid, result: Any, running: Array) -> tuple[dict[str, Any], Array]:
+def _generators(grid: Grid, result: Dispatched, running: Array) -> tuple[dict[str, Any], Array]:
     """The table's columns, and the position of each row's bus."""
     gen, dc, topology = grid.gen, grid.dcline, grid.topology
     at = np.r_[topology.gen_bus, topology.dc_f_bus, topology.dc_t_bus]
@@ -167,6 +168,8 @@ def _without_dust(values: Array, beside: Array) -> Array:
 
 
 def _cost_row(cost: Cost, k: int, low: float, high: float, base: float) -> list[float]:
+    """MATPOWER's row: the model, start-up and shut-down costs, a count, and then either c2, c1 and
+    c0 or the pairs (MW, $/h)."""
     knots = cost.knot[k][cost.kink[k] > 0]
     if not len(knots):
         return [columns.POLYNOMIAL, 0, 0, 3, cost.c2[k] / base**2, cost.c1[k] / base, cost.c0[k]]
@@ -178,7 +181,7 @@ def _cost_row(cost: Cost, k: int, low: float, high: float, base: float) -> list[
 
 
 def _mirror(row: list[float]) -> None:
-    """Turn the cost of p into that of -p."""
+    """Turn a `_cost_row` of p into one of -p."""
     if row[0] == columns.POLYNOMIAL:
         row[5] = -row[5]
     else:

@@ -71,7 +71,7 @@ class Newton:
             np.concatenate([bus, every[balances:size] - balances // 2, bus]),
         )
 
-    @np.errstate(all="ignore")  # a run that diverges ends at the second test
+    @np.errstate(all="ignore")  # a run that overflows is stopped below
     def run(self, problem: Problem, load: Array, start: Iterate) -> Outcome:
         (x, y, s), n, size = map(np.copy, start), problem.balances, problem.size
         z, free = y[n:], 1.0 * ~problem.fixed
@@ -93,7 +93,7 @@ class Newton:
                 and abs(free * (gradient + self._g_transposed @ z)).max() < _GRADIENT * cost
             ):
                 return Outcome(True, steps, x, y)
-            if steps == MAX_STEPS or not gap + violation < 1e12:
+            if steps == MAX_STEPS or not gap + violation < 1e12:  # also true of a NaN
                 break
 
             inverse = 1 / (s + _ON_ROWS * z)

@@ -111,6 +111,8 @@ class Problem:
             return np.diff(matrix.indptr), 2 * n + matrix.indices, sign * matrix.data, sign * limit
 
         # Per row its number of entries; per entry its column and value; per row its limit.
+        # In order: the variables' upper and lower limits, the angles', the costs' kinks, and the
+        # upper and lower capability lines.
         blocks = [
             (one, self.ranged, one, np.where(free, self.upper[self.ranged], np.inf)),
             (one, self.ranged, -one, np.where(free, -self.lower[self.ranged], np.inf)),

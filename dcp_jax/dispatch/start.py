@@ -16,7 +16,7 @@ from dcp_jax.grid.model import Array, Grid
 # The product of each limit's slack and multiplier at the start: small near the optimum.
 _WARM, _COLD = 3e-3, 1.0
 _LEAST_SLACK = 0.05  # a smaller one would cut the first steps short
-_BLEND = 1e-3
+_BLEND = 1e-3  # of the Laplacian: enough to choose among near-null vectors, too little to bend one
 
 
 class NullVector:

@@ -1,15 +1,16 @@
 """Dispatches in the units and numbers of the case file."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
+from dcp_jax.dispatch.certificate import Dispatched
+from dcp_jax.dispatch.result import DispatchResult
 from dcp_jax.grid.model import Array, Grid
 
 
 def dispatch_tables(
-    grid: Grid, result: Any, pd: Array, qd: Array, ids: Sequence[str] | None = None
+    grid: Grid, result: Dispatched, pd: Array, qd: Array, ids: Sequence[str] | None = None
 ) -> dict[str, dict[str, Array]]:
     """The columns of "buses", "generators" and, if the grid has any, "dclines".
 
@@ -30,7 +31,7 @@ def dispatch_tables(
         return {"id": names.repeat(parts)} | {name: x.ravel() for name, x in full.items()}
 
     prices = {}
-    if hasattr(result, "price"):
+    if isinstance(result, DispatchResult):
         prices = {"price_per_mwh": result.price, "price_per_mvarh": result.reactive_price}
     tables = {
         "buses": table(

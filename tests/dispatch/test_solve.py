@@ -1,9 +1,18 @@
 from dataclasses import replace
 
+import jax
 import numpy as np
 import pytest
 
-from dcp_jax import Changes, DcpError, apply_changes, load_proxy, solve, verify_dispatch
+from dcp_jax import (
+    Changes,
+    DcpError,
+    apply_changes,
+    complete_dual,
+    load_proxy,
+    solve,
+    verify_dispatch,
+)
 from dcp_jax.dispatch import DispatchResult, newton, summarize_dispatch
 from dcp_jax.dispatch.problem import Problem
 from dcp_jax.dispatch.result import POINT
@@ -48,10 +57,11 @@ def test_what_ipopt_solves_is_solved_as_cheaply_without_it():
 
 
 def test_an_optimal_dual_holds_the_optimal_voltages(guide):
-    optimum = solve(guide.grid)
-    log_voltage = NullVector(guide.grid)(Problem(guide.grid), optimum.dual)
-    # The lone bus is left out: nothing settles its voltage.
-    np.testing.assert_allclose(np.exp(log_voltage[:-1]), optimum.primal.voltage[:-1], atol=0.01)
+    grid, optimum = guide.grid, solve(guide.grid, certify=False)
+    dual = jax.device_get(complete_dual(grid, optimum.prediction, grid.pd, grid.qd))
+    voltage = np.exp(NullVector(grid)(Problem(grid), dual))
+    # Only the first island has losses, which settle its voltages.
+    np.testing.assert_allclose(voltage[:5], optimum.primal.voltage[:5], atol=1e-3)
 
 
 def test_the_solutions_own_multipliers_improve_a_poor_bound(guide, solved):
