@@ -31,6 +31,7 @@ _RATE = np.array([1, 1j, 1, -1j])[:, None]
 _I, _J = np.triu_indices(4)
 _CURVATURE = _RATE[_I] * _RATE[_J]
 _NARROWEST = 1e-9  # a variable whose range is no wider is held fixed
+_FAR = 1e6  # a limit this large would swamp the barrier, so it is left to the verifier
 
 
 class Pattern(NamedTuple):
@@ -81,7 +82,7 @@ class Problem:
 
         # (kinds, ends): on the power, and then on the current if the grid has such ratings.
         rating = np.tile([grid.smax] if grid.imax is None else [grid.smax, grid.imax], 2)
-        self.rated = np.isfinite(rating) & (rating > 0)
+        self.rated = (rating > 0) & (rating < _FAR)
         self.rating = np.where(self.rated, rating, 1.0)
         self._weight = self.rated / self.rating
         self.ratings = slice(2 * n, 2 * n + rating.size)
@@ -130,7 +131,7 @@ class Problem:
         self.uppers, self.lowers, self.angles, self.hinges, *_ = map(slice, first, first[1:])
         self.rows = first[-1]
         count, column, value, limit = map(np.concatenate, zip(*blocks, strict=True))
-        present = np.isfinite(limit)
+        present = limit < _FAR
         self.present = np.concatenate([self.rated.ravel(), present])  # (limits,) those that exist
 
         balance = np.arange(2 * n).reshape(n, 2).T.ravel()  # the units have the active rows first

@@ -56,6 +56,14 @@ def test_what_ipopt_solves_is_solved_as_cheaply_without_it():
     assert compared >= 5
 
 
+def test_a_huge_limit_is_like_none(guide, solved):
+    grid, huge = guide.grid, {"posinf": 1e30, "neginf": -1e30}
+    limits = {name: np.nan_to_num(getattr(grid.gen, name), **huge) for name in ("pmax", "qmin")}
+    grid = replace(grid, smax=np.nan_to_num(grid.smax, **huge), gen=replace(grid.gen, **limits))
+    result = OnePrice(grid).solve()
+    assert result.path == "polish" and result.cost == pytest.approx(solved.cost, rel=1e-6)
+
+
 def test_an_optimal_dual_holds_the_optimal_voltages(guide):
     grid, optimum = guide.grid, solve(guide.grid, certify=False)
     dual = jax.device_get(complete_dual(grid, optimum.prediction, grid.pd, grid.qd))
