@@ -5,27 +5,34 @@ import os
 import platform
 import sys
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import Any, TypeVar
 
 import jax
 
+from dcp_jax import native
 from dcp_jax.cases import load_case
 from dcp_jax.cli.formats import json_text, write_text
 from dcp_jax.cli.program import exit_code, folder_name, parse
-from dcp_jax.errors import DcpError
+from dcp_jax.errors import DcpError, require_range
 from dcp_jax.evaluation.plots import save_figure
 from dcp_jax.grid import Grid
 from dcp_jax.grid.storage import grid_digest
 from dcp_jax.io.files import free_path, os_errors
 from dcp_jax.runs import Run
 from dcp_jax.training import TrainConfig, train
-from experiments.speed_report import plot, tables
+from experiments import commands
+from experiments.arithmetic import peak_rate
+from experiments.speed_report import plot, tables, tradeoff_plot, tradeoff_table
 from experiments.timing import Effort, Timings, time_run
+from experiments.tradeoff import Extent, measure_tradeoff
 
-FORMAT = 1  # of timings.json
+FORMAT = 2  # of timings.json
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -37,53 +44,107 @@ class Options:
 
     # How much to measure.
     effort: Effort
+    # What is compared on the featured case.
+    extent: Extent
     # Names or paths of cases; their costs are made linear.
-    cases: tuple[str, ...] = ("ieee14", "ieee118", "goc500", "pegase1354", "pegase9241")
-    # A run in CASE/default here is timed, as `experiments.table1` leaves it.
+    cases: tuple[str, ...] = ("ieee118", "goc500", "pegase1354", "pegase9241")
+    # If among the cases, this one also has its training, its gaps and a screen of outages timed.
+    featured: str = "goc500"
+    # The case on which `dcp bound` is timed from end to end. "": it is not.
+    file_case: str = "ieee14"
+    # A run in CASE/default here is timed, as `experiments.table1` leaves it; CASE/all on changes.
     runs: Path = Path("runs/table1")
     # Steps of a throwaway training, for a case that has no such run.
     steps: int = 400
-    # Where timings.json and timings.png go. None: results/benchmark, then benchmark-2, ...
+    # Where timings.json and the plots go. None: results/benchmark, then benchmark-2, ...
     out: Path | None = None
+
+    def __post_init__(self) -> None:
+        require_range("the number of cases", len(self.cases), 1)
+        require_range("--solves", self.effort.solves, 1)
+        require_range("--relaxations", self.extent.relaxations, 1, self.extent.instances)
 
 
 def main(arguments: Sequence[str]) -> None:
     options = parse(Options, "python -m experiments.benchmark", arguments)
-    if not options.cases or options.effort.solves < 1:
-        raise DcpError("the benchmark needs at least one case and one solve")
-    config = TrainConfig(steps=options.steps)
     grids = {folder_name(case): load_case(case, "linear") for case in options.cases}
+    for name, grid in grids.items():  # so that a wrong run is refused at once
+        _stored(grid, options.runs / name / "default"), _stored(grid, options.runs / name / "all")
     out = options.out or free_path(Path("results/benchmark"))
     with os_errors(out, "create"):
         out.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory() as scratch:
+        runs = _measure(grids, options, Path(scratch), out)
+        _time_commands(runs, options, Path(scratch))
+    print(f"\nWrote timings.json and the plots in {out}")
 
+
+def _measure(grids: dict[str, Grid], options: Options, scratch: Path, out: Path) -> dict[str, Path]:
+    """Print the tables and write the files; return the run that was timed for each case."""
+    featured, runs = folder_name(options.featured), {}
+    peak = {kind: peak_rate(kind) for kind in ("float32", "float64")}
+    report: dict[str, Any] = {"format": FORMAT, "machine": _machine(), "peak": peak, "cases": {}}
+    print(f"{report['machine']}\n")
     timings: dict[str, Timings] = {}
     for name, grid in grids.items():
-        with tempfile.TemporaryDirectory() as scratch:
-            run = _run_for(grid, options.runs / name / "default", config, Path(scratch))
-            print(f"timing {name}", file=sys.stderr)
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                timings[name] = pool.submit(time_run, run, options.effort).result()
-        cases = {name: asdict(found) for name, found in timings.items()}
-        report = {"format": FORMAT, "machine": _machine(), "cases": cases}
+        print(f"timing {name}", file=sys.stderr)
+        if name == featured:
+            trained = _stored(grid, options.runs / name / "default")
+            found = _in_new_process(measure_tradeoff, grid, trained, scratch / name, options.extent)
+            report["tradeoff"] = asdict(found)
+            save_figure(tradeoff_plot(found), out / "gap-against-time.png")
+            print(f"{tradeoff_table(found)}\n")
+        runs[name] = _run_for(grid, name, options, scratch)
+        varied = _stored(grid, options.runs / name / "all")
+        timings[name] = _in_new_process(time_run, runs[name], varied, options.effort)
+        report["cases"][name] = asdict(timings[name])
         write_text(out / "timings.json", json_text(report))
     save_figure(plot(list(timings.values())), out / "timings.png")
-    print(f"{_machine()}\n\n{tables(timings)}\n\nWrote timings.json and timings.png in {out}")
+    print(f"{tables(timings, peak, featured)}\n")
+    return runs
 
 
-def _run_for(grid: Grid, folder: Path, config: TrainConfig, scratch: Path) -> Path:
+def _time_commands(runs: dict[str, Path], options: Options, scratch: Path) -> None:
+    flags = []
+    if options.file_case:
+        grid, name = load_case(options.file_case, "linear"), folder_name(options.file_case)
+        flags += ["--bound-run", str(_run_for(grid, name, options, scratch))]
+    if (name := folder_name(options.featured)) in runs:
+        varied = options.runs / name / "all"
+        flags += ["--screen-run", str(varied if varied.exists() else runs[name])]
+    if flags:
+        commands.main(flags)
+
+
+def _in_new_process(function: Callable[..., T], *arguments: Any) -> T:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _compile_afresh) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def _compile_afresh() -> None:
+    jax.config.update("jax_enable_compilation_cache", False)
+
+
+def _stored(grid: Grid, folder: Path) -> Path | None:
     if not folder.exists():
-        train(grid, config, scratch)
-        return scratch
+        return None
     if grid_digest(Run.open(folder).grid) != grid_digest(grid):
         raise DcpError(f"{folder}: holds a run of another grid or other costs")
     return folder
 
 
+def _run_for(grid: Grid, name: str, options: Options, scratch: Path) -> Path:
+    """The stored run, or one in the scratch folder, which is trained if it is not there yet."""
+    run = _stored(grid, options.runs / name / "default") or scratch / name
+    if not run.exists():
+        train(grid, TrainConfig(steps=options.steps), run)
+    return run
+
+
 def _machine() -> str:
     return (
         f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores; JAX {jax.__version__} "
-        f"on {jax.devices()[0].device_kind}"
+        f"on {jax.devices()[0].device_kind}; {native.describe()}"
     )
 
 

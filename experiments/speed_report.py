@@ -1,18 +1,21 @@
-"""The benchmark's tables and plot."""
+"""The benchmark's tables and plots."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
 
 from matplotlib.figure import Figure
 
-from dcp_jax.cli.formats import markdown_table
-from experiments.timing import BATCHES, WIDE, Timings
+from dcp_jax.cli.formats import markdown_table, percent
+from experiments.timing import BATCHES, MAPPED, Timings
+from experiments.tradeoff import Tradeoff
 
 LABELS = {
     **{f"proxy_{size}": f"proxy, batch {size:,}" for size in BATCHES},
+    "changes": f"proxy with changes, batch {max(BATCHES):,}",
     "cholesky": "cholesky",
     "gradient": "cholesky with gradient",
-    "cholesky_wide": f"cholesky, batch {WIDE}",
     "cholesky_far": "cholesky, far from the cone",
     "eig": "eig",
     "step": "training step",
@@ -20,21 +23,33 @@ LABELS = {
     "sdp": "Clarabel SDP",
 }
 _BATCHED = f"proxy_{max(BATCHES)}"
-_SMALL, _LARGE = "goc500", "pegase9241"  # the cases that the targets name
+_RATIOS = {
+    "Clarabel SDP / batched proxy": ("sdp", _BATCHED),
+    "Ipopt / batched proxy": ("ac", _BATCHED),
+    "Ipopt / proxy on one instance": ("ac", "proxy_1"),
+    "batched proxy with changes / without": ("changes", _BATCHED),
+    "eig / cholesky": ("eig", "cholesky"),
+    "cholesky with gradient / without": ("gradient", "cholesky"),
+}
+_SOLVERS = {"ac": "Ipopt", "soc": "Clarabel SOC", "sdp": "Clarabel SDP"}
 
 
-def tables(timings: Mapping[str, Timings]) -> str:
+def tables(timings: Mapping[str, Timings], peak: Mapping[str, float], base: str) -> str:
+    """`peak` is in operations per second, by type. Growth is measured from the case `base`."""
+
     def table(cells: Callable[[Timings], Mapping[str, str]]) -> str:
         columns = {name: cells(found) for name, found in timings.items()}
         keys = dict.fromkeys(key for column in columns.values() for key in column)
         rows = [{"": key} | {name: own.get(key) for name, own in columns.items()} for key in keys]
         return markdown_table(rows) if rows else ""
 
+    rates = " and ".join(f"{_rounded(x / 1e9)} GFLOP/s in {kind}" for kind, x in peak.items())
     sections = {
         "Warm time per instance; of a training step, per step.": table(_warm),
+        "Ratios of times.": table(lambda found: _ratios(found) | _growth(found, timings, base)),
+        f"The arithmetic limit, at a measured peak of {rates}.": table(partial(_limit, peak=peak)),
         "Compilation by XLA (tracing by JAX before it), in s.": table(_compiling),
         "Peak memory of the process, in GB.": table(_memory),
-        "Targets.": _targets(timings),
     }
     return "\n\n".join(f"{title}\n\n{text}" for title, text in sections.items() if text)
 
@@ -63,50 +78,67 @@ def _memory(found: Timings) -> dict[str, str]:
     return {f"after {what}": f"{size / 1e9:.2f}" for what, size in found.peak_bytes.items()}
 
 
-def _targets(timings: Mapping[str, Timings]) -> str:
-    """A target whose case or solver was not run has no row."""
-    absent = Timings(0, 0)
-    small, large = timings.get(_SMALL, absent), timings.get(_LARGE, absent)
-
-    def over(top: str, bottom: str, found: Timings = small) -> float:
-        return found.warm.get(top, math.nan) / found.warm.get(bottom, math.nan)
-
-    def per_update(key: str) -> float:
-        top, bottom = (t.warm.get(key, math.nan) / max(t.updates, 1) for t in (large, small))
-        return top / bottom
-
-    step, large_step = (found.compiling.get("step", math.nan) for found in (small, large))
-    at_least = {
-        f"{_SMALL}: Clarabel SDP / batched proxy": (over("sdp", _BATCHED), 100_000),
-        f"{_SMALL}: Ipopt / batched proxy": (over("ac", _BATCHED), 10_000),
-        f"{_SMALL}: Ipopt / proxy on one instance": (over("ac", "proxy_1"), 1000),
-        f"{_SMALL}: eig / cholesky": (over("eig", "cholesky"), 1000),
+def _ratios(found: Timings) -> dict[str, str]:
+    return {
+        name: _rounded(found.warm[top] / found.warm[bottom])
+        for name, (top, bottom) in _RATIOS.items()
+        if top in found.warm and bottom in found.warm
     }
-    at_most = {
-        "cholesky with gradient / without, worst case": (
-            max(over("gradient", "cholesky", found) for found in timings.values()),
-            3,
-        ),
-        f"cholesky per update, {_LARGE} / {_SMALL}": (per_update("cholesky"), 1.3),
-        f"the same, both at batch {WIDE}": (per_update("cholesky_wide"), 1.3),
-        f"{_SMALL}: compiling the training step / Clarabel SDP": (
-            step / small.warm.get("sdp", math.nan),
-            1,
-        ),
-        f"compiling the training step, {_LARGE} / {_SMALL}": (large_step / step, 3),
+
+
+def _growth(found: Timings, timings: Mapping[str, Timings], base: str) -> dict[str, str]:
+    if base not in timings:
+        return {}
+    own, other = (t.warm["cholesky"] / max(t.updates, 1) for t in (found, timings[base]))
+    return {f"cholesky per update at batch {MAPPED} / {base}'s": _rounded(own / other)}
+
+
+def _limit(found: Timings, peak: Mapping[str, float]) -> dict[str, str]:
+    least = sum(count / peak[kind] for kind, count in found.operations.items())
+    return {
+        **{f"operations in {kind}": f"{count:,}" for kind, count in found.operations.items()},
+        "limit": _duration(least),
+        "batched proxy / limit": _rounded(found.warm[_BATCHED] / least),
     }
+
+
+def tradeoff_table(found: Tradeoff) -> str:
+    points = {f"proxy, {steps:,} steps of refinement": x for steps, x in found.proxy.items()}
+    points |= {_SOLVERS[model]: x for model, x in found.solvers.items()}
     rows = [
-        {
-            "ratio": name,
-            "measured": _rounded(value),
-            "target": f"{words} {target:,}",
-            "met": "yes" if sign * value >= sign * target else "no",
-        }
-        for words, sign, targets in (("at least", 1, at_least), ("at most", -1, at_most))
-        for name, (value, target) in targets.items()
-        if math.isfinite(value)
+        {found.case: name, "time per instance": _duration(x.seconds), "gap, %": percent(x.gap)}
+        for name, x in points.items()
     ]
-    return markdown_table(rows)
+    seconds, gap = found.training
+    return (
+        f"{markdown_table(rows)}\n\nA training of {found.steps:,} steps reaches a gap of "
+        f"{percent(gap)}% in {_duration(seconds)}, the time of "
+        f"{_rounded(seconds / found.solvers['sdp'].seconds)} SDP solves."
+    )
+
+
+def tradeoff_plot(found: Tradeoff) -> Figure:
+    """Ipopt's cost is what gaps are measured from, so it has a time and no gap."""
+    figure = Figure(figsize=(7, 3.8), layout="constrained")
+    axes = figure.subplots()
+
+    def label(text: str, at: tuple[float, float], color: str, up: int = 7, **style: Any) -> None:
+        axes.annotate(text, at, (7, up), textcoords="offset points", color=color, **style)
+
+    axes.loglog(*zip(*found.proxy.values(), strict=True), "o-", color="C0")
+    for steps, point in found.proxy.items():
+        label(f"refine={steps}" if steps else "proxy", point, "C0")
+    for model, color in (("soc", "C2"), ("sdp", "C1")):
+        axes.plot(*found.solvers[model], "s", color=color)
+        label(model.upper(), found.solvers[model], color, -3)
+    ipopt = found.solvers["ac"].seconds
+    axes.axvline(ipopt, color="C3", linestyle="--")
+    label("Ipopt:\na cost,\nno bound", (ipopt, 0.5), "C3", 0, xycoords=axes.get_xaxis_transform())
+    axes.set(xlabel="time per instance, s", ylabel="gap of the bound to Ipopt's cost, %")
+    axes.set_title(f"{found.case}: a batched proxy beside Clarabel and Ipopt", parse_math=False)
+    axes.margins(0.12)
+    axes.grid(alpha=0.3)
+    return figure
 
 
 def plot(timings: Sequence[Timings]) -> Figure:

@@ -1,4 +1,4 @@
-// The proxy's network on a group of tiles: `Features` and `Mlp` of predictor/network.py, then the head.
+// A proxy's network on a group of tiles: `Features` and `Mlp` of predictor/network.py, and the head.
 // A block of weights serves the whole group while it is in the cache. Sums run in the same order
 // for a tile and for one instance.
 #pragma once
@@ -106,9 +106,9 @@ inline void write_floats(Lanes x, float* to) {
 
 // One tile's inputs of the network, which lie `along` floats apart.
 template <class V>
-void write_features(const Network& network, const V* load, int64_t n_bus, float* in, int64_t along) {
+void write_features(const Network& network, const V* load, int64_t n, float* in, int64_t along) {
   V total{};
-  for (int64_t bus = 0; bus < n_bus; ++bus) total += load[bus];
+  for (int64_t bus = 0; bus < n; ++bus) total += load[bus];
   const V level = total - network.features[0].mean;
   for (int64_t i = 0; i < network.features.size; ++i) {
     const Feature& f = network.features[i];

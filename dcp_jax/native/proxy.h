@@ -72,7 +72,9 @@ void bound_group(const Proxy& proxy, const Job& job, int64_t first, int64_t end)
   const Completion& c = proxy.completion;
   const int64_t n = c.buses.size, m = c.branches.size, n_gen = c.generators.size;
   const int64_t outputs = c.settings[0].outputs, count = (end - first + W - 1) / W;
-  auto tile_at = [&](int64_t t) { return Tile<V>{first + t * W, std::min(W, end - first - t * W)}; };
+  auto tile_at = [&](int64_t t) {
+    return Tile<V>{first + t * W, std::min(W, end - first - t * W)};
+  };
 
   V* room = scratch<V, Job>(count * (2 * n + m + 4 * n_gen + outputs + kHeadStep));
   Instances<V> tiles[kGroup];

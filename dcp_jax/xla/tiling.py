@@ -38,8 +38,9 @@ def in_tiles(function: Callable[..., T], *args: Any) -> T:
 
 
 def _map_tiles(function: Callable[..., T], size: int, mapped: Any, *args: Array) -> tuple[T, Any]:
-    # JAX needs a result to be reported as mapped exactly where it is so in the derivative's rule.
-    # Only a rule of `custom_vmap` is told which arrays are, so the results pass through one.
+    # This rule must tell JAX which results differ between instances, and be exact, or it would
+    # disagree with the derivative's rule. `noted` is an identity that finds out: under `vmap`, JAX
+    # tells its rule which of its arguments differ, and the rule keeps that in `varying`.
     varying = []
     noted = jax.custom_batching.custom_vmap(lambda result: result)
 

@@ -1,22 +1,34 @@
 import json
+import runpy
 import shutil
+import sys
 
 import pytest
 
 from dcp_jax import DcpError
-from experiments import benchmark
+from experiments import benchmark, commands, timing
 from experiments.speed_report import LABELS, tables
 from experiments.timing import Timings
 
 
-def test_everything_is_timed_and_written(case, tmp_path, capsys):
-    benchmark.main(["--cases", case, "--steps", "20", "--repeat-for", "0", "--solves", "1"])
+def test_everything_is_timed_and_written(case, tmp_path, capsys, monkeypatch):
+    # In this process, programs that other tests compiled are used again.
+    monkeypatch.setattr(benchmark, "_in_new_process", lambda function, *given: function(*given))
+    monkeypatch.setattr(commands, "main", (flags := []).extend)
+    sizes = "--timed-steps 20 --instances 2 --relaxations 1 --refine 2 --repeat-for 0 --solves 1"
+    benchmark.main(["--cases", case, "--featured", case, "--file-case", case, *sizes.split()])
+
     out = tmp_path / "results" / "benchmark"
-    found = json.loads((out / "timings.json").read_text())["cases"]["small"]
+    report = json.loads((out / "timings.json").read_text())
+    found, gaps = report["cases"]["small"], report["tradeoff"]
     assert found["warm"].keys() == LABELS.keys() and min(found["warm"].values()) > 0
     assert found["compiling"].keys() == {"step", "cholesky", "gradient", "eig"}
-    assert (out / "timings.png").read_bytes().startswith(b"\x89PNG")
-    assert "Clarabel SDP" in capsys.readouterr().out
+    assert gaps["training"][1] == pytest.approx(gaps["proxy"]["0"][1])
+    assert gaps["proxy"]["0"][1] >= gaps["proxy"]["2"][1] > gaps["solvers"]["sdp"][1]
+    for name in ("timings.png", "gap-against-time.png"):
+        assert (out / name).read_bytes().startswith(b"\x89PNG")
+    assert "SDP solves" in capsys.readouterr().out
+    assert flags[::2] == ["--bound-run", "--screen-run"]
 
 
 def test_a_run_with_other_costs_is_not_timed(case, small_run, tmp_path):
@@ -25,23 +37,28 @@ def test_a_run_with_other_costs_is_not_timed(case, small_run, tmp_path):
         benchmark.main(["--cases", case])
 
 
-def _target_rows(timings):
-    lines = tables(timings).split("Targets.")[1].splitlines()
-    return [[cell.strip() for cell in line.split("|")[2:5]] for line in lines[4:]]
-
-
-def test_targets_are_judged_from_the_timings():
-    warm = {"proxy_1024": 1e-5, "sdp": 2.0, "ac": 0.05, "cholesky": 1e-5, "gradient": 4e-5}
-    assert _target_rows({"goc500": Timings(500, 2642, warm)}) == [
-        ["200,000", "at least 100,000", "yes"],
-        ["5,000", "at least 10,000", "no"],
-        ["4.00", "at most 3", "no"],
-    ]
-
-
-def test_time_per_update_is_judged_at_equal_batches_too():
+def test_ratios_and_the_limit_follow_from_the_timings():
+    warm = {"proxy_1024": 1e-5, "changes": 1.5e-5, "sdp": 2.0, "cholesky": 1e-5}
+    counts = {"float32": 100_000, "float64": 150_000}
     timings = {
-        "goc500": Timings(500, 1000, {"cholesky": 1e-5, "cholesky_wide": 2e-5}),
-        "pegase9241": Timings(9241, 100_000, {"cholesky": 1.1e-3, "cholesky_wide": 4e-3}),
+        "small": Timings(500, 1000, warm, operations=counts),
+        "large": Timings(9000, 100_000, {"proxy_1024": 1, "cholesky": 1.1e-3}, operations=counts),
     }
-    assert _target_rows(timings) == [["1.10", "at most 1.3", "yes"], ["2.00", "at most 1.3", "no"]]
+    text = tables(timings, {"float32": 2e11, "float64": 1e11}, "small")
+    cells = [[cell.strip() for cell in line.split("|")[1:-1]] for line in text.splitlines()]
+    for row in (
+        ["Clarabel SDP / batched proxy", "200,000", "-"],
+        ["batched proxy with changes / without", "1.50", "-"],
+        ["cholesky per update at batch 64 / small's", "1.00", "1.10"],
+        ["limit", "2.00 µs", "2.00 µs"],
+        ["batched proxy / limit", "5.00", "500,000"],
+    ):
+        assert row in cells
+    assert "Ipopt" not in text
+
+
+def test_the_benchmark_imports_without_the_resource_module(monkeypatch):
+    """Windows has none."""
+    monkeypatch.setitem(sys.modules, "resource", None)
+    monkeypatch.setattr(sys, "platform", "win32")
+    assert runpy.run_path(timing.__file__)["_peak_bytes"]() == 0

@@ -1,6 +1,7 @@
 """The factorization and its reverse sweep, by the method that is faster on this machine.
 
-Neither has a derivative here; `cholesky` supplies those.
+`compiled` calls C++ on the storage of `slots`. `sweeps` is pure JAX, on the storage of `symbolic`.
+Both take their order from `pattern`. Neither has a derivative here; `cholesky` supplies those.
 """
 
 from types import ModuleType

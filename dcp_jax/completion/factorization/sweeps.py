@@ -140,8 +140,10 @@ def _on_log_kappa(
 ) -> Array:
     """Recover the gradient in log(kappa), which the loop cannot emit, from the columns' adjoint.
 
-    With g the adjoint of the pivot d and s = d'(log kappa), the gradient is g s. The update has
-    degree 2 in the column c and the floor degree 1, so c . adjoint(c) = g s - 2 (g - weight) d.
+    Let c be the column below a pivot d, g the adjoint of d, and s the derivative of d in
+    log(kappa). The gradient is g s, so g is needed. Scaling c by 1 + e scales the update c c^H / d
+    by 1 + 2 e, as lowering d by 2 e d would, and it also scales the floor, as raising log(kappa) by
+    e would. Hence c . adjoint(c) = g s - 2 (g - weight) d, which is solved for g.
     """
     buses, block = stage.buses.ravel(), _read_all(stage, columns)
     natural, square, kappa, softness = _pivot_inputs(block, buses, mu, rule)

@@ -1,6 +1,7 @@
 """A grid and a model as the tables that native/bound.h and native/network.h read.
 
-A table has a row per part and a column of 8 bytes per field of the C++ struct that is named above it.
+A table has a row per part, and a column per field of the C++ struct that is named above it.
+Those comments list the fields in order: "Bus: head, ..." stands for `struct Bus` in bound.h.
 """
 
 from collections.abc import Sequence

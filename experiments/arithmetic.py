@@ -1,0 +1,38 @@
+"""The least time that a bound could take: its operations over this machine's peak rate."""
+
+import time
+
+import numpy as np
+
+from dcp_jax.completion.factorization import find_pattern
+from dcp_jax.grid.model import Grid
+from dcp_jax.predictor.model import Model
+
+_SIDE = 768  # of matrices whose product runs at the peak rate
+
+
+def operations(grid: Grid, model: Model) -> dict[str, int]:
+    """Additions and multiplications of one bound without changes, by type.
+
+    Roots, divisions, comparisons, activations and the few listed limits are not counted.
+    """
+    pattern = find_pattern(grid.topology)
+    entries = sum(map(len, pattern.columns))
+    # An update is a complex multiply-add of 8 operations. On the diagonal it takes 4, but each
+    # entry below a pivot also takes 4 for its column's norm and 2 to be scaled.
+    factorization = 8 * pattern.updates + 2 * entries
+    matrix_and_objective = 16 * grid.n_branch + 12 * grid.n_bus + 8 * grid.n_gen
+    return {
+        "float32": 2 * sum(layer["kernel"].size for layer in model.weights.values()),
+        "float64": 2 * model.head.size + factorization + matrix_and_objective,
+    }
+
+
+def peak_rate(dtype: str) -> float:
+    """Operations per second of the fastest of several products by NumPy's BLAS, on all cores."""
+    x, seconds = np.ones((2, _SIDE, _SIDE), dtype), []
+    for _ in range(12):
+        began = time.perf_counter()
+        x[0] @ x[1]
+        seconds.append(time.perf_counter() - began)
+    return 2 * _SIDE**3 / min(seconds)
