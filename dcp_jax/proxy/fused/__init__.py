@@ -31,6 +31,7 @@ _PER_JOB = 2**24  # Ctrl-C is noticed between jobs
 def fuse(grid: Grid, model: Model) -> "Fused | None":
     """The kernel for this proxy, or None if it has none."""
     plain_model = model.layout.completion == "cholesky" and model.anchors is None
+    plain_model &= getattr(model, "change_features", None) is None
     plain_units = not grid.n_dcline and grid.gen.capability is None
     if not (plain_model and plain_units and native.available()):
         return None
