@@ -1,4 +1,4 @@
-"""From tables to a grid. Every format but PGLearn's comes through here, for the same checks."""
+"""From tables to a grid. Every format but the datasets' comes through here, for the same checks."""
 
 from dataclasses import dataclass
 

@@ -7,7 +7,7 @@ from dcp_jax.cases.report import Notes
 from dcp_jax.cases.table import LARGEST, Table
 from dcp_jax.grid import Capability
 
-_MARGIN = 100  # times a unit's largest active limit
+_MARGIN = 100  # a reactive box is cut at the lines' values for this many times the active limits
 
 
 def has_constant_power_factor(p: Limits, q: Limits) -> np.ndarray:
@@ -19,12 +19,13 @@ def read_capability(
     gen: Table, p: Limits, q: Limits, base: float, notes: Notes
 ) -> tuple[Capability | None, Limits]:
     """The lines, per unit, and reactive limits in MVAr that are finite wherever there is a line."""
-    # Axis 0 of these arrays is the lower and the upper line.
+    # `slope` and `offset` are (2, units): the lower line and the upper one. `ends` and `far` are
+    # (2, 2, units): those lines' values at a low and at a high active power.
     first, second = (np.array([gen[f"QC{k}MIN"], gen[f"QC{k}MAX"]]) for k in (1, 2))
     span = gen["PC2"] - gen["PC1"]
     slope = (second - first) / span
     offset = first - slope * gen["PC1"]
-    ends = offset + slope * np.array(p)[:, None]  # at PMIN and at PMAX
+    ends = offset + slope * np.array(p)[:, None]
     cuts = (np.abs(span) > 0) & ~np.array([ends[:, 0] <= q[0], ends[:, 1] >= q[1]]).all(axis=1)
     curve = cuts.any(axis=0)
 

@@ -42,6 +42,7 @@ SAVED = {
     "spaces and commas": lambda text: text.replace("',", "' "),
     "double quotes": lambda text: text.replace("'SOUTH'", '"O\'HARE, S"'),
     "apostrophes": lambda text: text.replace("SOUTH", "O'HARE").replace("EAST", "1'' PIPE"),
+    "metered at the to bus": lambda text: text.replace("30,7,'1'", "30,-7,'1'"),
     "empty titles": lambda text: text.replace("first title\nsecond title", "\n"),
     "no closing Q": lambda text: text.removesuffix("Q\n"),
 }

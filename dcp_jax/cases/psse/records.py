@@ -158,6 +158,8 @@ def _end_section(order: list[str], number: int, content: str) -> None:
 
 
 def _record(section: str, first: Line, lines: Iterator[tuple[int, str]]) -> list[Line]:
+    if section == "BRANCH" and first.field(1).startswith("-"):  # it marks the metered end
+        first.fields[1] = first.fields[1][1:]
     more = 2 if section == "TWO-TERMINAL DC" else 0
     if section == "TRANSFORMER":  # with a third bus, it has a third winding
         more = 4 if first.field(2).strip("0.") else 3
