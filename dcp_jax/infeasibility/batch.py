@@ -22,14 +22,11 @@ from dcp_jax.infeasibility.shortage import short_of_power
 from dcp_jax.loads import LoadEnvelope
 from dcp_jax.xla.batching import batch_of_one
 
-_SUSPECTS = 3  # of each kind, on grids of up to _BUSES / _SUSPECTS buses
-_BUSES = 1000  # a search's cost grows with the grid, so larger ones get fewer
-_RISE = 1e-4  # per bus; changes are suspect if they raise the bound by this share
-_PATIENCE, _GAIN = (
-    12,
-    0.02,
-)  # the search ends when so many more tries add so small a share of proofs
-_ROUNDS = 20  # of that many tries, at most
+_SUSPECTS = 3  # searches for each kind of suspicion
+_BUSES = 1000  # a search's cost grows with the grid, so one of n buses gets at most 1000 / n
+_PATIENCE = 12  # searches, and more on a small grid
+_GAIN = 0.02  # the search ends when that many add no more than this share to the proofs
+_ROUNDS = 20  # of that many searches, at most
 
 
 def proved_infeasible(
@@ -37,30 +34,31 @@ def proved_infeasible(
     bound_of: Callable[..., Array],
     envelope: LoadEnvelope,
     instances: tuple[Array, Array, Changes],
+    bound: Array,
     exhaustive: bool = False,
 ) -> Array:
     """(batch,) for checked (pd, qd, changes), in which every array has a row per instance.
 
-    `bound_of` is a proxy's `bound`, and `envelope` the range of its training loads.
+    `bound_of` is a proxy's `bound`, and `envelope` the range of its training loads. `bound` holds
+    these instances' bounds, refined or not.
     """
     pd, qd, changes = instances
     proofs = _Proofs(grid, pd, qd, changes)
-    if proofs.proved.all():
-        return proofs.proved
-    bound = bound_of(pd, qd, changes=changes if changes.given else None)
     proofs.add_bounds(bound)
-    if exhaustive:
-        for row in range(len(pd)):
-            proofs.search(row)
+    for row in range(len(pd)) if exhaustive else ():
+        proofs.search(row)
+    if exhaustive or proofs.proved.all():
         return proofs.proved
 
-    # Each kind of suspicion: its score, the least that is suspect, and how many such are tried.
-    few = min(_SUSPECTS, _BUSES // grid.n_bus)
-    total = pd @ np.ones(grid.n_bus)
+    few, total = min(_SUSPECTS, _BUSES // grid.n_bus), pd @ np.ones(grid.n_bus)
+    # When outages are screened, every row has the same load, and none is heavier than another.
     one_load = len(pd) > 1 and np.ptp(total) == 0 and bool(changes.given)
+    # Each kind of suspicion has a score, a level above which it is suspect, and a number of tries.
     kinds = [(_excess(envelope, pd, qd), 0.0, 1 if one_load else max(few, 1))]
     if changes.given:
-        kinds.append((_rise(bound_of, pd, qd, changes, bound), _RISE * grid.n_bus, max(few, 1)))
+        # The dearer a search is, the more evidence it needs: 1% at 100 buses, and 25% at 500.
+        notable = min(grid.n_bus / _BUSES, 0.5) ** 2
+        kinds.append((_rise(bound_of, pd, qd, changes, bound), notable, max(few, 1)))
     kinds.append((total, -np.inf, 0 if one_load else few))
     for score, least, tries in kinds:
         for _ in range(tries):

@@ -44,7 +44,9 @@ def ascend(grid: Grid, pd: Array, qd: Array, changes: Changes | None) -> Dual | 
         close = last.gap < _CLOSE * last.cost and last.dual_error < _CLOSE * last.cost
         if close and (ray := checked_ray(grid, last.prediction(), pd, qd, changes)):
             return ray
-    return last and checked_ray(grid, last.prediction(), pd, qd, changes)
+    if last is None or last.cost <= last.gap:  # the bound is about their difference
+        return None
+    return checked_ray(grid, last.prediction(), pd, qd, changes)
 
 
 def why_infeasible(

@@ -72,8 +72,10 @@ def _bounds(grid: Grid, pd: Array, qd: Array, changes: Changes) -> tuple[Array, 
     others = np.r_[np.arange(grid.n_bus), at.dc_f_bus, at.dc_t_bus]
     load = total(buses, pd) + 1j * total(buses, qd)
     doubt = _DOUBT * (1 + total(buses, abs(pd) + abs(qd)))
-    shunt = np.outer([1, 0], grid.vmin**2) + np.outer([0, 1], grid.vmax**2)
+    squares = np.array([grid.vmin, grid.vmax]) ** 2
     sent = np.array([dc.pmin, dc.pmax])
+    # At a feasible point, an island's load is at most what its generators make, plus what DC lines
+    # feed in, plus what its shunts and branches give. Each is taken at its largest.
     bounds = []
     for price in _PRICES:
         if price.real:
@@ -83,7 +85,7 @@ def _bounds(grid: Grid, pd: Array, qd: Array, changes: Changes) -> tuple[Array, 
             sign, outputs = price.imag, (gen.qmin, gen.qmax)
             fed = np.block([[dc.qmin_fr, dc.qmin_to], [dc.qmax_fr, dc.qmax_to]])
         made = np.where(running, np.maximum(*(sign * x for x in outputs)), 0.0)
-        rest = np.hstack([-(price * grid.y_shunt).real * shunt, sign * fed]).max(axis=0)
+        rest = np.hstack([-(price * grid.y_shunt).real * squares, sign * fed]).max(axis=0)
         most = total(at.gen_bus, made + _DOUBT * abs(made))
         most = most + total(others, rest + _DOUBT * abs(rest))
         for bus, gained in zip((at.f_bus, at.t_bus), _most_gained(grid, price), strict=True):

@@ -22,6 +22,7 @@ class Cliques:
     groups: list[Array]  # for each size, (cliques, size) buses
     pairs: Array  # rising keys, lower bus x buses + higher bus
     entries: int  # that they put into the Newton matrix
+    whole: bool  # false if some were too large, which weakens the relaxation
 
     @property
     def variables(self) -> int:
@@ -55,4 +56,5 @@ def find_cliques(topology: Topology) -> Cliques:
         groups=[np.array([c for c in cliques if len(c) == size]) for size in sizes],
         pairs=np.sort(np.array([i * n + j for i, j in (*pairs, *uncovered)], np.int64)),
         entries=sum(len(clique) ** 4 for clique in cliques),
+        whole=not (entries >= _MOST_ENTRIES).any(),
     )

@@ -20,6 +20,7 @@ from dcp_jax.grid.reach import without_far_limits, without_far_outputs
 from dcp_jax.infeasibility import why_infeasible
 from dcp_jax.infeasibility.batch import proved_infeasible
 from dcp_jax.loads import LoadEnvelope
+from dcp_jax.predictor.finish import finished, finishes
 from dcp_jax.predictor.inference import Candidate, candidate, dual_of
 from dcp_jax.predictor.model import Model, changed_columns
 from dcp_jax.predictor.refine import refined
@@ -108,9 +109,22 @@ class Proxy:
 
         A ray is sought only for a batch's suspect instances, or with `exhaustive` for all.
         """
-        batch, single = as_batch(self._trained, pd, qd, changes)
-        proved = proved_infeasible(self._trained, self.bound, self._envelope, batch, exhaustive)
-        return proved[0] if single else proved
+        return self.bound_and_infeasible(pd, qd, 0, changes, exhaustive)[1]
+
+    def bound_and_infeasible(
+        self,
+        pd: ArrayLike,
+        qd: ArrayLike,
+        refine: int = 0,
+        changes: Changes | None = None,
+        exhaustive: bool = False,
+    ) -> tuple[Array, Array]:
+        """Both from one pass. A refined bound also points more surely to the suspect changes."""
+        grid = self._trained
+        batch, single = as_batch(grid, pd, qd, changes)
+        bound = np.atleast_1d(self.bound(pd, qd, refine, changes))
+        proved = proved_infeasible(grid, self.bound, self._envelope, batch, bound, exhaustive)
+        return (bound[0], proved[0]) if single else (bound, proved)
 
     def why_infeasible(
         self, pd: ArrayLike, qd: ArrayLike, changes: Changes | None = None
@@ -207,6 +221,8 @@ class Proxy:
             inputs = (*batch, *fused.completed(batch)) if fused else batch
             compiled, size = self._compiled(function), run_size(len(batch.pd), self._tile)
             result = map_tiles(lambda *x: compiled(x, steps), inputs, size)
+            if finishes(self._grid, self._model.layout, refine):
+                result = finished(self._grid, self._model.layout, batch, result)
         return jax.tree.map(lambda x: x[0], result) if single else result
 
 

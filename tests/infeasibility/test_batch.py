@@ -1,6 +1,7 @@
 """The choice of suspects, with a stand-in for the proxy's bound, and once with a real proxy."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -33,7 +34,8 @@ def prove(grid, at_14, changes=None, bound=None, exhaustive=False):
     envelope = LoadEnvelope(spread * grid.pd, spread * grid.qd - [[1], [-1]], np.array([0, 9]))
     instances, _ = as_batch(grid, pd, np.broadcast_to(grid.qd, pd.shape), changes)
     bound_of = bound or (lambda pd, qd, changes: np.ones(len(pd)))
-    return batch.proved_infeasible(grid, bound_of, envelope, instances, exhaustive)
+    bounds = bound_of(*instances)
+    return batch.proved_infeasible(grid, bound_of, envelope, instances, bounds, exhaustive)
 
 
 def test_an_ordinary_batch_costs_three_searches(grid, searches):
@@ -71,10 +73,13 @@ def test_a_bound_is_held_against_its_own_largest_cost(grid):
     assert proved.tolist() == [True, False]
 
 
-def test_a_proxy_proves_and_explains(small_run):
-    proxy = dcp.load_proxy(small_run)
+@pytest.mark.filterwarnings("ignore:.*stored without")
+def test_a_proxy_proves_and_explains():
+    proxy = dcp.load_proxy(Path(__file__).parents[1] / "stored" / "run-format-1")
     pd, qd = proxy.grid.pd, proxy.grid.qd
     assert proxy.infeasible([pd, 50 * pd], [qd, qd]).tolist() == [False, True]
     assert proxy.infeasible(50 * pd, qd).shape == ()
-    assert proxy.infeasible(np.zeros((0, 3)), np.zeros((0, 3))).shape == (0,)
+    assert proxy.infeasible(*np.zeros((2, 0, len(pd)))).shape == (0,)
     assert proxy.why_infeasible(pd, qd) is None and "MW" in proxy.why_infeasible(50 * pd, qd)
+    bound, proved = proxy.bound_and_infeasible(pd, qd)
+    assert bound == proxy.bound(pd, qd) and not proved

@@ -1,0 +1,58 @@
+"""The end of a long refinement: Newton steps, which reach the relaxation's optimum.
+
+They run on the host, one instance at a time, and start from the centre of the dual's cone: the
+proxy's dual lies on its boundary, where a barrier's steps are short.
+"""
+
+import jax
+import numpy as np
+
+from dcp_jax.completion import complete_dual
+from dcp_jax.duals import Dual
+from dcp_jax.grid.changes import Changes, changed_grid
+from dcp_jax.grid.model import Array, Grid
+from dcp_jax.newton import Program, follow
+from dcp_jax.newton.cliques import find_cliques
+from dcp_jax.predictor.layout import Layout
+
+NEWTON_FROM = 1000  # steps
+_SHEDDING = 1e4  # of a typical marginal cost; no price can rise above it
+_TOLERANCE = 1e-7
+
+
+def finishes(grid: Grid, layout: Layout, steps: int) -> bool:
+    """Whether so many steps end with Newton's. A densely meshed grid must ask for more."""
+    if layout.completion != "cholesky" or steps < NEWTON_FROM:
+        return False
+    cliques = find_cliques(grid.topology)
+    return cliques.whole and steps >= cliques.entries / grid.n_bus
+
+
+def finished(
+    grid: Grid, layout: Layout, instances: tuple[Array, Array, Changes], found: Array | Dual
+) -> Array | Dual:
+    """The bounds or duals of a batch, each replaced where Newton steps find a higher one."""
+    (pd, qd, changes), found = instances, jax.tree.map(np.array, found)
+    arrays = vars(found) if isinstance(found, Dual) else {"bound": found}
+    for row in range(len(pd)):
+        changed = changed_grid(grid, changes.take(row))
+        dual = _optimal_dual(changed, layout.strengthened, pd[row], qd[row])
+        if dual is not None and dual.bound > arrays["bound"][row]:
+            for name, values in arrays.items():
+                if values is not None:
+                    values[row] = 0.0 if getattr(dual, name) is None else getattr(dual, name)
+    return found
+
+
+def _optimal_dual(grid: Grid, strengthened: bool, pd: Array, qd: Array) -> Dual | None:
+    cost = grid.gen.cost
+    slopes = abs(cost.c1) + cost.c2 + cost.kink.sum(axis=1)
+    price = float(np.median(slopes[slopes > 0])) if slopes.any() else 1.0
+    last = None
+    for last in follow(Program(grid, strengthened, price, _SHEDDING), pd, qd):
+        if max(last.gap / (abs(last.cost) + 1e-2), last.primal_error) < _TOLERANCE:
+            break
+    if last is None:
+        return None
+    with jax.enable_x64(True), jax.core.eval_context():
+        return jax.device_get(complete_dual(grid, last.prediction(), pd, qd))
