@@ -38,7 +38,7 @@ def _members(grid: Grid, part: Any, prefix: str) -> Iterator[tuple[str, Any]]:
 
 def named_arrays(grid: Grid, part: Any = None, prefix: str = "") -> dict[str, Any]:
     """Every array of the grid, by its path."""
-    arrays = {}
+    arrays: dict[str, Any] = {}
     for name, value in _members(grid, part or grid, prefix):
         path = prefix + name
         arrays |= named_arrays(grid, value, f"{path}.") if name in _PARTS else {path: value}
@@ -86,7 +86,8 @@ def require_shapes(grid: Grid, arrays: dict[str, Any], batch: int | None = None)
             raise DcpError(f"{grid.name}: {path} must be an array, not {type(array).__name__}")
         _require_type(grid, path, array.dtype)
         each, count = rows_of(grid, path)
-        shape, what = (count,), f"one value for each {each} in service"
+        shape: tuple[int, ...] = (count,)
+        what = f"one value for each {each} in service"
         if path.endswith((".knot", ".kink")):
             columns = arrays[path[:-4] + "knot"].shape[1:2] or (1,)
             shape, what = shape + columns, f"a row for each {each}, a column for each knot"

@@ -23,8 +23,10 @@ _ORDER = (
 )
 _READ = (*_ORDER[1:8], "TWO-TERMINAL DC", "SWITCHED SHUNT")
 # These have no bearing on the optimum. A record in any section that is in neither list is refused.
-_HARMLESS = ("SYSTEM-WIDE", "AREA", "MULTI-SECTION LINE", "ZONE", "INTER-AREA TRANSFER", "OWNER")
-_HARMLESS += ("SUBSTATION",)
+_HARMLESS = (
+    *("SYSTEM-WIDE", "AREA", "MULTI-SECTION LINE", "ZONE", "INTER-AREA TRANSFER", "OWNER"),
+    "SUBSTATION",
+)
 _OTHER_NAMES = {"VOL": "VSC", "2-T": "TWO", "2 T": "TWO"}  # by their first letters
 # A field ends at a comma or a space, so two commas leave an empty one. A slash starts a comment.
 _FIELD = re.compile(
