@@ -35,5 +35,5 @@ class Angles(Inequality):
         low, high = angle_range(at)
         return ((high - low) / 2).clip(1e-3)
 
-    def pull(self, at: Sides) -> Sequence[Array]:
+    def pull(self, at: Sides, flow: Array | None) -> Sequence[Array]:
         return [1.0]

@@ -10,11 +10,20 @@ from dcp_jax.limits.family import Inequality, Term
 from dcp_jax.limits.sides import Sides
 from dcp_jax.xla.staging import array_module
 
+# How much faster than a thermal multiplier these are trained. Taking over from one gains little
+# for each step of the way, so they have far to go on a weak gradient.
+_PACE = 4.0
+
 
 def _squared_current(at: Sides, rating: Array = 1.0) -> Term:
     """|a V_f + c V_t|^2 / rating^2"""
     a, c = (y * (1 / rating) for y in at.admittances)
     return Term(a.real**2 + a.imag**2, c.real**2 + c.imag**2, a.conj() * c)
+
+
+def _pull(at: Sides, flow: Array | None, rating: Array = 1.0) -> Sequence[Array]:
+    """Near `flow`, a price on |I|^2 / rating^2 acts as a thermal multiplier -2 flow / rating^2."""
+    return () if flow is None else [-2 * flow / rating**2 * abs(at.grid.y_ft[at.branch])]
 
 
 class CurrentRatings(Inequality):
@@ -38,7 +47,10 @@ class CurrentRatings(Inequality):
 
     def unit(self, at: Sides) -> Array:
         # At the limit, a multiplier m makes the next unit of flow cost 2 m imax.
-        return 0.5 * self.stake(at) ** -0.5
+        return _PACE / 2 * self.stake(at) ** -0.5
+
+    def pull(self, at: Sides, flow: Array | None) -> Sequence[Array]:
+        return _pull(at, flow)
 
 
 class ImpliedCurrents(Inequality):
@@ -75,4 +87,7 @@ class ImpliedCurrents(Inequality):
         return 1.0
 
     def unit(self, at: Sides) -> Array:
-        return 0.5 * self._limits(at)[0]
+        return _PACE / 2 * self._limits(at)[0]
+
+    def pull(self, at: Sides, flow: Array | None) -> Sequence[Array]:
+        return _pull(at, flow, self._limits(at)[0])

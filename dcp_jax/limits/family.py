@@ -59,11 +59,11 @@ class Family(ABC):
         """The multiplier that training treats as comparable to a price of 1."""
         return 1.0
 
-    def pull(self, at: Sides) -> Sequence[Array]:
-        """How each component drives prices apart, if that is known without knowing the flows.
+    def pull(self, at: Sides, flow: Array | None) -> Sequence[Array]:
+        """How each component drives prices apart, where `flow` is the usual power into each end.
 
-        Entry 0 is the source that the first component puts into the Laplacian of lam_p, at the
-        limit's own end and negated at the other. Entry 1 is that of the second, for lam_q.
+        It is the source that the component puts into the Laplacian of lam_p + j lam_q, at the
+        limit's own end and negated at the other. It only helps training, and may be left out.
         """
         return ()
 

@@ -36,5 +36,5 @@ class Thermal(Family):
     def stake(self, at: Sides) -> Array:
         return self.allowance(at).clip(1e-9)
 
-    def pull(self, at: Sides) -> Sequence[Array]:
-        return [abs(at.grid.y_ft[at.branch])] * 2
+    def pull(self, at: Sides, flow: Array | None) -> Sequence[Array]:
+        return [abs(at.grid.y_ft[at.branch]) * part for part in (1, 1j)]

@@ -30,18 +30,20 @@ def expand(
         parts = parts._replace(voltage=_LOG_RATIO * layout.split(grid, raw).voltage)
     prices = jnp.concatenate([parts.lam_p, parts.lam_q], axis=1)
     if laplacian is not None:
-        pattern = half_solve(laplacian, _sources(parts), False)
+        pattern = half_solve(laplacian, _sources(parts, layout.flows), False)
         prices = half_solve(laplacian, GROUNDING**0.5 * prices + pattern, True)
     lam_p, lam_q = jnp.split(prices, 2, axis=1)
     return jnp.concatenate([lam_p + _SYSTEM_PRICE * price * raw[-1], lam_q, *parts.rows[2:]])
 
 
-def _sources(parts: Parts) -> Array:
+def _sources(parts: Parts, flows: Array | None) -> Array:
     """(buses, 2 columns) the Laplacian of the limits' price patterns, active then reactive."""
     sources = [jnp.zeros_like(parts.lam_p)] * 2
     for family, at, values in parts.limits:
         buses = np.append(at.bus, at.f_bus + at.t_bus - at.bus)
-        for k, weight in enumerate(family.pull(at)):
-            flow = weight * values[k]
-            sources[k] = add_rows(sources[k], buses, jnp.concatenate([flow, -flow]))
+        flow = None if flows is None else at.pick(*flows[:, at.branch, None])
+        for weight, x in zip(family.pull(at, flow), values, strict=False):
+            for k, part in enumerate((np.real(weight), np.imag(weight))):
+                if np.any(part):
+                    sources[k] = add_rows(sources[k], buses, jnp.concatenate([part * x, -part * x]))
     return jnp.concatenate(sources, axis=1)

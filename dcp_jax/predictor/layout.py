@@ -1,7 +1,7 @@
 """Which multipliers a proxy predicts, and their order in its output vector."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
@@ -37,6 +37,7 @@ class Layout:
     listed: Mapping[str, Array]  # by family, rising positions in [first sides, second sides]
     completion: Completion
     strengthened: bool = False  # whether the relaxation is sdp+
+    flows: Array | None = None  # (2, branches) the usual power into each end, for `Family.pull`
 
     @classmethod
     def full(cls, grid: Grid, completion: Completion, strengthened: bool = False) -> "Layout":
@@ -50,7 +51,7 @@ class Layout:
 
     def widest(self, grid: Grid) -> "Layout":
         """The full layout of the same completion and relaxation."""
-        return Layout.full(grid, self.completion, self.strengthened)
+        return replace(self, listed=Layout.full(grid, self.completion, self.strengthened).listed)
 
     @property
     def relaxation(self) -> Relaxation:

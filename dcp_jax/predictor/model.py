@@ -19,6 +19,7 @@ from dcp_jax.completion.ties import tie_prices
 from dcp_jax.grid.changes import Changes, changed_grid
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.operators import network_matrix
+from dcp_jax.predictor.change_features import ChangeFeatures
 from dcp_jax.predictor.layout import Layout
 from dcp_jax.predictor.network import Features, Mlp
 from dcp_jax.xla.batching import batch_of_one
@@ -74,6 +75,7 @@ class Model:
     # A model must be served as it was trained, and older ones were trained without these two.
     opens_limits: bool = field(default=True, metadata={"static": True})  # `without_far_limits`
     ties_prices: bool = field(default=True, metadata={"static": True})  # `tie_prices`
+    change_features: ChangeFeatures | None = None  # None unless it was trained on changes
 
 
 def changed_columns(grid: Grid, changes: Changes) -> Grid:
@@ -87,6 +89,8 @@ def predict(model: Model, pd: Array, qd: Array, changes: Changes) -> Array:
     """(outputs, batch) the network's multipliers."""
     chex.assert_rank([pd, qd], 2)
     inputs = jax.vmap(model.features)(pd, qd)
+    if model.change_features is not None:
+        inputs = jnp.hstack([inputs, model.change_features(pd, changes)])
     if model.anchors is not None:
         merit = model.anchors.values(pd, qd) / model.anchors.temperature
         inputs = jnp.hstack([inputs, jax.nn.softmax(merit).astype(jnp.float32)])

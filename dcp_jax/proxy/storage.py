@@ -7,12 +7,18 @@ import jax
 import numpy as np
 
 from dcp_jax.errors import DcpError
+from dcp_jax.predictor.change_features import ChangeFeatures
 from dcp_jax.predictor.layout import Completion, Layout
 from dcp_jax.predictor.model import Anchors, Model, Whitening
 from dcp_jax.predictor.network import Features, Mlp
 
 VERSION = 2
 _SHAPE = ("width", "depth", "rank", "anchors")
+_PARTS: dict[str, Any] = {
+    "anchors": Anchors,
+    "whitening": Whitening,
+    "change_features": ChangeFeatures,
+}
 _FLAGS = ("opens_limits", "ties_prices")  # false in a model that was stored without them
 
 
@@ -34,9 +40,11 @@ def model_to_tree(model: Model) -> dict[str, Any]:
         "listed": dict(model.layout.listed),
         **{name: getattr(model, name) for name in _FLAGS},
     }
-    for name, part in (("anchors", model.anchors), ("whitening", model.whitening)):
-        if part is not None:
+    for name in _PARTS:
+        if (part := getattr(model, name)) is not None:
             tree[name] = as_dict(part)
+    if model.layout.flows is not None:
+        tree["flows"] = np.stack([model.layout.flows.real, model.layout.flows.imag])
     return jax.tree.map(np.asarray, tree)
 
 
@@ -50,14 +58,14 @@ def model_from_tree(tree: dict[str, Any], source: str) -> Model:
         listed = {"thermal": tree["ends"], "angles": tree["angles"]}
         tree = tree | {"strengthened": False, "listed": listed}
     completion = get_args(Completion)[tree["completion"]]
+    flows = tree["flows"][0] + 1j * tree["flows"][1] if "flows" in tree else None
     return Model(
         features=Features(**tree["features"]),
         weights=tree["weights"],
         head=tree["head"],
         log_kappa=tree["log_kappa"],
-        layout=Layout(tree["listed"], completion, bool(tree["strengthened"])),
-        anchors=Anchors(**tree["anchors"]) if "anchors" in tree else None,
+        layout=Layout(tree["listed"], completion, bool(tree["strengthened"]), flows),
         network=Mlp(*(int(tree["network"][name]) for name in _SHAPE)),
-        whitening=Whitening(**tree["whitening"]) if "whitening" in tree else None,
+        **{name: kind(**tree[name]) if name in tree else None for name, kind in _PARTS.items()},
         **{name: bool(tree.get(name, False)) for name in _FLAGS},
     )

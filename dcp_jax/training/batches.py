@@ -7,6 +7,7 @@ import numpy as np
 from dcp_jax.errors import DcpError
 from dcp_jax.grid import Changes, Grid
 from dcp_jax.grid.model import Array
+from dcp_jax.grid.reach import without_far_outputs
 from dcp_jax.loads import LoadSet, Variation, bridges, changes_of
 from dcp_jax.proxy.batch import Batch, as_batch
 from dcp_jax.proxy.envelope import ChangeEnvelope
@@ -46,6 +47,7 @@ class Source:
 
     def change_envelope(self) -> ChangeEnvelope:
         own = changes_of(self.loads, np.arange(len(self.loads))) or Changes()
+        own = without_far_outputs(self.grid, own)
         if self.variation is None:
             return ChangeEnvelope.of(self.grid, own)
         drawn = self.variation.draw(self.grid, _RANGE_SAMPLE, np.random.default_rng(0))
@@ -66,4 +68,6 @@ class Source:
                     f"the loads bring their own {min(both)}, so --vary cannot draw it too"
                 )
             changes = replace(drawn, **changes.given)
-        return as_batch(self.grid, pd, qd, changes)[0] if changes.given else Batch(pd, qd, changes)
+        if changes.given:
+            changes = as_batch(self.grid, pd, qd, changes)[0].changes
+        return Batch(pd, qd, without_far_outputs(self.grid, changes))

@@ -173,5 +173,5 @@ def recipe_for(grid: Grid, config: TrainConfig) -> Recipe:
     chosen = {name: getattr(config, name) for name in names if getattr(config, name) is not None}
     recipe = replace(recipe, strengthened=config.relaxation == "sdp+", **chosen)
     # A survey too short to tell binding limits from slack ones is worse than none.
-    survey_steps = min(recipe.survey_steps, recipe.steps // 2)
+    survey_steps = min(recipe.survey_steps, max(recipe.steps // 8, min(recipe.steps // 2, 500)))
     return replace(recipe, survey_steps=survey_steps if survey_steps >= 200 else 0)

@@ -104,7 +104,9 @@ class Learner:
 
     def initial_state(self) -> State:
         recipe, blocks = self.recipe, self._blocks
-        inputs = np.zeros(len(self.scales.features.mean) + self._network.anchors, np.float32)
+        of_changes = self.scales.change_features.size if self.scales.change_features else 0
+        count = len(self.scales.features.mean) + of_changes + self._network.anchors
+        inputs = np.zeros(count, np.float32)
         weights = quick_jit(self._network.init)(jax.random.key(self.seed), inputs)["params"]
         shape = blocks.number, (recipe.rank or recipe.width) + 1, blocks.size
         matrices = {"weights": weights, "head": np.zeros(shape, np.float32)}
@@ -167,10 +169,13 @@ class Learner:
         head = expand(self.grid, self.layout, self._laplacian, raw, self.scales.unit_price)
         if self.anchors is None:
             head = head.at[: self.grid.n_bus, -1].add(self.scales.price)
-        features = jax.tree.map(jnp.asarray, self.scales.features)
-        return Model(
+        features, of_changes = jax.tree.map(
+            jnp.asarray, (self.scales.features, self.scales.change_features)
+        )
+        model = Model(
             features, matrices["weights"], head, log_kappa, self.layout, self.anchors, self._network
         )
+        return replace(model, change_features=of_changes)
 
     def _gradients(self, state: State, batch: Batch, softness: Array | None) -> tuple:
         """(bounds, gradient in the matrices, gradient in log kappa)"""

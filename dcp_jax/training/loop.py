@@ -94,7 +94,7 @@ def _fit(
         "envelope": asdict(load_envelope(task.source.loads)),
         "change_envelope": asdict(task.source.change_envelope()),
     }
-    best_bounds = -np.inf if checkpoint is None else checkpoint.state["best_bounds"]
+    best_bounds = np.array([-np.inf]) if checkpoint is None else checkpoint.state["best_bounds"]
 
     def save(train_bound: float | None) -> bool:
         """Checkpoint, unless the training has diverged."""
@@ -104,6 +104,9 @@ def _fit(
         if not all(np.isfinite(x).all() for x in jax.tree.leaves((bounds, state))):
             return False
         stored, improved, mean = model_to_tree(model), beats(bounds, best_bounds), score(bounds)
+        if step and not any(row["improved"] for row in metrics[1:]):
+            # The start's one price can be almost exact on most instances, and useless on the rest.
+            improved |= bool(bounds.mean() > best_bounds.mean())
         best_bounds = bounds if improved else best_bounds
         row = {"step": step, "seconds": time.monotonic() - started, "validation_bound": mean}
         train_bound = mean if train_bound is None else train_bound

@@ -1,5 +1,6 @@
 """Typical sizes of the loads, prices and costs, found without a solver."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,11 +9,12 @@ from dcp_jax.completion import largest_cost
 from dcp_jax.completion.units import finite_range, segments
 from dcp_jax.grid.changes import changed_grid
 from dcp_jax.grid.model import Array, Grid
+from dcp_jax.predictor.change_features import LOSSES, ChangeFeatures
 from dcp_jax.predictor.network import Features
 from dcp_jax.training.batches import Source
 
 _SAMPLE = 500
-_LOSSES = 1.02
+_BLUR = 0.02  # of the typical price
 
 
 class Scales(NamedTuple):
@@ -21,6 +23,7 @@ class Scales(NamedTuple):
     unit_price: float  # a positive price of the grid's order of magnitude
     cost: float  # $/h: the mean demand at `unit_price`
     cap: float  # $/h: about the dearest dispatch, above which a bound shows infeasibility
+    change_features: ChangeFeatures | None
 
 
 def measure(source: Source) -> Scales:
@@ -29,13 +32,14 @@ def measure(source: Source) -> Scales:
     varying = np.flatnonzero(np.ptp(single, axis=0) > 0)
     raw = np.column_stack([pd.sum(axis=1), single[:, varying]])
     features = _features(varying, raw)
-    price, dearest = _merit_order(grid, _LOSSES * raw[:, 0].mean())
+    price, dearest = _merit_order(grid, LOSSES * raw[:, 0].mean())
     # Free generation can cover the demand while congestion still calls on the dear units.
     unit_price = max(abs(price), 0.1 * dearest) or 1.0
     cost = unit_price * (abs(pd).sum(axis=1).mean() or 1.0)
     rows = range(0, len(pd), 8 if changes.given else len(pd))
     cap = max(largest_cost(changed_grid(grid, changes.take(row))) for row in rows)
-    return Scales(features, price, unit_price, cost, cap)
+    of_changes = _change_features(source, unit_price) if changes.given and grid.n_gen else None
+    return Scales(features, price, unit_price, cost, cap, of_changes)
 
 
 def _features(varying: Array, raw: Array) -> Features:
@@ -45,6 +49,28 @@ def _features(varying: Array, raw: Array) -> Features:
     # Loads that only move together leave rounding noise, which must not be blown up.
     spread = np.maximum((centred - np.outer(total, slope)).std(axis=0), 0.1 * raw.std(axis=0))
     return Features(varying, raw.mean(axis=0), slope, 1 / np.maximum(spread, 1e-9))
+
+
+def _change_features(source: Source, unit_price: float) -> ChangeFeatures:
+    grid, (pd, _, changes) = source.grid, source.sample(_SAMPLE)
+    gen, ceiling = grid.gen, 2 * abs(pd).sum(axis=1).max() + 1
+    branches, generators = np.split(source.change_envelope().may_fail, [grid.n_branch])
+    pmin, pmax = np.clip([gen.pmin, gen.pmax], -ceiling, ceiling)
+    start = gen.cost.c1 + 2 * gen.cost.c2 * pmin
+    end = gen.cost.c1 + 2 * gen.cost.c2 * pmax + gen.cost.kink.sum(axis=1)
+    parts = np.flatnonzero(branches), np.flatnonzero(generators)
+    blur, unknown = np.array(_BLUR * unit_price), [np.zeros(0)] * 4
+    features = ChangeFeatures(*parts, pmin, pmax, start, end, blur, np.array(ceiling), *unknown)
+
+    market = features.market(pd, changes)
+    used = np.ptp(market, axis=0) > 1e-9
+    used[1:] &= np.tile(np.maximum(abs(pmin), abs(pmax)) > 0, 4)  # not a condenser's cost
+    varying, spread = np.flatnonzero(used), market.std(axis=0)[used]
+    # As among the loads, each kind of column weighs as much in all as the price does alone.
+    kind = (varying - 1) // grid.n_gen + 1
+    weight = spread / np.sqrt(np.bincount(kind, spread**2))[kind]
+    mean = market.mean(axis=0)[used]
+    return replace(features, varying=varying, mean=mean, scale=1 / spread, weight=weight)
 
 
 def _merit_order(grid: Grid, demand: float) -> tuple[float, float]:

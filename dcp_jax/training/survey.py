@@ -1,4 +1,4 @@
-"""Find the few thermal and angle limits that bind, so that only their multipliers are predicted.
+"""Find the few limits that bind, so that only their multipliers are predicted.
 
 Every output adds noise to the training and time to the proxy. Leaving a limit out can only weaken
 the bound.
@@ -14,6 +14,7 @@ from dcp_jax.io.progress import progress_bar
 from dcp_jax.predictor.layout import Layout
 from dcp_jax.predictor.model import Model, predict
 from dcp_jax.training.config import Recipe
+from dcp_jax.training.flows import implied_flows
 from dcp_jax.training.learner import ROUND, Learner, Task
 from dcp_jax.xla.batching import batch_of_one
 from dcp_jax.xla.compiling import quick_jit
@@ -23,6 +24,9 @@ ADAM: dict[str, Any] = {"block": 0, "learning_rate": 3e-3, "input_rate": 4.0}  #
 _SAMPLE = 256
 _STANDS_OUT = 1.5e-5  # of the cost; a limit whose multiplier is charged more than this is kept
 _FEWEST = 8  # branch ends
+# An end's current gets a multiplier if this quantile of it is above this share of its rating.
+_OFTEN, _LOADED = 0.85, 0.92
+_ONE_IN = 20  # at most one end in so many
 
 
 def stakes(grid: Grid, layout: Layout, outputs: Array) -> dict[str, Array]:
@@ -45,28 +49,54 @@ def train_unsaved(task: Task, layout: Layout, title: str, show: bool) -> Model:
 
 
 def survey(task: Task, show: bool) -> Layout:
-    """Train briefly with Adam on every limit, and keep those whose multipliers stand out."""
+    """Train briefly with Adam on the grid's own limits, and keep those that matter."""
     grid, recipe = task.grid, task.recipe
-    layout = recipe.full_layout(grid)
+    full = recipe.full_layout(grid)
     if not recipe.survey_steps:
-        return layout
-    layout = replace(layout, listed={k: x for k, x in layout.listed.items() if k != "cuts"})
+        return full
     brief = Recipe(
         recipe.completion, recipe.survey_steps, batch_size=recipe.batch_size, decay=0.0, **ADAM
     )
-    model = train_unsaved(task._replace(recipe=brief), layout, "finding binding limits", show)
-    outputs = np.asarray(quick_jit(predict)(model, *task.source.sample(_SAMPLE)))
-    sizes = {
-        name: np.quantile(x, 0.99, axis=1) for name, x in stakes(grid, layout, outputs).items()
-    }
-    # Most limits are slack, so the median is the level of the training's noise.
+    own = brief.full_layout(grid)
+    model = train_unsaved(task._replace(recipe=brief), own, "finding binding limits", show)
+    return chosen_limits(task, model)
+
+
+def chosen_limits(task: Task, model: Model) -> Layout:
+    """The layout to train, from a rough model that has all of the grid's own limits."""
+    grid, full, batch = task.grid, task.recipe.full_layout(task.grid), task.source.sample(_SAMPLE)
+    listed = _standing_out(task, model.layout, np.asarray(quick_jit(predict)(model, *batch)))
+    if full.completion != "cholesky" or not (full.strengthened or len(full.listed["ratings"])):
+        return replace(full, listed=listed)
+    # A multiplier on a current is slow to rise from 0, so these are chosen by the flows instead.
+    flows = implied_flows(task, model, batch)
+    current = np.quantile(flows.current, _OFTEN, axis=0)
+    listed["ratings"] = np.union1d(listed["ratings"], _most_loaded(current, grid.current_limits))
+    if full.strengthened:
+        loaded = np.union1d(listed["thermal"], _most_loaded(current, grid.smax))
+        listed["currents"] = np.intersect1d(loaded, full.listed["currents"])
+        # A lifted cut matters only where the branch's angle is tight.
+        tight = np.unique(listed["angles"] % grid.n_branch)
+        listed["cuts"] = np.append(tight, tight + grid.n_branch)
+    return replace(full, listed=listed, flows=flows.usual(grid))
+
+
+def _standing_out(task: Task, layout: Layout, outputs: Array) -> dict[str, Array]:
+    """By family, the limits whose multipliers rise above the training's noise."""
+    found = stakes(task.grid, layout, outputs)
+    sizes = {name: np.quantile(x, 0.99, axis=1) for name, x in found.items()}
+    # Most limits are slack, so the median is the level of the noise.
     noise = np.median(np.append(sizes.get("thermal", ()), 0))
     threshold = max(_STANDS_OUT * task.scales.cost, 20 * noise)
     listed = dict(layout.listed)
     for name, size in sizes.items():
         count = max(_FEWEST * (name == "thermal"), np.sum(size > threshold))
         listed[name] = np.sort(listed[name][np.argsort(-size)[:count]])
-    if layout.strengthened:  # a lifted cut matters only where the branch's angle is tight
-        tight = np.unique(listed["angles"] % grid.n_branch)
-        listed["cuts"] = np.append(tight, tight + grid.n_branch)
-    return replace(layout, listed=listed)
+    return listed
+
+
+def _most_loaded(current: Array, rating: Array) -> Array:
+    """Positions of the ends whose (2, branches) current is near their rating or above it."""
+    loading = np.ravel(current / np.maximum(rating, 1e-9))
+    count = min(np.sum(loading > _LOADED), _FEWEST + len(loading) // _ONE_IN)
+    return np.sort(np.argsort(-loading)[:count])

@@ -41,5 +41,5 @@ def score(bounds: Array) -> float:
 
 
 def beats(bounds: Array, others: Array) -> bool:
-    """Whether a model is tighter than another on at least as many instances as it is looser."""
-    return bool(np.sum(bounds > others) >= np.sum(bounds < others))
+    """Whether a model scores higher than another, or is tighter at least as often as looser."""
+    return bool(np.sum(bounds > others) >= np.sum(bounds < others)) or score(bounds) > score(others)

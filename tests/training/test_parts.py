@@ -4,6 +4,7 @@ import numpy as np
 from dcp_jax.loads import sample_splits
 from dcp_jax.training import soap
 from dcp_jax.training.batches import Source
+from dcp_jax.training.validation import beats
 
 
 def test_soap_steps_along_the_gradients_own_axes():
@@ -35,3 +36,10 @@ def test_a_small_set_is_stretched_and_a_large_one_is_not(small_grid):
 
     assert share_made_up(100) > 0.7
     assert share_made_up(5000) == 0
+
+
+def test_a_large_gain_on_a_minority_beats_a_slight_loss_on_the_rest():
+    start = np.full(10, 100.0)
+    assert beats(np.r_[np.full(6, 99.99), np.full(4, 130.0)], start)
+    # Bounds that soar on a few instances show only that those are infeasible.
+    assert not beats(np.r_[np.full(8, 99.99), np.full(2, 1e6)], start)
