@@ -1,7 +1,7 @@
 """The limits of a branch that are linear in w = |V|^2 at its ends and W = V_f conj(V_t).
 
-docs/verification.md says why each holds at every feasible AC point. They are written here from their
-definitions, apart from the completion and the verifier, so that a solve tests both.
+docs/verification.md says why each holds at every feasible AC point. They are written here from
+their definitions, apart from the completion and the verifier, so that a solve tests both.
 """
 
 from dataclasses import dataclass
