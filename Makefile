@@ -10,11 +10,12 @@ BIN := $(VENV)/bin
 USER_SETUP := $(VENV)/.installed-$(or $(EXTRAS),base)
 DEV_SETUP := $(VENV)/.installed-dev
 
-.PHONY: help train test bench lint lock
+.PHONY: help train test sanitize bench lint lock
 
 help:
 	@echo 'make train CASE=goc500 [ARGS="--costs linear"] [EXTRAS=cuda12]   train a proxy'
 	@echo 'make test [ARGS=tests/cli]   run the tests'
+	@echo 'make sanitize                test the C++ kernels under sanitizers (Linux, g++)'
 	@echo 'make bench [ARGS=--help]     time the proxy against the solvers'
 	@echo 'make lint                    check style and types'
 	@echo 'make lock [ARGS=--upgrade]   bring requirements.lock up to date with pyproject.toml'
@@ -27,6 +28,12 @@ bench: $(USER_SETUP)
 
 test: $(DEV_SETUP)
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)
+
+# Python was built without the sanitizer, so its library is loaded first. Python's leaks are not ours.
+sanitize: $(DEV_SETUP)
+	CXX='g++ -g -fsanitize=address,undefined -fno-sanitize-recover=all' ASAN_OPTIONS=detect_leaks=0 \
+		LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
+		$(BIN)/python -m pytest --capture=sys tests/native/test_fused.py tests/completion $(ARGS)
 
 lint: $(DEV_SETUP)
 	$(BIN)/ruff check .
