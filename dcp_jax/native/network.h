@@ -1,9 +1,9 @@
-// A proxy's network on a group of tiles: `Features` and `Mlp` of predictor/network.py, and the head.
+// A proxy's network on a group of tiles: `Mlp` of predictor/network.py, and the head.
 // A block of weights serves the whole group while it is in the cache. Sums run in the same order
 // for a tile and for one instance.
 #pragma once
 
-#include "bound.h"
+#include "features.h"
 
 namespace dcp {
 
@@ -13,20 +13,16 @@ constexpr int kHeadStep = 8;    // the head's rows are stored in blocks of this 
 typedef float Floats __attribute__((vector_size(4 * kFloats), aligned(4), may_alias));
 typedef int32_t Bits __attribute__((vector_size(4 * kFloats)));
 
-struct Feature {
-  int64_t source;  // among the loads; the first feature is their total instead
-  double mean, slope, scale, weight, reach;
-};
-
 struct Layer {
   int64_t inputs, width, kind;
 };
 enum LayerKind { kSilu, kResidualSilu, kCode };
 
 struct Network {
-  Table<Feature> features;
+  Features features;
   Table<Layer> layers;
   Table<float> kernels;  // each (width / kLayerStep, inputs + 1, kLayerStep); the bias is last
+  Table<float> outages;  // (branches + generators, first width) what each adds to the first layer
   Table<double> head;    // (outputs / kHeadStep, code + 1, kHeadStep)
 };
 
@@ -44,8 +40,8 @@ inline Floats silu(Floats x) {
 
 // out[instance][unit] from in[instance * across + input * along], for W instances at a time.
 template <int W>
-void apply_layer(const Layer& layer, const float* kernel, int64_t instances, const float* in,
-                 int64_t across, int64_t along, float* out) {
+void multiply(const Layer& layer, const float* kernel, int64_t instances, const float* in,
+              int64_t across, int64_t along, float* out) {
   const int64_t inputs = layer.inputs, width = layer.width;
   for (int64_t unit = 0; unit < width; unit += 2 * kFloats) {
     const float* block = kernel + unit / kLayerStep * (inputs + 1) * kLayerStep + unit % kLayerStep;
@@ -68,7 +64,10 @@ void apply_layer(const Layer& layer, const float* kernel, int64_t instances, con
       }
     }
   }
-  for (int64_t k = 0; k < instances * width; k += kFloats) {
+}
+
+inline void activate(const Layer& layer, int64_t instances, const float* in, float* out) {
+  for (int64_t k = 0; k < instances * layer.width; k += kFloats) {
     Floats& x = *reinterpret_cast<Floats*>(out + k);
     x = layer.kind == kCode ? x * (1.f + 0.5f * (x < 0.f ? -x : x)) : silu(x);
     if (layer.kind == kResidualSilu) x += *reinterpret_cast<const Floats*>(in + k);
@@ -97,43 +96,31 @@ inline void apply_head(const double* block, const double* code, int64_t length, 
   }
 }
 
-inline void write_floats(double x, float* to) { *to = x; }
-
-inline void write_floats(Lanes x, float* to) {
-  typedef float Narrow __attribute__((vector_size(4 * kLanes), aligned(4), may_alias));
-  *reinterpret_cast<Narrow*>(to) = __builtin_convertvector(x, Narrow);
-}
-
-// One tile's inputs of the network, which lie `along` floats apart.
-template <class V>
-void write_features(const Network& network, const V* load, int64_t n, float* in, int64_t along) {
-  V total{};
-  for (int64_t bus = 0; bus < n; ++bus) total += load[bus];
-  const V level = total - network.features[0].mean;
-  for (int64_t i = 0; i < network.features.size; ++i) {
-    const Feature& f = network.features[i];
-    const V centred = i ? load[f.source] - f.mean : level;
-    const V x = clip((centred - f.slope * level) * f.scale, all<V>(-f.reach), all<V>(f.reach));
-    write_floats(x * f.weight, in + i * along);
-  }
-}
-
 // Fill each tile's `y`, which has room for `outputs` rounded up to a whole block of the head.
-template <class V>
-void predict(const Network& network, Table<Instances<V>> tiles, int64_t n_bus, int64_t outputs) {
+// each_outage(f) calls f(instance, part) for whatever is out: these inputs are nearly all 0.
+template <class V, class EachOutage>
+void predict(const Network& network, Table<Instances<V>> tiles, int64_t n_bus, int64_t outputs,
+             EachOutage each_outage) {
   constexpr int W = Tile<V>::kWidth;
   const int64_t instances = W * tiles.size;
-  int64_t widest = network.features.size;
+  int64_t widest = network.features.size();
   for (const Layer& layer : network.layers) widest = std::max(widest, layer.width);
   float *in = scratch<float, Network>(2 * instances * widest), *out = in + instances * widest;
   for (int64_t t = 0; t < tiles.size; ++t) {
-    write_features(network, tiles[t].load, n_bus, in + t * W, instances);
+    write_features(network.features, tiles[t], n_bus, in + t * W, instances);
   }
 
   const float* kernel = network.kernels.data;
   int64_t across = 1, along = instances;
   for (const Layer& layer : network.layers) {
-    apply_layer<W>(layer, kernel, instances, in, across, along, out);
+    multiply<W>(layer, kernel, instances, in, across, along, out);
+    if (&layer == network.layers.data && network.outages.size) {
+      each_outage([&](int64_t instance, int64_t part) {
+        const float* row = network.outages.data + part * layer.width;
+        for (int64_t k = 0; k < layer.width; ++k) out[instance * layer.width + k] += row[k];
+      });
+    }
+    activate(layer, instances, in, out);
     kernel += (layer.inputs + 1) * layer.width;
     across = layer.width, along = 1;
     std::swap(in, out);

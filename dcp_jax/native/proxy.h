@@ -50,18 +50,24 @@ V* gather(Rows<double> rows, Tile<V> tile, int64_t length, V*& room) {
   return values;
 }
 
-// The same for statuses, of which few are 0.
+// Call f(instance counted from `first`, part) for each status that is 0. Few are.
+template <class F>
+void each_zero(Rows<uint8_t> rows, int64_t first, int64_t count, int64_t length, F f) {
+  for (int64_t k = 0; rows.data && k < count; ++k) {
+    const uint8_t *row = rows[first + k], *at = row;
+    while ((at = static_cast<const uint8_t*>(std::memchr(at, 0, row + length - at)))) {
+      f(k, at++ - row);
+    }
+  }
+}
+
 template <class V>
 V* gather(Rows<uint8_t> rows, Tile<V> tile, int64_t length, V*& room) {
   if (!rows.data) return nullptr;
   V* values = std::exchange(room, room + length);
   std::fill_n(values, length, all<V>(1));
-  for (int k = 0; k < tile.count; ++k) {
-    const uint8_t *row = rows[tile.first + k], *at = row;
-    while ((at = static_cast<const uint8_t*>(std::memchr(at, 0, row + length - at)))) {
-      lane(values[at++ - row], k) = 0;
-    }
-  }
+  each_zero(rows, tile.first, tile.count, length,
+            [&](int64_t k, int64_t part) { lane(values[part], k) = 0; });
   return values;
 }
 
@@ -90,7 +96,11 @@ void bound_group(const Proxy& proxy, const Job& job, int64_t first, int64_t end)
     at.cost_factor = gather(job.cost_factor, tile, n_gen, room);
     at.y = std::exchange(room, room + outputs + kHeadStep);
   }
-  predict<V>(proxy.network, {tiles, count}, n, outputs);
+  predict<V>(proxy.network, {tiles, count}, n, outputs, [&](auto f) {
+    each_zero(job.branch_status, first, end - first, m, f);
+    each_zero(job.gen_status, first, end - first, n_gen,
+              [&](int64_t k, int64_t generator) { f(k, m + generator); });
+  });
 
   for (int64_t t = 0; t < count; ++t) {
     const Tile<V> tile = tile_at(t);

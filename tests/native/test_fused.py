@@ -12,6 +12,7 @@ import dcp_jax as dcp
 from dcp_jax import native
 from dcp_jax.completion.objective import ROUNDING, Completed, rounding_margin
 from dcp_jax.limits import FAMILIES, multipliers_of
+from dcp_jax.predictor.change_features import ChangeFeatures
 from dcp_jax.predictor.inference import candidate
 from dcp_jax.predictor.layout import Layout
 from dcp_jax.predictor.model import Model, changed_columns
@@ -42,15 +43,28 @@ def plain_grid(seed, limited):
     )
 
 
-def random_model(grid, network, scale=100.0):
+def random_change_features(grid):
+    rng, gen = np.random.default_rng(3), grid.gen
+    start, varying = rng.uniform(500, 2000, grid.n_gen), np.arange(4 * grid.n_gen)
+    scale = np.where(varying, 1.0, 1e-3)  # the first column is the price
+    standard = rng.random(len(varying)), scale, rng.random(len(varying))
+    offers = gen.pmin.clip(-2), gen.pmax.clip(max=2), start, start + rng.uniform(0, 99, grid.n_gen)
+    parts = np.arange(1, grid.n_branch, 2), np.arange(1, grid.n_gen)
+    return ChangeFeatures(*parts, *offers, np.array(50.0), np.array(3.0), varying, *standard)
+
+
+def random_model(grid, network, scale=100.0, reads_changes=False):
     rng, layout = np.random.default_rng(0), Layout.full(grid, "cholesky", strengthened=True)
     varying = np.arange(1, 2 * grid.n_bus, 2)
     features = Features(varying, *rng.uniform(0, 8, (3, len(varying) + 1)))
-    shapes = jax.eval_shape(network.init, jax.random.key(0), np.float32(features.mean))["params"]
+    extra = random_change_features(grid) if reads_changes else None
+    inputs = np.zeros(len(features.mean) + (extra.size if extra else 0), np.float32)
+    shapes = jax.eval_shape(network.init, jax.random.key(0), inputs)["params"]
     weights = jax.tree.map(lambda x: np.float32(rng.normal(0, 0.2, x.shape)), shapes)
     head = scale * rng.normal(size=(layout.size(grid), (network.rank or network.width) + 1))
     head[: grid.n_bus, -1] += 1500
-    return Model(features, weights, head, rng.normal(-1, 0.5, grid.n_bus), layout, None, network)
+    log_kappa = rng.normal(-1, 0.5, grid.n_bus)
+    return Model(features, weights, head, log_kappa, layout, None, network, change_features=extra)
 
 
 def random_loads(grid, count=COUNT):
@@ -69,8 +83,8 @@ def random_changes(grid):
     )
 
 
-def proxy_for(grid, network=Mlp(40, 2, 5), scale=100.0):  # noqa: B008 (frozen)
-    return Proxy(grid, random_model(grid, network, scale), None, "default")
+def proxy_for(grid, network=Mlp(40, 2, 5), **options):  # noqa: B008 (frozen)
+    return Proxy(grid, random_model(grid, network, **options), None, "default")
 
 
 @pytest.mark.parametrize(
@@ -78,7 +92,7 @@ def proxy_for(grid, network=Mlp(40, 2, 5), scale=100.0):  # noqa: B008 (frozen)
 )
 def test_the_kernel_agrees_with_jax_and_its_duals_verify(seed, changed, network):
     grid = plain_grid(seed, limited=changed)
-    proxy, (pd, qd) = proxy_for(grid, network), random_loads(grid)
+    proxy, (pd, qd) = proxy_for(grid, network, reads_changes=changed), random_loads(grid)
     changes = random_changes(grid) if changed else dcp.Changes()
     assert [family for family, _ in proxy._model.layout.families] == list(FAMILIES)
     assert proxy._fused.takes(changes)
@@ -94,6 +108,14 @@ def test_the_kernel_agrees_with_jax_and_its_duals_verify(seed, changed, network)
         dual = jax.tree.map(itemgetter(row), duals)
         check = dcp.verify_dual(dcp.apply_changes(grid, own), dual, pd[row], qd[row])
         assert check.ok and check.bound == pytest.approx(dual.bound, rel=1e-9)
+
+
+def test_a_network_that_reads_changes_takes_those_left_out_as_unchanged():
+    grid = plain_grid(1, limited=True)
+    proxy, (pd, qd) = proxy_for(grid, reads_changes=True), random_loads(grid)
+    running = np.ones(grid.n_gen)
+    same = dcp.Changes(np.ones(grid.n_branch), running, cost_factor=running)
+    np.testing.assert_allclose(proxy.bound(pd, qd), proxy.bound(pd, qd, changes=same), rtol=1e-11)
 
 
 def test_the_rounding_margin_is_at_least_that_of_the_jax_form(monkeypatch):
@@ -125,8 +147,8 @@ def test_outputs_that_overflow_give_no_bound(scale):
 
 def test_threads_jobs_and_memory_layouts_do_not_change_a_bound(monkeypatch):
     grid = plain_grid(0, limited=True)
-    proxy, (pd, qd) = proxy_for(grid), random_loads(grid, 203)
-    status = np.arange(grid.n_branch) != 2
+    proxy, (pd, qd) = proxy_for(grid, reads_changes=True), random_loads(grid, 203)
+    status = np.arange(grid.n_branch) != 3
     rows = dcp.Changes(branch_status=np.tile(status, (203, 1)))
     expected = proxy.bound(pd, qd, changes=rows)
     monkeypatch.setattr(fused, "_PER_THREAD", 1)
@@ -153,3 +175,10 @@ def test_a_damaged_model_never_reaches_the_kernel():
     for damage in ({"head": model.head[1:]}, {"features": beyond}, {"network": Mlp(9, 1, 2)}):
         with pytest.raises(dcp.DcpError, match="do not fit"):
             fused.fuse(grid, replace(model, **damage))
+    model = random_model(grid, Mlp(8, 1, 2), reads_changes=True)
+    for name in ("branches", "generators", "varying"):
+        beyond = {name: getattr(model.change_features, name) + 100}
+        with pytest.raises(dcp.DcpError, match="do not fit"):
+            fused.fuse(
+                grid, replace(model, change_features=replace(model.change_features, **beyond))
+            )

@@ -7,6 +7,7 @@ import ctypes
 import os
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -31,7 +32,6 @@ _PER_JOB = 2**24  # Ctrl-C is noticed between jobs
 def fuse(grid: Grid, model: Model) -> "Fused | None":
     """The kernel for this proxy, or None if it has none."""
     plain_model = model.layout.completion == "cholesky" and model.anchors is None
-    plain_model &= getattr(model, "change_features", None) is None
     plain_units = not grid.n_dcline and grid.gen.capability is None
     if not (plain_model and plain_units and native.available()):
         return None
@@ -49,8 +49,8 @@ class Fused:
         gen = grid.gen
         self._limited = np.isfinite([gen.pmin, gen.pmax, gen.qmin, gen.qmax]).all()
         tables = *completion_tables(grid, model), *network_tables(grid, model)
-        self._tables = [np.ascontiguousarray(table) for table in tables]
-        self._proxy = _struct([x for t in self._tables for x in (t.ctypes.data, len(t))])
+        kept = [np.ascontiguousarray(table) for table in tables]
+        self._proxy = _struct([x for table in kept for x in (table.ctypes.data, len(table))], kept)
         self._kernel = native.library().dcp_bound
 
     def takes(self, changes: Changes) -> bool:
@@ -78,24 +78,23 @@ class Fused:
             x if x is None else _readable(x, (count, width), kind)
             for x, width, kind in zip(given, self._widths, "dd??ddd", strict=True)
         ]
+        arrays += bound, outputs
         rows: list[int] = []  # the `Rows` of a `Job` in native/proxy.h
-        for x in (*arrays, bound, outputs):
+        for x in arrays:
             rows += (0, 0) if x is None else (x.ctypes.data, x.strides[0])
         step = max(_PER_JOB // self._buses, 64)
         for first in range(0, count, step):
             end = min(first + step, count)
-            self._share(_struct([first, end, *rows]), (end - first) * self._buses // _PER_THREAD)
+            job = _struct([first, end, *rows], arrays)
+            self._share(job, (end - first) * self._buses // _PER_THREAD)
         return bound
 
     def _share(self, job: ctypes.Array, threads: int) -> None:
         """Run a job here and on other threads; ctypes releases the interpreter's lock."""
         others = range(min(threads, cores()) - 1) if threads > 1 else ()
         helpers = [_pool(os.getpid()).submit(self._kernel, self._proxy, job) for _ in others]
-        try:
-            failed = self._kernel(self._proxy, job)
-        finally:  # the job's arrays must outlive every thread that works on it
-            others_failed = [helper.result() for helper in helpers if not helper.cancel()]
-        if failed or any(others_failed):
+        failed = self._kernel(self._proxy, job)
+        if failed or any(helper.result() for helper in helpers if not helper.cancel()):
             raise MemoryError("no memory for a tile of bounds")
 
 
@@ -105,8 +104,11 @@ def as_candidate(grid: Grid, layout: Layout, bound: Array, outputs: Array) -> Ca
     return Candidate(bound[:, 0], with_multipliers(layout.prices(grid, parts), parts.limits))
 
 
-def _struct(words: list[int]) -> ctypes.Array:
-    return (ctypes.c_int64 * len(words))(*words)
+def _struct(words: list[int], arrays: list[Array]) -> ctypes.Array:
+    """It keeps the arrays that it points to alive, for a thread that works on after Ctrl-C."""
+    struct: Any = (ctypes.c_int64 * len(words))(*words)
+    struct.arrays = arrays
+    return struct
 
 
 def _readable(x: Array, shape: tuple[int, int], kind: str) -> Array:

@@ -1,4 +1,4 @@
-"""A grid and a model as the tables that native/bound.h and native/network.h read.
+"""A grid and a model as the tables that native/bound.h, features.h and network.h read.
 
 A table has a row per part, and a column per field of the C++ struct that is named above it.
 Those comments list the fields in order: "Bus: head, ..." stands for `struct Bus` in bound.h.
@@ -18,6 +18,7 @@ from dcp_jax.grid.model import Array, Grid
 from dcp_jax.limits import Family
 from dcp_jax.limits.family import Inequality
 from dcp_jax.limits.thermal import Thermal
+from dcp_jax.predictor.change_features import BISECTIONS, LOSSES
 from dcp_jax.predictor.layout import Layout
 from dcp_jax.predictor.model import Model
 from dcp_jax.predictor.network import REACH
@@ -104,25 +105,62 @@ def _require(fits: bool) -> None:
         raise DcpError("the model's arrays do not fit its network or its grid")
 
 
+def _require_positions(positions: Array, count: int) -> None:
+    _require(bool(((positions >= 0) & (positions < count)).all()))
+
+
+def _feature_tables(grid: Grid, model: Model) -> list[Array]:
+    """The members of `Features`, in order."""
+    loads, changes = model.features, model.change_features
+    _require_positions(loads.varying, 2 * grid.n_bus)
+    # Feature: source, mean, slope, scale, weight, reach
+    source, count = np.r_[0, loads.varying], len(loads.varying)
+    weight = np.r_[1, np.full(count, max(1, count) ** -0.5)]
+    of_loads = _table([source], loads.mean, loads.slope, loads.scale, weight, REACH)
+    if changes is None:
+        return [of_loads, *np.zeros((3, 0))]
+    _require_positions(changes.varying, 1 + 4 * grid.n_gen)
+    of_market = _table([changes.varying], changes.mean, 0.0, changes.scale, changes.weight, REACH)
+    offers = _table([], changes.pmin, changes.pmax, changes.start, changes.end)  # Offer
+    market = _table([BISECTIONS], LOSSES, changes.blur, changes.ceiling)  # Market
+    _require(len(offers) == grid.n_gen and len(of_market) == len(changes.varying))
+    return [of_loads, of_market, offers, market]
+
+
+def _outage_parts(grid: Grid, model: Model) -> Array:
+    """The parts whose outage is an input of the network, counting branches and then generators."""
+    if (changes := model.change_features) is None:
+        return np.zeros(0, int)
+    _require_positions(changes.branches, grid.n_branch)
+    _require_positions(changes.generators, grid.n_gen)
+    return np.r_[changes.branches, grid.n_branch + changes.generators].astype(int)
+
+
 def network_tables(grid: Grid, model: Model) -> list[Array]:
     """The members of `Network`, in order."""
-    found, mlp = model.features, model.network
-    # Feature: source, mean, slope, scale, weight, reach
-    weight = np.r_[1, np.full(len(found.varying), max(1, len(found.varying)) ** -0.5)]
-    source = np.r_[0, found.varying]
-    features = _table([source], found.mean, found.slope, found.scale, weight, REACH)
+    features, parts, mlp = _feature_tables(grid, model), _outage_parts(grid, model), model.network
     hidden = _RESIDUAL_SILU if mlp.rank else _SILU
     kinds = {"input": _SILU} | {f"hidden{k}": hidden for k in range(1, mlp.depth)}
     kinds |= {"code": _CODE} if mlp.rank else {}
-    layers, kernels, inputs = [], [], len(features)
+    kernels, inputs = {}, len(features[0]) + len(parts) + len(features[1])
     for name, kind in kinds.items():
-        kernel, width = model.weights[name]["kernel"], mlp.rank if kind == _CODE else mlp.width
-        _require(np.shape(kernel) == (inputs + 1, width))
-        blocks = _in_blocks(np.asarray(kernel, np.float32), _LAYER_STEP)
-        layers.append((inputs, len(blocks) * _LAYER_STEP, kind))  # Layer
-        kernels.append(blocks.ravel())
+        kernels[name] = np.asarray(model.weights[name]["kernel"], np.float32)
+        width = mlp.rank if kind == _CODE else mlp.width
+        _require(kernels[name].shape == (inputs + 1, width))
         inputs = width
     _require(np.shape(model.head) == (model.layout.size(grid), inputs + 1))
-    _require(((source >= 0) & (source < 2 * grid.n_bus)).all())
+
+    # The first layer's rows for outages are looked up instead of multiplied.
+    rows, count = len(features[0]) + np.arange(len(parts)), grid.n_branch + grid.n_gen
+    outages = add_rows(
+        np.zeros((count if len(parts) else 0, mlp.width), np.float32), parts, kernels["input"][rows]
+    )
+    outages = np.pad(outages, ((0, 0), (0, -mlp.width % _LAYER_STEP)))
+    kernels["input"] = np.delete(kernels["input"], rows, axis=0)
+
+    blocks = [_in_blocks(kernel, _LAYER_STEP) for kernel in kernels.values()]
+    # Layer: inputs, width, kind
+    sizes = [x.shape[1] - 1 for x in blocks], [len(x) * _LAYER_STEP for x in blocks]
+    layers = _table([*sizes, list(kinds.values())])
     head = _in_blocks(np.asarray(model.head, float).T, _HEAD_STEP)
-    return [features, np.array(layers, np.int64), np.concatenate(kernels), head.ravel()]
+    return [*features, layers, np.concatenate(blocks, axis=None), outages.ravel(), head.ravel()]
