@@ -25,9 +25,15 @@ class Topology:
 
     def __post_init__(self) -> None:
         for field in fields(self):
-            indices = np.array(getattr(self, field.name), dtype=np.int64)
-            indices.flags.writeable = False
+            # Compiled code and orderings are kept by topology, so an edit would go unnoticed.
+            # Memory that is a `bytes` object cannot be made writable again.
+            given = np.asarray(getattr(self, field.name), dtype=np.int64)
+            indices = np.frombuffer(given.tobytes(), np.int64).reshape(given.shape)
             object.__setattr__(self, field.name, indices)
+
+    def __reduce__(self) -> tuple:
+        """A copy is read-only too."""
+        return Topology, tuple(getattr(self, field.name) for field in fields(self))
 
     @property
     def n_bus(self) -> int:

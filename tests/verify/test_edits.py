@@ -1,5 +1,7 @@
 """Whatever is done to a grid's numbers, the answer is a refusal or a valid bound."""
 
+import copy
+import pickle
 from dataclasses import replace
 
 import jax
@@ -92,3 +94,17 @@ def test_an_edited_grid_gets_a_refusal_or_a_bound_below_a_feasible_cost():
                 assert bound <= cost + 1e-14 * abs(cost), seed
                 tight += bound > cost - 1e-3 * abs(cost)
     assert refused > 100 and tight > 100
+
+
+@pytest.mark.parametrize(
+    "copied", [copy.copy, copy.deepcopy, lambda grid: pickle.loads(pickle.dumps(grid))]
+)
+def test_a_topology_cannot_be_edited_in_place_even_in_a_copy(copied):
+    """Compiled code would go on bounding the old one."""
+    grid = random_grid(0)
+    buses = copied(grid).topology.gen_bus
+    with pytest.raises(ValueError, match="read-only"):
+        buses[0] = 1
+    with pytest.raises(ValueError, match="WRITEABLE"):
+        buses.flags.writeable = True
+    assert copied(grid).topology == grid.topology
