@@ -3,7 +3,7 @@
 // for a tile and for one instance.
 #pragma once
 
-#include "features.h"
+#include "inputs.h"
 
 namespace dcp {
 

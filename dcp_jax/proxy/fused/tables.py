@@ -1,4 +1,4 @@
-"""A grid and a model as the tables that native/bound.h, features.h and network.h read.
+"""A grid and a model as the tables that native/bound.h, inputs.h and network.h read.
 
 A table has a row per part, and a column per field of the C++ struct that is named above it.
 Those comments list the fields in order: "Bus: head, ..." stands for `struct Bus` in bound.h.
