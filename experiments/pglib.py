@@ -34,7 +34,7 @@ class Options:
     buses: int = 1354
     # CPU seconds of solving for each case. One that reached a lower limit is solved again.
     time_limit: float = 300.0
-    # The largest grid whose SDP is solved exactly; in a larger one, cliques are split.
+    # The largest grid that Clarabel solves exactly. Larger ones get --backend newton --block 5.
     exact_buses: int = 1354
     # The folder of pglib.csv, pglib.png, and a file for each case.
     out: Path = Path("results/pglib")

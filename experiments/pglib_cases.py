@@ -50,7 +50,7 @@ def _number(cell: str) -> float | None:
 class Task:
     case: str
     time_limit: float  # CPU seconds; Ipopt may take half, and the relaxation has what is left
-    exact_buses: int  # a larger grid's cliques are split
+    exact_buses: int  # a larger grid's cliques are split, and the newton back end solves it
 
 
 def solve_case(task: Task) -> dict[str, Any]:
@@ -61,8 +61,9 @@ def solve_case(task: Task) -> dict[str, Any]:
     ac = solve(grid, certify=False, prove=False, time_limit=task.time_limit / 2)
     spent = time.process_time() - began
     left = max(task.time_limit - spent, task.time_limit / 2)
-    block = None if grid.n_bus <= task.exact_buses else SMALL_BLOCK
-    relaxed = solve(grid, model="sdp+", prove=False, block=block, time_limit=left)
+    large: dict[str, Any] = {"backend": "newton", "block": SMALL_BLOCK}
+    route = large if grid.n_bus > task.exact_buses else {}
+    relaxed = solve(grid, model="sdp+", prove=False, time_limit=left, **route)
     return {
         "cost": _feasible_cost(grid, ac),
         "bound": relaxed.certified_bound,

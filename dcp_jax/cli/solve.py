@@ -32,7 +32,7 @@ class Options:
     model: Model = "ac"
     # The case's own costs, or those with the quadratic terms dropped, as in the paper.
     costs: Costs = "file"
-    # Ipopt and Clarabel from Python, or PowerModels in Julia.
+    # python: Ipopt and Clarabel. newton: relaxations only, quicker when large. julia: PowerModels.
     backend: Backend = "python"
     # Print JSON.
     json: bool = False

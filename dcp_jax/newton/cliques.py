@@ -24,6 +24,23 @@ class Cliques:
     entries: int  # that they put into the Newton matrix
     whole: bool  # false if some were too large, which weakens the relaxation
 
+    @classmethod
+    def of(cls, topology: Topology, cliques: list[list[int]], whole: bool = True) -> "Cliques":
+        """These sets of buses, and the ends of each branch that none of them holds."""
+        n = topology.n_bus
+        pairs = {(i, j) for clique in cliques for i in clique for j in clique if i < j}
+        ends = zip(topology.f_bus.tolist(), topology.t_bus.tolist(), strict=True)
+        uncovered = sorted({(min(pair), max(pair)) for pair in ends} - pairs)
+        cliques = [*cliques, *map(list, uncovered)]
+        sizes = sorted(set(map(len, cliques)))
+        return cls(
+            buses=n,
+            groups=[np.array([c for c in cliques if len(c) == size]) for size in sizes],
+            pairs=np.sort(np.array([i * n + j for i, j in (*pairs, *uncovered)], np.int64)),
+            entries=sum(len(clique) ** 4 for clique in cliques),
+            whole=whole,
+        )
+
     @property
     def variables(self) -> int:
         return self.buses + 2 * len(self.pairs)
@@ -40,21 +57,10 @@ class Cliques:
 @lru_cache(maxsize=16)
 def find_cliques(topology: Topology) -> Cliques:
     """Those of the completion's factor. Where they are too large, their branches stand for them."""
-    n, columns = topology.n_bus, find_pattern(topology).columns
+    columns = find_pattern(topology).columns
     inside = {c[0] for c in columns if c and len(c) == len(columns[c[0]]) + 1}
     cliques = [[bus, *c] for bus, c in enumerate(columns) if c and bus not in inside]
     cliques.sort(key=len)
     entries = np.cumsum([len(clique) ** 4 for clique in cliques])
-    cliques = cliques[: np.searchsorted(entries, _MOST_ENTRIES)]
-    pairs = {(i, j) for clique in cliques for i in clique for j in clique if i < j}
-    ends = zip(topology.f_bus.tolist(), topology.t_bus.tolist(), strict=True)
-    uncovered = sorted({(min(pair), max(pair)) for pair in ends} - pairs)
-    cliques += map(list, uncovered)
-    sizes = sorted(set(map(len, cliques)))
-    return Cliques(
-        buses=n,
-        groups=[np.array([c for c in cliques if len(c) == size]) for size in sizes],
-        pairs=np.sort(np.array([i * n + j for i, j in (*pairs, *uncovered)], np.int64)),
-        entries=sum(len(clique) ** 4 for clique in cliques),
-        whole=not (entries >= _MOST_ENTRIES).any(),
-    )
+    kept = cliques[: np.searchsorted(entries, _MOST_ENTRIES)]
+    return Cliques.of(topology, kept, whole=len(kept) == len(cliques))

@@ -29,6 +29,7 @@ class Iterate(NamedTuple):
     primal_error: float
     dual_error: float
     prediction: Callable[[], DualPrediction]
+    z: Array
 
 
 class _Cones:
@@ -188,4 +189,5 @@ def _step(program: Program, cones: _Cones, load: Array, at: _Point) -> tuple[_Po
         primal_error=max(abs(unbalanced).max(), abs(undefined).max()),
         dual_error=abs(unsteady).max(),
         prediction=lambda: program.prediction(new.prices, cones.by_block(new.multiplier)),
+        z=new.z,
     )

@@ -17,7 +17,7 @@ from dcp_jax.duals import DualPrediction
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.limits import FAMILIES, Sides
 from dcp_jax.limits.family import Term
-from dcp_jax.newton.cliques import find_cliques
+from dcp_jax.newton.cliques import Cliques, find_cliques
 
 _SPREAD = 0.02  # on the diagonal of a clique's first slack: neighbouring voltages nearly agree
 _ROOM = 1e-8  # added to every scalar limit, so that two that coincide leave an interior
@@ -35,10 +35,17 @@ class Blocks(NamedTuple):
 class Program:
     """For one concrete grid and any load. Costs are divided by `price`, in $/h per unit."""
 
-    def __init__(self, grid: Grid, strengthened: bool, price: float, shedding: float) -> None:
+    def __init__(
+        self,
+        grid: Grid,
+        strengthened: bool,
+        price: float,
+        shedding: float,
+        cliques: Cliques | None = None,
+    ) -> None:
         """`shedding` is the cost of shedding or adding load, as a multiple of `price`."""
         self._grid, self._price, n = grid, price, grid.n_bus
-        self._cliques = cliques = find_cliques(grid.topology)
+        self._cliques = cliques = cliques or find_cliques(grid.topology)
         costs = grid.gen.cost, grid.dcline.cost
         kink = np.concatenate([cost.kink[cost.kink > 0] for cost in costs])
         counts = [cliques.variables, grid.n_gen + grid.n_dcline, grid.n_gen + 2 * grid.n_dcline]
@@ -77,6 +84,11 @@ class Program:
         """The right side of the balance."""
         at, dc = self._grid.topology, self._grid.dcline
         return np.r_[pd + np.bincount(at.dc_t_bus, dc.loss0, len(pd)), qd]
+
+    def primal(self, z: Array) -> tuple[Array, Array, Array]:
+        """W's diagonal, the units' variables, and the load that is shed or added."""
+        n = self._grid.n_bus
+        return z[:n], z[self._cliques.variables : -4 * n], z[-4 * n :]
 
     def prediction(self, prices: Array, multipliers: list[Array]) -> DualPrediction:
         """From the multipliers of the balance, and the flattened ones of each of `blocks`."""

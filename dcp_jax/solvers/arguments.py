@@ -35,8 +35,10 @@ class Settings:
             raise DcpError(f"starts is for the ac model; {self.model} is convex, and needs one")
         if block is not None and not (isinstance(block, Integral) and block >= 3):
             raise DcpError(f"block must be a whole number of at least 3 buses, not {block!r}")
-        if block is not None and (self.model in ("ac", "soc") or self.backend != "python"):
-            raise DcpError("block is for the sdp and sdp+ models of the python back end")
+        if block is not None and (self.model in ("ac", "soc") or self.backend == "julia"):
+            raise DcpError("block is for the sdp and sdp+ models, and not for the julia back end")
+        if (self.model, self.backend) == ("ac", "newton"):
+            raise DcpError("the newton back end solves relaxations; choose soc, sdp or sdp+")
         if limit is not None and not (isinstance(limit, Real) and 0 < float(limit) < np.inf):
             raise DcpError(f"the time limit must be a positive number of seconds, not {limit!r}")
 

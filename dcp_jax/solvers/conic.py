@@ -49,7 +49,7 @@ class ConicSolver:
         self, grid: Grid, model: Model, time_limit: float | None = None, block: int | None = None
     ) -> None:
         self._grid, self._time_limit = grid, time_limit
-        cliques, self.block = _cliques(grid, model, block)
+        cliques, self.block = choose_cliques(grid, model, block)
         self._lifting = Lifting(grid, cliques)
         self._dispatch = build_dispatch(grid)
         self._price = self._dispatch.typical_price
@@ -178,7 +178,9 @@ class ConicSolver:
         )
 
 
-def _cliques(grid: Grid, model: Model, block: int | None) -> tuple[list[list[int]], int | None]:
+def choose_cliques(
+    grid: Grid, model: Model, block: int | None
+) -> tuple[list[list[int]], int | None]:
     """The blocks, and the size at which they were split, if they were."""
     pairs = joined_pairs(grid)
     if model == "soc":
@@ -191,7 +193,7 @@ def _cliques(grid: Grid, model: Model, block: int | None) -> tuple[list[list[int
     if entries <= MOST_ENTRIES:
         return cliques, block
     if model == "sdp+" and block is None:  # it is asked for its bound, and `sdp` for its optimum
-        return _cliques(grid, model, SMALL_BLOCK)
+        return choose_cliques(grid, model, SMALL_BLOCK)
     raise DcpError(
         f"{grid.name}: the SDP is too large: with cliques of up to {max(map(len, cliques))} "
         f"buses it has {entries:.1e} dense entries, and the limit is {MOST_ENTRIES:.0e}; "

@@ -7,7 +7,7 @@ from dcp_jax.duals import Dual, DualPrediction
 from dcp_jax.grid.model import Array
 
 Model: TypeAlias = Literal["ac", "soc", "sdp", "sdp+"]
-Backend: TypeAlias = Literal["python", "julia"]
+Backend: TypeAlias = Literal["python", "newton", "julia"]
 Status: TypeAlias = Literal[
     "optimal", "inaccurate", "infeasible", "locally_infeasible", "unbounded", "failed"
 ]

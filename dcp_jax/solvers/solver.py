@@ -176,6 +176,10 @@ def _set_up(grid: Grid, settings: Settings) -> Any:
         from dcp_jax.solvers.julia import JuliaSolver
 
         return JuliaSolver(grid, settings.model, settings.time_limit)
+    if settings.backend == "newton":
+        from dcp_jax.solvers.newton import NewtonSolver
+
+        return NewtonSolver(grid, settings.model, settings.time_limit, settings.block)
     if settings.model == "ac":
         from dcp_jax.solvers.ac import AcSolver
 

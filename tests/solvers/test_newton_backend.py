@@ -1,0 +1,56 @@
+"""The newton back end against Clarabel, which shares neither its rows nor its steps."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from dcp_jax.errors import DcpError
+from dcp_jax.solvers import solve
+from dcp_jax.solvers.options import OUT_OF_TIME
+from dcp_jax.verify import verify_ray
+from tests.random_grids import random_grid
+from tests.solvers.grids import rated_grid, tight_grid
+
+
+@pytest.mark.parametrize("model", ["soc", "sdp", "sdp+"])
+def test_it_finds_clarabels_optimum_and_certifies_it(model):
+    for grid in (tight_grid(0), rated_grid(2)):
+        expected = solve(grid, model=model, certify=False)
+        found = solve(grid, model=model, backend="newton")
+        assert found.status == "optimal"
+        assert found.objective == pytest.approx(expected.objective, rel=1e-6)
+        assert found.certified_bound == pytest.approx(expected.objective, rel=1e-5)
+        assert found.primal.pg == pytest.approx(expected.primal.pg, abs=1e-3)
+        assert found.primal.p_dc == pytest.approx(expected.primal.p_dc, abs=1e-3)
+
+
+def test_it_splits_cliques_as_clarabel_does():
+    ours, theirs = (
+        solve("57_ieee", model="sdp+", backend=name, block=3, certify=False)
+        for name in ("newton", "python")
+    )
+    assert ours.objective == pytest.approx(theirs.objective, rel=1e-6)
+    assert ours.message.endswith("blocks of at most 3 buses")
+
+
+def test_a_load_that_it_sheds_has_no_objective_and_is_proved_infeasible():
+    grid = random_grid(1, structure=0)
+    grid = replace(grid, smax=np.full(grid.n_branch, 0.5))
+    pd = grid.pd + 1.0 * (np.arange(grid.n_bus) == 6)
+    unproved = solve(grid, pd, model="sdp+", backend="newton", certify=False, prove=False)
+    assert (unproved.status, unproved.objective) == ("failed", None)
+    proved = solve(grid, pd, model="sdp+", backend="newton")
+    assert proved.status == "infeasible" and verify_ray(grid, proved.ray, pd, grid.qd).ok
+
+
+def test_a_time_limit_leaves_a_valid_bound():
+    grid = tight_grid(0)
+    stopped = solve(grid, model="sdp", backend="newton", time_limit=1e-9)
+    assert (stopped.status, stopped.message) == ("failed", OUT_OF_TIME)
+    assert stopped.certified_bound < solve(grid, certify=False).objective
+
+
+def test_it_refuses_the_ac_model():
+    with pytest.raises(DcpError, match="newton back end solves relaxations"):
+        solve(tight_grid(0), backend="newton")
