@@ -8,6 +8,13 @@ from tests.private_caches import private_caches
 jax.config.update("jax_enable_x64", True)
 
 
+@pytest.fixture(scope="session", autouse=True)
+def compiled_once(tmp_path_factory):
+    """Compiling takes most of the suite's time, so all tests and their subprocesses share it."""
+    with private_caches(tmp_path_factory.mktemp("labels"), tmp_path_factory):
+        yield
+
+
 @pytest.fixture
 def caches(tmp_path, tmp_path_factory):
     with private_caches(tmp_path / "cache", tmp_path_factory):
