@@ -18,13 +18,13 @@ _FLOOR = 1e-4  # %; a smaller gap is within the solvers' accuracy, and counts as
 def row_of(published: Published, found: dict[str, Any]) -> dict[str, Any]:
     """Without a feasible cost of our own, the gap is to the published one."""
     cost = published.cost if found["cost"] is None else found["cost"]
-    known = cost and found["bound"] is not None
+    bound = found["bound"]
     return {
         "case": published.case,
         "buses": published.buses,
         "cost": found["cost"],
-        "certified_bound": found["bound"],
-        "gap_percent": 100 * (cost - found["bound"]) / abs(cost) if known else None,
+        "certified_bound": bound,
+        "gap_percent": 100 * (cost - bound) / abs(cost) if cost and bound is not None else None,
         "published_cost": published.cost,
         "published_qc_gap_percent": published.qc_gap,
         "published_soc_gap_percent": published.soc_gap,
@@ -70,7 +70,7 @@ def summary(rows: Rows) -> str:
     for remark, applies in remarks.items():
         cases = [
             f"{rows[k]['case']} ({percent(ours[k])} against {qc[k]:.2f})"
-            for k in np.flatnonzero(applies)
+            for k in np.flatnonzero(applies).tolist()
         ]
         lines.append(f"- {remark}: {', '.join(cases) or 'none'}.")
     return "\n".join(lines)

@@ -69,7 +69,7 @@ class AcSolver:
 
     def warm(self, pd: Array, qd: Array, point: Primal, y: DualPrediction | None) -> Solution:
         """One solve from `point`, and from the multipliers `y` if there are any."""
-        grid, dispatch, voltage = self._grid, self._dispatch, point.voltage
+        grid, dispatch, voltage = self._grid, self._dispatch, np.asarray(point.voltage)
         u = np.r_[point.pg, point.p_dc, point.qg, point.q_dc_fr, point.q_dc_to]
         excess = dispatch.hinge[:, : len(u)] @ u - dispatch.knot
         u = np.r_[u, np.maximum(excess, 0.0)]

@@ -166,8 +166,8 @@ def _within_reach(grid: Grid) -> Grid:
     near = without_far_limits(grid)
     if not (low.any() or high.any()):
         return near
-    limits = {"pmin": np.where(low, -np.inf, dc.pmin), "pmax": np.where(high, np.inf, dc.pmax)}
-    return replace(near, dcline=replace(near.dcline, **limits))
+    pmin, pmax = np.where(low, -np.inf, dc.pmin), np.where(high, np.inf, dc.pmax)
+    return replace(near, dcline=replace(near.dcline, pmin=pmin, pmax=pmax))
 
 
 def _set_up(grid: Grid, settings: Settings) -> Any:
