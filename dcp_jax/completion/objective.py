@@ -35,11 +35,12 @@ def power_scale(grid: Grid) -> Array:
     admittance = abs(grid.y_ff) + abs(grid.y_ft) + abs(grid.y_tf) + abs(grid.y_tt)
     branch = admittance * (square[at.f_bus] + square[at.t_bus]) / 4
     source, qmin, qmax = reactive_sources(grid)
+    low, high = finite_range(grid.gen)
     bus = abs(grid.y_shunt) * square
     for where, power in (
         (at.f_bus, branch),
         (at.t_bus, branch),
-        (at.gen_bus, sum(map(abs, finite_range(grid.gen)))),
+        (at.gen_bus, abs(low) + abs(high)),
         (source, abs(finite(qmin)) + abs(finite(qmax))),
     ):
         bus = bus + add_rows(np.zeros((grid.n_bus, *power.shape[1:])), where, power)
