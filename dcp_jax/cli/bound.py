@@ -10,7 +10,7 @@ from dcp_jax.cli.formats import print_table
 from dcp_jax.cli.program import LoadsArgument, RunArgument, parse, warn
 from dcp_jax.errors import require_range
 from dcp_jax.evaluation.metrics import TOLERANCE, exceeds, excess, gap
-from dcp_jax.evaluation.proofs import EXPLAINED, proved_infeasible, reasons, verdicts
+from dcp_jax.evaluation.proofs import EXPLAINED, reasons, verdicts
 from dcp_jax.grid.model import Array
 from dcp_jax.loads import LoadFormat, read_loads
 from dcp_jax.proxy import enable_compilation_cache, load_proxy
@@ -41,6 +41,8 @@ class Options:
     tolerance: float = TOLERANCE
     # Give the reason for the first so many rows that are proved infeasible.
     explain: int = EXPLAINED
+    # Seek a proof of infeasibility for every row, not only for the suspect ones. That is slow.
+    exhaustive: bool = False
 
     def __post_init__(self) -> None:
         require_range("--explain", self.explain, 0)
@@ -53,9 +55,10 @@ def main(arguments: Sequence[str]) -> None:
     enable_compilation_cache()
     proxy = load_proxy(options.run)
     loads = read_loads(options.loads, proxy.grid, options.load_format)
-    bound = proxy.bound(loads.pd, loads.qd, options.refine, loads.changes)
+    bound, infeasible = proxy.bound_and_infeasible(
+        loads.pd, loads.qd, options.refine, loads.changes, options.exhaustive
+    )
     in_range = proxy.in_training_range(loads.pd, loads.qd, loads.changes)
-    infeasible = proved_infeasible(proxy, loads, bound)
     contradicted = np.zeros(len(loads), bool)
 
     columns: dict[str, Any] = {"id": loads.ids, "bound": bound}

@@ -74,7 +74,7 @@ def main(arguments: Sequence[str]) -> None:
 
 
 def _change_columns(grid: Grid, changes: Changes) -> dict[str, Any]:
-    columns = {}
+    columns: dict[str, Any] = {}
     for name, values in changes.given.items():
         if name == "pmax":  # rounding must not take it below pmin
             values = np.maximum(_rounded(grid.base_mva * values), grid.base_mva * grid.gen.pmin)

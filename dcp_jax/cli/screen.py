@@ -53,6 +53,8 @@ class Options:
     json: bool = False
     # Give the reason for the first so many outages that are proved infeasible.
     explain: int = EXPLAINED
+    # Seek a proof of infeasibility for every outage, not only for the suspect ones. That is slow.
+    exhaustive: bool = False
 
     def __post_init__(self) -> None:
         require_range("--explain", self.explain, 0)
@@ -89,7 +91,7 @@ def _tables(proxy: Proxy, loads: Loads, options: Options, tally: Tally) -> Itera
     with progress_bar("screening", int(total), True, unit="outage") as bar:
         for row, name in enumerate(loads.ids):
             instance = loads.pd[row], loads.qd[row], changes.take(row)
-            found = screen(proxy, *instance, options.refine, bar.update)
+            found = screen(proxy, *instance, options.refine, options.exhaustive, bar.update)
             tally.add(found)
             if sys.stdout.isatty():
                 bar.clear()

@@ -2,22 +2,11 @@
 
 import numpy as np
 
-from dcp_jax.completion import largest_cost
-from dcp_jax.grid import apply_changes
 from dcp_jax.grid.model import Array
 from dcp_jax.loads import Loads
 from dcp_jax.proxy import Proxy
 
 EXPLAINED = 10  # proofs, unless more are asked for: each takes a search of its own
-
-
-def proved_infeasible(proxy: Proxy, loads: Loads, bound: Array) -> Array:
-    """(instances,) `proxy.infeasible`, and what `bound` adds to it if it has been refined."""
-    proved = proxy.infeasible(loads.pd, loads.qd, loads.changes)
-    for row in np.flatnonzero(~proved & (bound > largest_cost(proxy.grid))):
-        changed = apply_changes(proxy.grid, loads.changes and loads.changes.take(row))
-        proved[row] = bound[row] > largest_cost(changed)
-    return proved
 
 
 def verdicts(bound: Array, infeasible: Array, cost_too_low: Array = False) -> Array:
@@ -33,5 +22,5 @@ def reasons(proxy: Proxy, loads: Loads, infeasible: Array, most: int) -> list[st
     for row in np.flatnonzero(infeasible)[:most]:
         changes = loads.changes and loads.changes.take(row)
         reason = proxy.why_infeasible(loads.pd[row], loads.qd[row], changes)
-        found[row] = reason or "its bound exceeds the cost of the dearest dispatch"
+        found[row] = reason or "the proof names no limits"
     return found

@@ -66,11 +66,13 @@ def screen(
     qd: ArrayLike,
     changes: Changes | None = None,
     refine: int = 0,
+    exhaustive: bool = False,
     advance: Callable[[int], object] = lambda count: None,
 ) -> Screening:
     """Take out each branch and generator that is in service under `changes`, one at a time.
 
-    `pd`, `qd` and `changes` are one instance's. `advance` is told how many more outages are done.
+    `pd`, `qd` and `changes` are one instance's, and `refine` and `exhaustive` are the proxy's.
+    `advance` is told how many more outages are done.
     """
     grid = proxy.grid
     (pd, qd), changes = check_loads(grid, pd, qd), check_changes(grid, changes)
@@ -79,9 +81,8 @@ def screen(
     parts, results = np.r_[INTACT, np.flatnonzero(in_service(grid, changes))], []
     for chunk in np.array_split(parts, -(-len(parts) // _CHUNK)):
         outages = with_outages(grid, pd, qd, changes, chunk).changes
-        bound = proxy.bound(pd, qd, refine, outages)
-        usual = proxy.in_training_range(pd, qd, outages)
-        results.append((bound, proxy.infeasible(pd, qd, outages), usual))
+        found = proxy.bound_and_infeasible(pd, qd, refine, outages, exhaustive)
+        results.append((*found, proxy.in_training_range(pd, qd, outages)))
         advance(int(np.sum(chunk != INTACT)))
     bound, infeasible, usual = map(np.concatenate, zip(*results, strict=True))
     order = 1 + np.lexsort((-bound[1:], ~infeasible[1:]))

@@ -16,7 +16,7 @@ def outage(row):
 
 
 def test_outages_are_ranked_and_each_claim_holds(dcp, run, tmp_path):
-    result = dcp("screen", run, "--json", "--out", tmp_path)
+    result = dcp("screen", run, "--json", "--exhaustive", "--out", tmp_path)
     rows, proxy = result.json, load_proxy(run)
     named = {(row["outage"], row["number"], row["bus"], row["to_bus"]) for row in rows}
     branches = {("branch", 1, 30, 7), ("branch", 2, 7, 12), ("branch", 3, 12, 30)}
@@ -30,6 +30,8 @@ def test_outages_are_ranked_and_each_claim_holds(dcp, run, tmp_path):
             assert row["rise_percent"] == pytest.approx(
                 100 * (row["bound"] / row["intact_bound"] - 1)
             )
+        else:
+            assert row["verdict"] == "infeasible" and row["reason"]
     assert len({row["bound"] for row in rows}) == 5
     assert rows[0]["intact_bound"] == pytest.approx(proxy.bound(proxy.grid.pd, proxy.grid.qd))
     assert "never proves feasibility" in result.err and "5/5" in result.err
