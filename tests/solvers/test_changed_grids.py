@@ -61,6 +61,8 @@ def test_solves_agree_with_the_deleted_grid_and_bounds_are_below_its_cost():
         for model in ("ac", "soc", "sdp", "sdp+"):
             ours, theirs = (solve(g, model=model, certify=False) for g in (changed, smaller))
             assert ours.objective == pytest.approx(theirs.objective, rel=1e-5)
+        newton = solve(changed, model="sdp+", backend="newton", certify=False)
+        assert newton.objective == pytest.approx(plus.objective, rel=1e-5)
         assert plus.certified_bound == pytest.approx(plus.objective, rel=1e-5)
         # The intact grid's dual stands for a proxy that knows nothing of the changes.
         stale = complete_dual(changed, solve(grid, model="sdp+").prediction, *load)
