@@ -83,7 +83,9 @@ class Proxy:
         self, pd: ArrayLike, qd: ArrayLike, refine: int = 0, changes: Changes | None = None
     ) -> Array:
         """A lower bound on the AC-OPF cost in $/h, after `refine` ascent steps per instance."""
-        return self._run(self._bound, pd, qd, changes, refine)
+        plain = changes is None and type(refine) is int and refine == 0 and self._fused
+        found = plain.unchecked_bound(pd, qd) if plain else None
+        return self._run(self._bound, pd, qd, changes, refine) if found is None else found
 
     def dual(
         self, pd: ArrayLike, qd: ArrayLike, refine: int = 0, changes: Changes | None = None

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from operator import itemgetter
 
 import jax
@@ -166,6 +167,24 @@ def test_what_the_kernel_does_not_cover_is_declined():
     assert kernel.takes(dcp.Changes(branch_status=np.ones(unlimited.n_branch)))
     assert not kernel.takes(dcp.Changes(cost_factor=ones))
     assert not proxy_for(plain_grid(0, limited=True))._fused.takes(dcp.Changes(pmax=np.inf * ones))
+
+
+def test_loads_that_skip_the_checks_give_the_same_bounds_and_errors():
+    grid = plain_grid(0, limited=True)
+    proxy, (pd, qd) = proxy_for(grid), random_loads(grid)
+    for loads in ((pd, qd), (pd[0], qd[0]), (pd[:1], qd[:1])):
+        found, checked = proxy._fused.unchecked_bound(*loads), proxy.bound(*map(list, loads))
+        assert type(found) is type(checked)
+        np.testing.assert_array_equal(found, checked, strict=True)
+    refused = [(pd, qd[1:]), (pd[:, 1:].copy(),) * 2, (pd[None], qd[None]), (np.array(1.0),) * 2]
+    refused += [(pd + 0j, qd), (pd, np.ma.masked_greater(qd, qd.mean()))]
+    for bus, bad in product(range(grid.n_bus), (np.nan, np.inf, -np.inf)):
+        spoilt = pd.copy()
+        spoilt[-1, bus] = bad
+        refused += [(spoilt, qd), (pd, spoilt), (spoilt[-1], qd[-1])]
+    for loads in refused:
+        with pytest.raises(dcp.DcpError):
+            proxy.bound(*loads)
 
 
 def test_a_damaged_model_never_reaches_the_kernel():

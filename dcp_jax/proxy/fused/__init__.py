@@ -5,6 +5,7 @@ It covers the common case and declines the rest, which `predictor.inference` the
 
 import ctypes
 import os
+from array import array
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from typing import Any
@@ -27,6 +28,8 @@ from dcp_jax.xla.batching import batch_of_one
 # Work is counted in instances x buses.
 _PER_THREAD = 10_000  # for less, waking a thread takes longer than the work
 _PER_JOB = 2**24  # Ctrl-C is noticed between jobs
+
+_DOUBLE, _NO_CHANGES = np.dtype(float), (None,) * 5
 
 
 def fuse(grid: Grid, model: Model) -> "Fused | None":
@@ -62,23 +65,43 @@ class Fused:
 
     def bound(self, batch: Batch) -> Array:
         """(instances,) of a batch whose changes it takes."""
-        return self._run(batch, None)
+        return self._run(self._arrays(batch), None)
 
     def completed(self, batch: Batch) -> tuple[Array, Array]:
         """(instances, 1) bounds and the (instances, outputs) behind them, for `as_candidate`."""
         outputs = np.empty((len(batch.pd), self._outputs))
-        return self._run(batch, outputs)[:, None], outputs
+        return self._run(self._arrays(batch), outputs)[:, None], outputs
 
-    def _run(self, batch: Batch, outputs: Array | None) -> Array:
+    def unchecked_bound(self, pd: Any, qd: Any) -> Array | None:
+        """`Proxy.bound` of loads as a caller gave them, or None if they need checking first.
+
+        Checks would take longer than one instance's bound. A load that is not finite gives -inf.
+        """
+        for x in (pd, qd):
+            plain = type(x) is np.ndarray and x.dtype == _DOUBLE and x.flags.c_contiguous
+            if not (plain and x.flags.aligned and x.shape == pd.shape and x.size):
+                return None
+        if pd.shape == (self._buses,):
+            found = self._run([pd[None], qd[None], *_NO_CHANGES], None)[0]
+            return found if found > -np.inf else None
+        if pd.shape[1:] == (self._buses,):
+            found = self._run([pd, qd, *_NO_CHANGES], None)
+            return found if found.min() > -np.inf else None
+        return None
+
+    def _arrays(self, batch: Batch) -> list[Any]:
         pd, qd, changes = batch
-        count, bound = len(pd), np.empty(len(pd))
         statuses = changes.branch_status, changes.gen_status
         given = pd, qd, *statuses, changes.pmin, changes.pmax, changes.cost_factor
-        arrays = [
-            x if x is None else _readable(x, (count, width), kind)
+        return [
+            x if x is None else _readable(x, (len(pd), width), kind)
             for x, width, kind in zip(given, self._widths, "dd??ddd", strict=True)
         ]
-        arrays += bound, outputs
+
+    def _run(self, inputs: list[Any], outputs: Array | None) -> Array:
+        count = len(inputs[0])
+        bound = np.empty(count)
+        arrays = [*inputs, bound, outputs]
         rows: list[int] = []  # the `Rows` of a `Job` in native/proxy.h
         for x in arrays:
             rows += (0, 0) if x is None else (x.ctypes.data, x.strides[0])
@@ -106,7 +129,7 @@ def as_candidate(grid: Grid, layout: Layout, bound: Array, outputs: Array) -> Ca
 
 def _struct(words: list[int], arrays: list[Array]) -> ctypes.Array:
     """It keeps the arrays that it points to alive, for a thread that works on after Ctrl-C."""
-    struct: Any = (ctypes.c_int64 * len(words))(*words)
+    struct: Any = (ctypes.c_int64 * len(words)).from_buffer(array("q", words))
     struct.arrays = arrays
     return struct
 
