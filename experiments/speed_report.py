@@ -8,6 +8,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from dcp_jax.cli.formats import markdown_table, percent
+from dcp_jax.solvers import Model
 from experiments.timing import BATCHES, MAPPED, Timings
 from experiments.tradeoff import Tradeoff
 
@@ -128,7 +129,8 @@ def tradeoff_plot(found: Tradeoff) -> Figure:
     axes.loglog(*zip(*found.proxy.values(), strict=True), "o-", color="C0")
     for steps, point in found.proxy.items():
         label(f"refine={steps}" if steps else "proxy", point, "C0")
-    for model, color in (("soc", "C2"), ("sdp", "C1")):
+    colors: dict[Model, str] = {"soc": "C2", "sdp": "C1"}
+    for model, color in colors.items():
         axes.plot(*found.solvers[model], "s", color=color)
         label(model.upper(), found.solvers[model], color, -3)
     ipopt = found.solvers["ac"].seconds

@@ -28,7 +28,7 @@ def in_tiles(function: Callable[..., T], *args: Any) -> T:
     leaves, structure = jax.tree.flatten(args)
 
     def flat(*leaves: Array) -> T:
-        return function(*structure.unflatten(leaves))
+        return function(*jax.tree.unflatten(structure, leaves))
 
     tiled = jax.custom_batching.custom_vmap(flat)
     tiled.def_vmap(partial(_map_tiles, flat))
