@@ -52,11 +52,13 @@ class Options:
     # Validation instances per case.
     instances: int = 100
 
+    def __post_init__(self) -> None:
+        if self.instances < 1 or not self.without:
+            raise DcpError("the ablation needs at least one part and one instance")
+
 
 def main(arguments: Sequence[str]) -> None:
     options = parse(Options, "python -m experiments.ablation", arguments)
-    if options.instances < 1 or not options.without:
-        raise DcpError("the ablation needs at least one part and one instance")
     enable_compilation_cache()
     with jax.enable_x64(True):
         gaps = {case: _gaps(case, options) for case in options.cases}

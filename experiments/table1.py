@@ -23,13 +23,15 @@ from dcp_jax.proxy import enable_compilation_cache, load_proxy
 from dcp_jax.runs import Run
 from dcp_jax.training import TrainConfig
 
-Variant = Literal["soc", "paper", "default", "anchored"]
+Variant = Literal["soc", "paper", "default", "anchored", "default+", "anchored+"]
 
 VARIANTS: dict[Variant, dict[str, Any]] = {
     "soc": {"preset": "default", "relaxation": "soc"},
     "paper": {"preset": "paper", "relaxation": "sdp"},
     "default": {"preset": "default", "relaxation": "sdp"},
     "anchored": {"preset": "anchored", "relaxation": "sdp"},
+    "default+": {"preset": "default", "relaxation": "sdp+"},
+    "anchored+": {"preset": "anchored", "relaxation": "sdp+"},
 }
 HEADINGS = {
     "z_soc": "z*_SOC",
@@ -39,6 +41,9 @@ HEADINGS = {
     "default": "default",
     "anchored": "anchored",
     "cuts": "cuts",
+    "z_sdp+": "z*_SDP+",
+    "default+": "default, sdp+",
+    "anchored+": "anchored, sdp+",
 }
 # The paper's figures in %, mean (standard deviation): z*_SOC, z*_SDP, its SOC proxy, its SDP
 # proxy, and the gap closed.
@@ -60,8 +65,8 @@ class Options:
 
     # Names or paths of cases.
     cases: tuple[str, ...] = ("ieee14", "ieee30", "ieee118", "ieee300", "goc500")
-    # The proxies to compare.
-    variants: tuple[Variant, ...] = ("soc", "paper", "default", "anchored")
+    # The proxies to compare. Those with a + use sdp+, and the others the paper's relaxations.
+    variants: tuple[Variant, ...] = ("soc", "paper", "default", "anchored", "default+")
     # The relaxations' optima, and the best of 32 solved duals. Give no value for none.
     baselines: tuple[Baseline, ...] = ("soc", "sdp", "cuts")
     # Seeds of the weights and batches; a row each, on the same test instances.
@@ -72,7 +77,7 @@ class Options:
     instances: int = 100
     # Use all 1,000 test instances, as the paper does.
     full: bool = False
-    # Training steps of the paper preset, whose dense eigenvalue is slow. None: as --steps.
+    # Training steps of the paper preset. None: as --steps.
     paper_steps: int | None = None
     # Training steps of new runs. None: each preset's own.
     steps: int | None = None
@@ -84,6 +89,10 @@ class Options:
     workers: int | None = None
     # Address of a running Dask scheduler, to use in place of local processes.
     scheduler: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.instances < 1 or not (self.cases and self.seeds):
+            raise DcpError("the table needs at least one case, one seed and one instance")
 
 
 @dataclass(frozen=True)
@@ -114,8 +123,6 @@ class Row:
 
 def main(arguments: Sequence[str]) -> None:
     options = parse(Options, "python -m experiments.table1", arguments)
-    if options.instances < 1 or not (options.cases and options.seeds):
-        raise DcpError("the table needs at least one case, one seed and one instance")
     enable_compilation_cache()
     names = {folder_name(case): case for case in options.cases}
     if len(names) < len(set(options.cases)):
@@ -251,7 +258,7 @@ def _closed(row: Row) -> dict[str, str]:
     if not {"soc", "z_sdp"} <= row.bounds.keys():
         return {}
     ends = row.bounds["soc"], row.bounds["z_sdp"], row.system.truth.cost
-    others = row.bounds.keys() - {"soc", "z_soc", "z_sdp"}
+    others = row.bounds.keys() - {"soc", "z_soc", "z_sdp", "z_sdp+"}
     shares = {key: gap_closed(row.bounds[key], *ends) for key in others}
     return {key: f"{share.mean:.2f} ({share.std:.2f})" for key, share in shares.items()}
 

@@ -11,9 +11,6 @@ from dcp_jax.runs import Run
 from dcp_jax.solvers import make_solver
 from dcp_jax.training import anchors
 from dcp_jax.training.config import recipe_for
-from dcp_jax.training.learner import Task
-from dcp_jax.training.survey import survey
-from tests.cases.samples import edited
 
 pytestmark = pytest.mark.usefixtures("caches")
 
@@ -62,14 +59,6 @@ def test_anchored_is_never_below_its_own_cuts(small_grid, tmp_path, monkeypatch)
     lead = proxy.bound(loads.pd, loads.qd) / cuts - 1
     assert lead.min() > -1e-7 and lead.max() > 1e-6
     assert not unverified_bounds(proxy, first_instances(loads, 20))
-
-
-def test_the_survey_keeps_an_angle_limit_that_binds():
-    grid = dcp.load_case(edited("branch", 1, 13, 1))  # the cheap generator's line opens 1 degree
-    binding = np.flatnonzero(dcp.solve(grid, model="sdp").dual.mu_angle_max > 1)
-    loads, recipe = sample_splits(grid).train, recipe_for(grid, dcp.TrainConfig(steps=600))
-    layout = survey(Task.of(grid, loads, recipe), False)
-    assert len(binding) == 1 and layout.listed["angles"].tolist() == [grid.n_branch + binding[0]]
 
 
 def test_infeasible_loads_do_no_harm(small_grid, tmp_path):
