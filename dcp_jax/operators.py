@@ -57,7 +57,8 @@ def network_matrix(grid: Grid, y: DualPrediction, limits: Sequence[Multipliers])
 def _with_limits(grid: Grid, matrix: Hermitian, limits: Sequence[Multipliers]) -> Hermitian:
     """Scatters are slow, so multipliers that cover every branch are first summed per branch."""
     diagonal, real, imag = matrix
-    at_from, at_to = [], []
+    at_from: list[Array] = []
+    at_to: list[Array] = []
     for family, at, values in limits:
         pairs = list(zip(family.terms(at), values, strict=True))
         ff = [term.ff * x for term, x in pairs if term.ff is not None]

@@ -7,7 +7,7 @@ import chex
 import jax
 import numpy as np
 from jax import lax
-from scipy.sparse import coo_array, eye_array, tril
+from scipy.sparse import coo_array, eye_array, sparray, tril
 from scipy.sparse.csgraph import depth_first_order
 from scipy.sparse.linalg import splu
 
@@ -31,11 +31,20 @@ class Laplacian:
     order: Array  # (buses,) the last eliminated first, with every subtree contiguous
 
 
-def factor_laplacian(grid: Grid) -> Laplacian:
+def laplacian_matrix(grid: Grid) -> sparray:
     n, f, t = grid.n_bus, grid.topology.f_bus, grid.topology.t_bus
     y = abs(grid.y_ft)
     entries = np.concatenate([y, y, -y, -y]), (np.r_[f, t, f, t], np.r_[f, t, t, f])
-    matrix = (coo_array(entries, (n, n)) + GROUNDING * eye_array(n)).tocsc()
+    return coo_array(entries, (n, n)) + GROUNDING * eye_array(n)
+
+
+def factor_laplacian(grid: Grid) -> Laplacian:
+    return factor_matrix(laplacian_matrix(grid))
+
+
+def factor_matrix(matrix: sparray) -> Laplacian:
+    """For any symmetric positive definite matrix."""
+    n, matrix = matrix.shape[0], matrix.tocsc()
     factor = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
     bus, lower = np.argsort(factor.perm_c), tril(factor.L, -1).tocsc().tocoo()
 

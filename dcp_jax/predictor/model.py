@@ -22,6 +22,7 @@ from dcp_jax.operators import network_matrix
 from dcp_jax.predictor.change_features import ChangeFeatures
 from dcp_jax.predictor.layout import Layout
 from dcp_jax.predictor.network import Features, Mlp
+from dcp_jax.predictor.response import Response
 from dcp_jax.xla.batching import batch_of_one
 from dcp_jax.xla.indexing import take_rows
 
@@ -76,6 +77,7 @@ class Model:
     opens_limits: bool = field(default=True, metadata={"static": True})  # `without_far_limits`
     ties_prices: bool = field(default=True, metadata={"static": True})  # `tie_prices`
     change_features: ChangeFeatures | None = None  # None unless it was trained on changes
+    response: Response | None = None
 
 
 def changed_columns(grid: Grid, changes: Changes) -> Grid:
@@ -96,6 +98,8 @@ def predict(model: Model, pd: Array, qd: Array, changes: Changes) -> Array:
         inputs = jnp.hstack([inputs, jax.nn.softmax(merit).astype(jnp.float32)])
     code, logits = jax.vmap(partial(model.network.apply, {"params": model.weights}))(inputs)
     outputs = model.head[:, :-1] @ code.T.astype(float) + model.head[:, -1:]
+    if model.response is not None:
+        outputs = outputs.at[: len(model.response.gains)].add(model.response(inputs.T))
     if model.anchors is None:
         return outputs
     return outputs + model.anchors.outputs @ jax.nn.softmax(merit + logits).T

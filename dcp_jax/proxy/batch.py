@@ -36,14 +36,15 @@ def as_batch(
     elif traceable:
         require_double_precision()
         pd, qd = jnp.asarray(pd), jnp.asarray(qd)
-        check_loads(
-            grid, *(np.zeros(x.shape, complex if jnp.iscomplexobj(x) else float) for x in (pd, qd))
-        )
+        like = [np.zeros(x.shape, complex if jnp.iscomplexobj(x) else float) for x in (pd, qd)]
+        check_loads(grid, like[0], like[1])
         pd, qd = pd.astype(float), qd.astype(float)
     else:
         raise DcpError("this call needs concrete arrays: make it outside jit, vmap and grad")
     if changes is None:
-        return Batch(*(x.reshape(-1, grid.n_bus) for x in (pd, qd)), Changes()), pd.ndim == 1
+        return Batch(
+            pd.reshape(-1, grid.n_bus), qd.reshape(-1, grid.n_bus), Changes()
+        ), pd.ndim == 1
     count = next((len(x) for x in (pd, *given) if _has_rows(x)), None)
     changes = check_changes(grid, changes, count)
 

@@ -8,9 +8,11 @@ import numpy as np
 
 from dcp_jax.errors import DcpError
 from dcp_jax.predictor.change_features import ChangeFeatures
+from dcp_jax.predictor.laplacian import Laplacian
 from dcp_jax.predictor.layout import Completion, Layout
 from dcp_jax.predictor.model import Anchors, Model, Whitening
 from dcp_jax.predictor.network import Features, Mlp
+from dcp_jax.predictor.response import Response
 
 VERSION = 2
 _SHAPE = ("width", "depth", "rank", "anchors")
@@ -43,6 +45,8 @@ def model_to_tree(model: Model) -> dict[str, Any]:
     for name in _PARTS:
         if (part := getattr(model, name)) is not None:
             tree[name] = as_dict(part)
+    if model.response is not None:
+        tree["response"] = as_dict(model.response) | {"factor": as_dict(model.response.factor)}
     if model.layout.flows is not None:
         tree["flows"] = np.stack([model.layout.flows.real, model.layout.flows.imag])
     return jax.tree.map(np.asarray, tree)
@@ -59,6 +63,12 @@ def model_from_tree(tree: dict[str, Any], source: str) -> Model:
         tree = tree | {"strengthened": False, "listed": listed}
     completion = get_args(Completion)[tree["completion"]]
     flows = tree["flows"][0] + 1j * tree["flows"][1] if "flows" in tree else None
+    optional: dict[str, Any] = {
+        name: kind(**tree[name]) if name in tree else None for name, kind in _PARTS.items()
+    }
+    optional |= {name: bool(tree.get(name, False)) for name in _FLAGS}
+    if stored := tree.get("response"):
+        optional["response"] = Response(**stored | {"factor": Laplacian(**stored["factor"])})
     return Model(
         features=Features(**tree["features"]),
         weights=tree["weights"],
@@ -66,6 +76,5 @@ def model_from_tree(tree: dict[str, Any], source: str) -> Model:
         log_kappa=tree["log_kappa"],
         layout=Layout(tree["listed"], completion, bool(tree["strengthened"]), flows),
         network=Mlp(*(int(tree["network"][name]) for name in _SHAPE)),
-        **{name: kind(**tree[name]) if name in tree else None for name, kind in _PARTS.items()},
-        **{name: bool(tree.get(name, False)) for name in _FLAGS},
+        **optional,
     )

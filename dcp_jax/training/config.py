@@ -93,7 +93,9 @@ class TrainConfig:
                 raise DcpError(f"{name} must be one of {choices}, not {getattr(self, name)!r}")
         for name, (low, high) in _LIMITS.items():
             value = getattr(self, name)
-            if value is not None and not (isinstance(value, Integral) and low <= value <= high):
+            if value is not None and not (
+                isinstance(value, Integral) and low <= int(value) <= high
+            ):
                 raise DcpError(
                     f"{name} must be a whole number from {low} to {high:,}, not {value!r}"
                 )
@@ -120,6 +122,7 @@ class Recipe:
     block: int = 512  # most outputs that SOAP rotates together; 0 is Adam
     anchors: int = 0  # SDP solves
     smooth_prices: bool = True  # train in the coordinates of `predictor.basis`
+    response_rate: float = 1.0  # the learning rate of `predictor.response`, relative; 0 is none
     unit: float = 0.04  # of a raw output, as a fraction of the typical price
     softness: tuple[float, float] | None = (3e-2, 1e-4)  # first, last; of the cost per kink
     kappa: float = 0.7  # every bus's pivot floor at the start
@@ -151,6 +154,7 @@ def recipe_for(grid: Grid, config: TrainConfig) -> Recipe:
             survey_steps=0,
             block=0,
             smooth_prices=False,
+            response_rate=0.0,
             unit=0.01,
             softness=None,
             input_rate=1.0,

@@ -32,6 +32,7 @@ from dcp_jax.training import soap
 from dcp_jax.training.batches import Source
 from dcp_jax.training.blocks import arrange
 from dcp_jax.training.config import Recipe
+from dcp_jax.training.responses import unit_response
 from dcp_jax.training.scales import Scales, measure
 from dcp_jax.xla.compiling import quick_jit
 
@@ -71,6 +72,8 @@ class State(NamedTuple):
     optimizer: Any  # of the matrices
     kappa_optimizer: Any
     moments: soap.Moments | None
+    response: tuple[Array, Array] | None  # raw weights and gains
+    response_optimizer: Any
 
 
 class Schedule(NamedTuple):
@@ -90,10 +93,10 @@ class Learner:
         self._network = Mlp(recipe.width, recipe.depth, recipe.rank, mixed)
         self._laplacian = factor_laplacian(grid) if recipe.smooth_prices else None
         self._blocks = arrange(grid, layout, self._laplacian, recipe.block)
-        self._kappa_optimizer = optax.scale_by_adam(0.9, 0.99, eps=1e-12)
-        self._optimizer = optax.scale_by_adam(0.9, 0.99, eps=1e-12)
-        if recipe.block:
-            self._optimizer = soap.scale_by_soap()
+        responds = recipe.response_rate and layout.completion == "cholesky"
+        self._response = unit_response(grid, task.scales) if responds else None
+        self._adam = optax.scale_by_adam(0.9, 0.99, eps=1e-12)
+        self._optimizer = soap.scale_by_soap() if recipe.block else self._adam
         devices = jax.devices()
         count = max(k for k in range(1, len(devices) + 1) if recipe.batch_size % k == 0)
         mesh = Mesh(np.array(devices[:count]), ("batch",))
@@ -111,12 +114,16 @@ class Learner:
         shape = blocks.number, (recipe.rank or recipe.width) + 1, blocks.size
         matrices = {"weights": weights, "head": np.zeros(shape, np.float32)}
         log_kappa = np.full(self.grid.n_bus, math.log(recipe.kappa))
+        units = self._response
+        response = units and (np.zeros_like(units.weights), np.zeros_like(units.gains))
         return State(
             matrices,
             log_kappa,
             self._optimizer.init(matrices),
-            self._kappa_optimizer.init(log_kappa),
+            self._adam.init(log_kappa),
             soap.no_moments(matrices) if recipe.block else None,
+            response,
+            response and self._adam.init(response),
         )
 
     def advance(self, state: State, step: int) -> tuple[State, Array]:
@@ -157,14 +164,14 @@ class Learner:
         return [jax.tree.map(itemgetter(k), inputs) for k in range(ROUND)]
 
     def _whole_model(self, state: State) -> Model:
-        model = self._model(state.matrices, state.log_kappa)
+        model = self._model(state.matrices, state.response, state.log_kappa)
         if not self.recipe.block:
             return model
         length = soap.stiffness(state.optimizer.adam.nu["head"]) ** -0.5
         directions = state.optimizer.right["head"] * length
         return replace(model, whitening=Whitening(directions, self._blocks.position))
 
-    def _model(self, matrices: dict[str, Any], log_kappa: Array) -> Model:
+    def _model(self, matrices: dict[str, Any], response: Any, log_kappa: Array) -> Model:
         raw = self.recipe.unit * self._blocks.unpack(matrices["head"]).astype(float)
         head = expand(self.grid, self.layout, self._laplacian, raw, self.scales.unit_price)
         if self.anchors is None:
@@ -175,15 +182,18 @@ class Learner:
         model = Model(
             features, matrices["weights"], head, log_kappa, self.layout, self.anchors, self._network
         )
-        return replace(model, change_features=of_changes)
+        if units := self._response:
+            response = replace(units, weights=units.weights * response[0], gains=1 + response[1])
+        return replace(model, change_features=of_changes, response=response)
 
     def _gradients(self, state: State, batch: Batch, softness: Array | None) -> tuple:
-        """(bounds, gradient in the matrices, gradient in log kappa)"""
+        """The bounds, and their gradient in the matrices, the response and log kappa."""
         pd, qd, changes = batch
         grid = changed_columns(self.grid, changes)
         outputs, through_network = jax.vjp(
-            lambda matrices: predict(self._model(matrices, state.log_kappa), *batch),
+            lambda *trained: predict(self._model(*trained, state.log_kappa), *batch),
             state.matrices,
+            state.response,
         )
 
         def value(outputs: Array, log_kappa: Array) -> Array:
@@ -201,23 +211,27 @@ class Learner:
         on_outputs, on_kappa = (
             jnp.where(usable, 100 * share * g, 0) for g in (on_outputs, on_kappa)
         )
-        return bounds, through_network(on_outputs)[0], on_kappa.sum(axis=1)
+        return bounds, *through_network(on_outputs), on_kappa.sum(axis=1)
 
     def _step(self, state: State, batch: Batch, schedule: Schedule) -> tuple:
         """(state without SOAP's bases, bounds, gradient)"""
         rate, softness = schedule
-        bounds, gradient, on_kappa = self._gradients(state, batch, softness)
+        bounds, gradient, on_response, on_kappa = self._gradients(state, batch, softness)
         change, optimizer = self._optimizer.update(gradient, state.optimizer)
         # Without decay, the weights wander off in a long training and amplify its noise.
         weights = state.matrices["weights"]
         change["weights"] = optax.tree.add_scale(change["weights"], -self.recipe.decay, weights)
         first_layer = change["weights"]["input"]
         first_layer["kernel"] *= self.recipe.input_rate
-        kappa_change, kappa_optimizer = self._kappa_optimizer.update(
-            on_kappa, state.kappa_optimizer
-        )
+        kappa_change, kappa_optimizer = self._adam.update(on_kappa, state.kappa_optimizer)
+        response, response_optimizer = state.response, state.response_optimizer
+        if response is not None:
+            step, response_optimizer = self._adam.update(on_response, response_optimizer)
+            response = optax.tree.add_scale(response, self.recipe.response_rate * rate, step)
         log_kappa = state.log_kappa + self.recipe.kappa_rate * rate * kappa_change
         matrices = optax.tree.add_scale(state.matrices, rate, change)
         log_kappa, optimizer = jnp.clip(log_kappa, *_KAPPA_RANGE), soap.with_bases(optimizer, None)
-        state = State(matrices, log_kappa, optimizer, kappa_optimizer, None)
+        state = State(
+            matrices, log_kappa, optimizer, kappa_optimizer, None, response, response_optimizer
+        )
         return state, jnp.minimum(bounds, self.scales.cap), gradient

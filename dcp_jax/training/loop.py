@@ -167,6 +167,8 @@ def _start(task: Task, show: bool) -> tuple[Learner, State]:
 
 def _restore(task: Task, checkpoint: Checkpoint, writer: RunWriter) -> tuple[Learner, State]:
     model = model_from_tree(checkpoint.state["model"], str(writer.path))
+    if model.response is None:  # a run continues with the model that it began with
+        task = task._replace(recipe=replace(task.recipe, response_rate=0.0))
     learner = Learner(task, model.layout, model.anchors)
     fresh, structure = jax.tree.flatten(learner.initial_state())
     stored = checkpoint.state["state"]

@@ -54,9 +54,8 @@ def survey(task: Task, show: bool) -> Layout:
     full = recipe.full_layout(grid)
     if not recipe.survey_steps:
         return full
-    brief = Recipe(
-        recipe.completion, recipe.survey_steps, batch_size=recipe.batch_size, decay=0.0, **ADAM
-    )
+    plain = ADAM | {"batch_size": recipe.batch_size, "decay": 0.0, "response_rate": 0.0}
+    brief = Recipe(recipe.completion, recipe.survey_steps, **plain)
     own = brief.full_layout(grid)
     model = train_unsaved(task._replace(recipe=brief), own, "finding binding limits", show)
     return chosen_limits(task, model)
