@@ -45,11 +45,11 @@ class TrainConfig:
     batch_size: int | None = None
     # Peak learning rate. None: 0.005, or 0.003 (anchored), or 0.001 (paper).
     learning_rate: float | None = None
-    # Units in a hidden layer. None: 64, or 128 in the paper and anchored presets.
+    # Units in a hidden layer. None: 64; 128 with changes, and in the paper and anchored presets.
     width: int | None = None
     # Hidden layers. None: 3.
     depth: int | None = None
-    # Length of the code that the linear head reads. None: 32, or 96 in the anchored preset.
+    # Length of the code that the linear head reads. None: 32; 64 with changes; 96 if anchored.
     rank: int | None = None
     # SDP solves of the anchored preset, at most 64.
     anchors: int = 64
@@ -119,7 +119,7 @@ class Recipe:
     depth: int = 3
     rank: int = 32
     survey_steps: int = 1000  # spent on finding the limits that bind; 0 keeps them all
-    block: int = 512  # most outputs that SOAP rotates together; 0 is Adam
+    block: int = 256  # most outputs that SOAP rotates together; 0 is Adam
     anchors: int = 0  # SDP solves
     smooth_prices: bool = True  # train in the coordinates of `predictor.basis`
     response_rate: float = 1.0  # the learning rate of `predictor.response`, relative; 0 is none
@@ -129,7 +129,7 @@ class Recipe:
     kappa_rate: float = 2.0  # the floors' learning rate, relative to the weights'
     input_rate: float = 16.0  # the first layer's
     decay: float = 0.03  # of the network's weights, per unit of learning rate
-    clip: float = 3.0  # an instance's gradient norm, relative to the batch's geometric mean
+    clip: float = 1.0  # an instance's gradient norm, relative to the batch's geometric mean
 
     def full_layout(self, grid: Grid) -> Layout:
         return Layout.full(grid, self.completion, self.strengthened)
@@ -137,12 +137,15 @@ class Recipe:
 
 def _steps(grid: Grid, work: float) -> int:
     """About `work` steps x buses, in whole hundreds; a small grid converges sooner."""
-    return min(max(int(round(work / grid.n_bus, -2)), 2500), 10_000 + 100 * grid.n_bus)
+    return min(max(int(round(work / grid.n_bus, -2)), 2500), 10_000 + 300 * grid.n_bus)
 
 
-def recipe_for(grid: Grid, config: TrainConfig) -> Recipe:
+def recipe_for(grid: Grid, config: TrainConfig, own_changes: bool = False) -> Recipe:
+    """`own_changes` says whether the training loads come with changes to the grid."""
     completion: Completion = "soc" if config.relaxation == "soc" else "cholesky"
     recipe = Recipe(completion, _steps(grid, 6e6))
+    if config.vary or own_changes:
+        recipe = replace(recipe, width=128, rank=64)
     if config.preset == "paper":
         recipe = Recipe(
             "soc" if completion == "soc" else "eig",
@@ -159,6 +162,7 @@ def recipe_for(grid: Grid, config: TrainConfig) -> Recipe:
             softness=None,
             input_rate=1.0,
             decay=0.0,
+            clip=3.0,
         )
     if config.preset == "anchored":
         # The anchors start near the optimum, so the network makes finer moves.
@@ -179,3 +183,8 @@ def recipe_for(grid: Grid, config: TrainConfig) -> Recipe:
     # A survey too short to tell binding limits from slack ones is worse than none.
     survey_steps = min(recipe.survey_steps, max(recipe.steps // 8, min(recipe.steps // 2, 500)))
     return replace(recipe, survey_steps=survey_steps if survey_steps >= 200 else 0)
+
+
+def as_first_released(recipe: Recipe) -> Recipe:
+    """The recipe that continues a run whose model has format 1."""
+    return replace(recipe, block=recipe.block and 512, clip=3.0, response_rate=0.0)

@@ -16,13 +16,13 @@ from dcp_jax.grid.invariants import checked_grid
 from dcp_jax.grid.model import Grid
 from dcp_jax.grid.reach import without_far_limits
 from dcp_jax.io.progress import progress_bar
-from dcp_jax.loads import LoadSet, Splits, load_envelope, sample_splits
+from dcp_jax.loads import LoadSet, Splits, changes_of, load_envelope, sample_splits
 from dcp_jax.proxy import Proxy
 from dcp_jax.proxy.proxy import proxy_of
 from dcp_jax.proxy.storage import model_from_tree, model_to_tree
 from dcp_jax.runs import Checkpoint, Run, RunWriter, predates_sdp_plus
 from dcp_jax.training.anchors import place_anchors, solve_anchors
-from dcp_jax.training.config import TrainConfig, recipe_for
+from dcp_jax.training.config import TrainConfig, as_first_released, recipe_for
 from dcp_jax.training.learner import ROUND, Learner, State, Task
 from dcp_jax.training.survey import survey
 from dcp_jax.training.validation import Validator, beats, score
@@ -62,20 +62,23 @@ def train(
     if resume and config.relaxation == "sdp+" and predates_sdp_plus(out):
         warnings.warn(f"{out}: continuing with sdp, the relaxation it began with", stacklevel=2)
         config = replace(config, relaxation="sdp")
-    recipe = recipe_for(grid, config)
     data = data or sample_splits(grid, config.data_seed, config.load_range, config.samples)
+    recipe = recipe_for(grid, config, changes_of(data.train, [0]) is not None)
     writer = RunWriter(out, grid, asdict(config), data, resume, defaults=asdict(TrainConfig()))
     with jax.enable_x64(True), writer:
         checkpoint = writer.restore()
-        grid = without_far_limits(grid) if _opens_limits(checkpoint) else grid
+        if _is_current(checkpoint):
+            grid = without_far_limits(grid)
+        else:
+            recipe = as_first_released(recipe)
         task = Task.of(grid, data.train, recipe, config.seed, config.variation)
         metrics = _fit(task, data.validation, writer, checkpoint, progress)
     best = kept_checkpoint(metrics)["validation_bound"]
     return TrainResult(proxy_of(Run.open(out)), best, metrics[-1]["seconds"], metrics[-1]["step"])
 
 
-def _opens_limits(checkpoint: Checkpoint | None) -> bool:
-    """A run that began with its far limits in force has multipliers for them, and keeps them."""
+def _is_current(checkpoint: Checkpoint | None) -> bool:
+    """A run from before far limits were opened has multipliers for them, and keeps them."""
     return checkpoint is None or bool(checkpoint.state["model"].get("opens_limits", False))
 
 
@@ -99,7 +102,7 @@ def _fit(
     def save(train_bound: float | None) -> bool:
         """Checkpoint, unless the training has diverged."""
         nonlocal best_bounds
-        model = replace(learner.model(state), opens_limits=_opens_limits(checkpoint))
+        model = replace(learner.model(state), opens_limits=_is_current(checkpoint))
         bounds = validator.bounds(model)
         if not all(np.isfinite(x).all() for x in jax.tree.leaves((bounds, state))):
             return False
@@ -167,8 +170,6 @@ def _start(task: Task, show: bool) -> tuple[Learner, State]:
 
 def _restore(task: Task, checkpoint: Checkpoint, writer: RunWriter) -> tuple[Learner, State]:
     model = model_from_tree(checkpoint.state["model"], str(writer.path))
-    if model.response is None:  # a run continues with the model that it began with
-        task = task._replace(recipe=replace(task.recipe, response_rate=0.0))
     learner = Learner(task, model.layout, model.anchors)
     fresh, structure = jax.tree.flatten(learner.initial_state())
     stored = checkpoint.state["state"]

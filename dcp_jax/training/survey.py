@@ -26,6 +26,7 @@ _STANDS_OUT = 1.5e-5  # of the cost; a limit whose multiplier is charged more th
 _FEWEST = 8  # branch ends
 # An end's current gets a multiplier if this quantile of it is above this share of its rating.
 _OFTEN, _LOADED = 0.85, 0.92
+_OFTEN_UNDER_CHANGES = 0.97  # each change loads its own branches
 _ONE_IN = 20  # at most one end in so many
 
 
@@ -68,11 +69,13 @@ def chosen_limits(task: Task, model: Model) -> Layout:
     if full.completion != "cholesky" or not (full.strengthened or len(full.listed["ratings"])):
         return replace(full, listed=listed)
     # A multiplier on a current is slow to rise from 0, so these are chosen by the flows instead.
-    flows = implied_flows(task, model, batch)
-    current = np.quantile(flows.current, _OFTEN, axis=0)
+    flows, changing = implied_flows(task, model, batch), bool(batch.changes.given)
+    current = np.quantile(flows.current, _OFTEN_UNDER_CHANGES if changing else _OFTEN, axis=0)
+    loaded = np.union1d(listed["thermal"], _most_loaded(current, grid.smax))
+    if changing:
+        listed["thermal"] = loaded
     listed["ratings"] = np.union1d(listed["ratings"], _most_loaded(current, grid.current_limits))
     if full.strengthened:
-        loaded = np.union1d(listed["thermal"], _most_loaded(current, grid.smax))
         listed["currents"] = np.intersect1d(loaded, full.listed["currents"])
         # A lifted cut matters only where the branch's angle is tight.
         tight = np.unique(listed["angles"] % grid.n_branch)
