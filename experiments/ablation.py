@@ -25,12 +25,15 @@ from dcp_jax.training.config import TrainConfig, recipe_for
 from dcp_jax.training.learner import Task
 from dcp_jax.training.survey import ADAM, survey, train_unsaved
 
-Part = Literal["nothing", "soap", "basis", "rounding", "floors", "survey", "clipping", "decay"]
+Part = Literal[
+    "nothing", "soap", "basis", "response", "rounding", "floors", "survey", "clipping", "decay"
+]
 
 WITHOUT: dict[Part, dict[str, Any]] = {
     "nothing": {},
     "soap": ADAM,
     "basis": {"smooth_prices": False},
+    "response": {"response_rate": 0.0},
     "rounding": {"softness": None},
     "floors": {"kappa_rate": 0.0},
     "survey": {"survey_steps": 0},
