@@ -65,11 +65,21 @@ const V* clear_market(const Features& features, const Instances<V>& at, V demand
   return columns;
 }
 
+typedef float Narrow __attribute__((vector_size(4 * kLanes), aligned(4), may_alias));
+
 inline void write_floats(double x, float* to) { *to = x; }
 
 inline void write_floats(Lanes x, float* to) {
-  typedef float Narrow __attribute__((vector_size(4 * kLanes), aligned(4), may_alias));
   *reinterpret_cast<Narrow*>(to) = __builtin_convertvector(x, Narrow);
+}
+
+template <class V>
+inline V read_floats(const float* from) {
+  if constexpr (std::is_same_v<V, double>) {
+    return *from;
+  } else {
+    return __builtin_convertvector(*reinterpret_cast<const Narrow*>(from), Lanes);
+  }
 }
 
 // Write the inputs `along` floats apart.

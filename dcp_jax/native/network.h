@@ -3,7 +3,7 @@
 // for a tile and for one instance.
 #pragma once
 
-#include "inputs.h"
+#include "response.h"
 
 namespace dcp {
 
@@ -20,6 +20,7 @@ enum LayerKind { kSilu, kResidualSilu, kCode };
 
 struct Network {
   Features features;
+  Response response;
   Table<Layer> layers;
   Table<float> kernels;  // each (width / kLayerStep, inputs + 1, kLayerStep); the bias is last
   Table<float> outages;  // (branches + generators, first width) what each adds to the first layer
@@ -74,25 +75,30 @@ inline void activate(const Layer& layer, int64_t instances, const float* in, flo
   }
 }
 
-// One block of the head's rows. A tile vectorizes along its instances, one instance along the rows.
-inline void apply_head(const double* block, const Lanes* code, int64_t length, Lanes* out) {
+// One block of the head's rows, added to `out` or in its place. A tile vectorizes along its
+// instances, one instance along the rows.
+inline void apply_head(const double* block, const Lanes* code, int64_t length, bool add,
+                       Lanes* out) {
   Lanes sum[kHeadStep] = {};
   for (int64_t i = 0; i < length; ++i, block += kHeadStep) {
 #pragma GCC unroll 8
     for (int j = 0; j < kHeadStep; ++j) sum[j] += block[j] * code[i];
   }
 #pragma GCC unroll 8
-  for (int j = 0; j < kHeadStep; ++j) out[j] = sum[j];
+  for (int j = 0; j < kHeadStep; ++j) out[j] = add ? out[j] + sum[j] : sum[j];
 }
 
-inline void apply_head(const double* block, const double* code, int64_t length, double* out) {
+inline void apply_head(const double* block, const double* code, int64_t length, bool add,
+                       double* out) {
   for (int j = 0; j < kHeadStep; j += kLanes) {
-    Lanes sum{}, weights;
+    Lanes sum{}, x;
     for (int64_t i = 0; i < length; ++i) {
-      std::memcpy(&weights, block + i * kHeadStep + j, sizeof weights);
-      sum += weights * code[i];
+      std::memcpy(&x, block + i * kHeadStep + j, sizeof x);
+      sum += x * code[i];
     }
-    std::memcpy(out + j, &sum, sizeof sum);
+    std::memcpy(&x, out + j, sizeof x);
+    x = add ? x + sum : sum;
+    std::memcpy(out + j, &x, sizeof x);
   }
 }
 
@@ -108,6 +114,7 @@ void predict(const Network& network, Table<Instances<V>> tiles, int64_t n_bus, i
   float *in = scratch<float, Network>(2 * instances * widest), *out = in + instances * widest;
   for (int64_t t = 0; t < tiles.size; ++t) {
     write_features(network.features, tiles[t], n_bus, in + t * W, instances);
+    place_sources(network.response, in + t * W, instances, tiles[t].y);
   }
 
   const float* kernel = network.kernels.data;
@@ -118,6 +125,7 @@ void predict(const Network& network, Table<Instances<V>> tiles, int64_t n_bus, i
       each_outage([&](int64_t instance, int64_t part) {
         const float* row = network.outages.data + part * layer.width;
         for (int64_t k = 0; k < layer.width; ++k) out[instance * layer.width + k] += row[k];
+        add_outage(network.response, part, tiles[instance / W].y, instance % W);
       });
     }
     activate(layer, instances, in, out);
@@ -125,6 +133,8 @@ void predict(const Network& network, Table<Instances<V>> tiles, int64_t n_bus, i
     across = layer.width, along = 1;
     std::swap(in, out);
   }
+
+  for (const Instances<V>& tile : tiles) spread(network.response, tile.y);
 
   const int64_t blocks = (outputs + kHeadStep - 1) / kHeadStep;
   const int64_t length = network.head.size / (blocks * kHeadStep);
@@ -136,8 +146,9 @@ void predict(const Network& network, Table<Instances<V>> tiles, int64_t n_bus, i
   }
   for (int64_t b = 0; b < blocks; ++b) {
     const double* block = network.head.data + b * length * kHeadStep;
+    const bool add = b * kHeadStep < network.response.gains.size;
     for (int64_t t = 0; t < tiles.size; ++t) {
-      apply_head(block, code + t * length, length, tiles[t].y + b * kHeadStep);
+      apply_head(block, code + t * length, length, add, tiles[t].y + b * kHeadStep);
     }
   }
 }

@@ -8,6 +8,8 @@ from operator import itemgetter
 import jax
 import numpy as np
 import pytest
+from dcp_jax.predictor.response import Response
+from scipy.sparse import block_diag, eye_array
 
 import dcp_jax as dcp
 from dcp_jax import native
@@ -15,6 +17,7 @@ from dcp_jax.completion.objective import ROUNDING, Completed, rounding_margin
 from dcp_jax.limits import FAMILIES, multipliers_of
 from dcp_jax.predictor.change_features import ChangeFeatures
 from dcp_jax.predictor.inference import candidate
+from dcp_jax.predictor.laplacian import factor_matrix, laplacian_matrix
 from dcp_jax.predictor.layout import Layout
 from dcp_jax.predictor.model import Model, changed_columns
 from dcp_jax.predictor.network import Features, Mlp
@@ -54,6 +57,13 @@ def random_change_features(grid):
     return ChangeFeatures(*parts, *offers, np.array(50.0), np.array(3.0), varying, *standard)
 
 
+def random_response(grid, inputs, outputs):
+    rng, matrix = np.random.default_rng(4), laplacian_matrix(grid)
+    factor = factor_matrix(block_diag([matrix, 2 * matrix, eye_array(grid.n_bus)]))
+    places = np.tile(np.arange(inputs), 2), rng.integers(outputs, size=2 * inputs)
+    return Response(*places, rng.normal(0, 50, 2 * inputs), rng.random(3 * grid.n_bus), factor)
+
+
 def random_model(grid, network, scale=100.0, reads_changes=False):
     rng, layout = np.random.default_rng(0), Layout.full(grid, "cholesky", strengthened=True)
     varying = np.arange(1, 2 * grid.n_bus, 2)
@@ -65,7 +75,9 @@ def random_model(grid, network, scale=100.0, reads_changes=False):
     head = scale * rng.normal(size=(layout.size(grid), (network.rank or network.width) + 1))
     head[: grid.n_bus, -1] += 1500
     log_kappa = rng.normal(-1, 0.5, grid.n_bus)
-    return Model(features, weights, head, log_kappa, layout, None, network, change_features=extra)
+    model = Model(features, weights, head, log_kappa, layout, None, network, change_features=extra)
+    response = random_response(grid, len(inputs), (2 + reads_changes) * grid.n_bus)
+    return replace(model, response=response if network.rank or reads_changes else None)
 
 
 def random_loads(grid, count=COUNT):
@@ -121,7 +133,7 @@ def test_a_network_that_reads_changes_takes_those_left_out_as_unchanged():
 
 def test_the_rounding_margin_is_at_least_that_of_the_jax_form(monkeypatch):
     grid = plain_grid(1, limited=True)
-    model, changes = random_model(grid, Mlp(8, 1, 2)), random_changes(grid)
+    model, changes = random_model(grid, Mlp(8, 1, 0)), random_changes(grid)
     batch, _ = as_batch(grid, *random_loads(grid), changes)
     usual, outputs = fused.fuse(grid, model).completed(batch)
     monkeypatch.setattr(fused.tables, "ROUNDING", 1.0)
@@ -195,6 +207,10 @@ def test_a_damaged_model_never_reaches_the_kernel():
         with pytest.raises(dcp.DcpError, match="do not fit"):
             fused.fuse(grid, replace(model, **damage))
     model = random_model(grid, Mlp(8, 1, 2), reads_changes=True)
+    for name in ("inputs", "outputs"):
+        beyond = replace(model.response, **{name: getattr(model.response, name) + 100})
+        with pytest.raises(dcp.DcpError, match="do not fit"):
+            fused.fuse(grid, replace(model, response=beyond))
     for name in ("branches", "generators", "varying"):
         beyond = {name: getattr(model.change_features, name) + 100}
         with pytest.raises(dcp.DcpError, match="do not fit"):

@@ -1,4 +1,4 @@
-"""A grid and a model as the tables that native/bound.h, inputs.h and network.h read.
+"""A grid and a model as the tables that the headers in native/ read.
 
 A table has a row per part, and a column per field of the C++ struct that is named above it.
 Those comments list the fields in order: "Bus: head, ..." stands for `struct Bus` in bound.h.
@@ -136,6 +136,29 @@ def _outage_parts(grid: Grid, model: Model) -> Array:
     return np.r_[changes.branches, grid.n_branch + changes.generators].astype(int)
 
 
+def _response_tables(grid: Grid, model: Model, parts: Array, inputs: int) -> list[Array]:
+    """The members of `Response`, in order, for a network with so many inputs."""
+    if (response := model.response) is None:
+        return [*np.zeros((4, 0))]
+    factor, first = response.factor, len(model.features.mean)
+    used = np.flatnonzero(factor.values)
+    ends = [np.ravel(x)[used] for x in (factor.rows, factor.columns)]
+    reached = np.concatenate([response.outputs, *ends])
+    _require(np.shape(response.gains) == (len(factor.scale),) == (3 * grid.n_bus,))
+    _require_positions(response.inputs, inputs)
+    _require_positions(reached, 3 * grid.n_bus)
+    # The kernel counts outages apart from the other inputs.
+    is_outage = (response.inputs >= first) & (response.inputs < first + len(parts))
+    position = np.r_[np.arange(first), parts, np.arange(first, inputs - len(parts))]
+    # Source: input, output, weight
+    sources = _table([position[response.inputs], response.outputs], response.weights)
+    of_outages = sources[is_outage][np.argsort(sources[is_outage, 0], kind="stable")]
+    steps = _table(ends, np.ravel(factor.values)[used])  # Step: row, column, value
+    gains = (response.gains * np.ravel(factor.scale) ** 2)[: reached.max(initial=-1) + 1]
+    gains = np.pad(np.asarray(gains, float), (0, -len(gains) % _HEAD_STEP))
+    return [sources[~is_outage], of_outages, steps, gains]
+
+
 def network_tables(grid: Grid, model: Model) -> list[Array]:
     """The members of `Network`, in order."""
     features, parts, mlp = _feature_tables(grid, model), _outage_parts(grid, model), model.network
@@ -143,6 +166,7 @@ def network_tables(grid: Grid, model: Model) -> list[Array]:
     kinds = {"input": _SILU} | {f"hidden{k}": hidden for k in range(1, mlp.depth)}
     kinds |= {"code": _CODE} if mlp.rank else {}
     kernels, inputs = {}, len(features[0]) + len(parts) + len(features[1])
+    response = _response_tables(grid, model, parts, inputs)
     for name, kind in kinds.items():
         kernels[name] = np.asarray(model.weights[name]["kernel"], np.float32)
         width = mlp.rank if kind == _CODE else mlp.width
@@ -163,4 +187,5 @@ def network_tables(grid: Grid, model: Model) -> list[Array]:
     sizes = [x.shape[1] - 1 for x in blocks], [len(x) * _LAYER_STEP for x in blocks]
     layers = _table([*sizes, list(kinds.values())])
     head = _in_blocks(np.asarray(model.head, float).T, _HEAD_STEP)
-    return [*features, layers, np.concatenate(blocks, axis=None), outages.ravel(), head.ravel()]
+    weights = np.concatenate(blocks, axis=None), outages.ravel(), head.ravel()
+    return [*features, *response, layers, *weights]
