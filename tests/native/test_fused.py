@@ -8,7 +8,6 @@ from operator import itemgetter
 import jax
 import numpy as np
 import pytest
-from dcp_jax.predictor.response import Response
 from scipy.sparse import block_diag, eye_array
 
 import dcp_jax as dcp
@@ -21,6 +20,7 @@ from dcp_jax.predictor.laplacian import factor_matrix, laplacian_matrix
 from dcp_jax.predictor.layout import Layout
 from dcp_jax.predictor.model import Model, changed_columns
 from dcp_jax.predictor.network import Features, Mlp
+from dcp_jax.predictor.response import Response
 from dcp_jax.proxy import Proxy, fused
 from dcp_jax.proxy.batch import as_batch
 from tests.random_grids import random_grid
