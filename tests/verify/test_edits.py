@@ -10,10 +10,11 @@ import pytest
 
 from dcp_jax.completion import complete_dual
 from dcp_jax.errors import DcpError
+from dcp_jax.grid import Capability
 from dcp_jax.grid.arrays import named_arrays
 from dcp_jax.verify import verify_dual
 from tests.random_grids import random_grid, random_prediction
-from tests.verify.samples import Point, cost_of, currents, load_served
+from tests.verify.samples import Point, cost_of, currents, load_served, with_every_multiplier
 
 complete = jax.jit(complete_dual)
 EDITS = [
@@ -35,6 +36,8 @@ def edited_grid(rng):
     grid = random_grid(rng.integers(100), structure=0)
     grid.y_ff[:], grid.y_tf[:], grid.y_tt[:] = -grid.y_ft, grid.y_ft, -grid.y_ft
     grid.vmin[:], grid.vmax[:], grid.gen.pmax[:] = 0.9, 1.1, grid.gen.pmax.clip(max=3)
+    lines = Capability(*(np.full(grid.n_gen, x) for x in (-1.0, 0.1, 1.0, -0.1)))
+    grid = replace(grid, imax=np.ones(grid.n_branch), gen=replace(grid.gen, capability=lines))
     arrays = list(named_arrays(grid).values())
     for _ in range(rng.integers(1, 3)):
         array = arrays[rng.integers(len(arrays))]
@@ -61,10 +64,13 @@ def cheap_point(grid, price):
     qg, *dc_q = reactive = [np.clip(0.0, *limits) for limits in ranges]
     flows = np.array([best_output(dc, -dc.loss1 * price), *dc_q])
     point = Point(np.full(grid.n_bus, level + 0j), best_output(gen, price), qg, flows)
+    lines, current = gen.capability, np.abs(currents(grid, point.voltage))
     within = [
         (grid.vmin <= level) & (level <= grid.vmax) & (level >= 0),
         (grid.angmin <= 0) & (grid.angmax >= 0),
-        level * np.abs(currents(grid, point.voltage)) <= grid.smax,
+        (level * current <= grid.smax) & (current <= grid.imax),
+        lines.low + lines.low_slope * point.pg <= qg,
+        lines.high + lines.high_slope * point.pg >= qg,
         *(low <= q for q, (low, _) in zip(reactive, ranges, strict=True)),
         np.isfinite([cost_of(grid, point), np.sum(load_served(grid, point))]),
     ]
@@ -74,12 +80,13 @@ def cheap_point(grid, price):
 @np.errstate(all="ignore")
 def test_an_edited_grid_gets_a_refusal_or_a_bound_below_a_feasible_cost():
     refused = tight = 0
-    for seed in range(400):
+    for seed in range(500):
         rng = np.random.default_rng(seed)
         grid, price = edited_grid(rng), rng.uniform(-500, 3000)
         point = cheap_point(grid, price)
         pd, qd = (np.ones(grid.n_bus),) * 2 if point is None else load_served(grid, point)
         prediction = replace(random_prediction(grid, 0, 0.0), lam_p=np.full(grid.n_bus, price))
+        prediction = with_every_multiplier(grid, prediction, 0, 0.0)
         dual = complete(grid, prediction, pd, qd)
         try:
             bound = max(dual.bound, verify_dual(grid, dual, pd, qd).bound)
