@@ -82,7 +82,7 @@ def test_refinement_is_valid_monotone_and_rescues_far_loads(proxy, small_grid):
     assert proxy.in_training_range(pd[:2], qd[:2]).tolist() == [False, True]
     bounds = np.array([proxy.bound(pd, qd, refine) for refine in (0, 1, 2, 5, 30, 300)])
     assert (np.diff(bounds, axis=0) >= 0).all()
-    solver = make_solver(small_grid, "sdp")
+    solver = make_solver(small_grid, proxy.relaxation, certify=False)
     cost = np.array([solver(*load).objective for load in zip(pd, qd, strict=True)])
     first, last = 1 - bounds[[0, -1]] / cost
     assert last.min() > -1e-6 and last.max() < 1e-3 and first.max() > 1e-2
