@@ -1,5 +1,6 @@
 """Keep a test away from the user's caches, and the commands' JAX settings away from other tests."""
 
+import os
 from contextlib import contextmanager
 
 import jax
@@ -10,8 +11,11 @@ from jax.experimental.compilation_cache.compilation_cache import reset_cache
 @contextmanager
 def private_caches(labels, tmp_path_factory):
     """Labels go to the folder `labels`; compiled programs are shared by the whole test run."""
+    shared = tmp_path_factory.getbasetemp()
+    if "PYTEST_XDIST_WORKER" in os.environ:  # each worker's folder lies inside the run's
+        shared = shared.parent
     settings = {
-        "jax_compilation_cache_dir": str(tmp_path_factory.getbasetemp() / "xla"),
+        "jax_compilation_cache_dir": str(shared / "xla"),
         "jax_persistent_cache_min_compile_time_secs": 0.0,
     }
     before = {name: getattr(jax.config, name) for name in settings}

@@ -1,5 +1,8 @@
 """Seeded random grids and predictions that exercise everything `Grid` can hold."""
 
+from dataclasses import replace
+
+import jax
 import numpy as np
 
 from dcp_jax.duals import DualPrediction
@@ -69,6 +72,12 @@ def random_grid(seed, buses=8, structure=None):
         base_mva=100.0,
         name="random",
     )
+
+
+def without_dc_line(grid):
+    """Its completion compiles several times faster."""
+    topology = replace(grid.topology, dc_f_bus=[], dc_t_bus=[])
+    return replace(grid, dcline=jax.tree.map(lambda x: x[:0], grid.dcline), topology=topology)
 
 
 def random_prediction(grid, seed, scale=100.0):

@@ -8,7 +8,8 @@ import pytest
 from dcp_jax import DcpError, DualPrediction, complete_dual, load_case, verify_dual
 from dcp_jax.completion import largest_cost
 from dcp_jax.operators import A_I, A_R
-from tests.random_grids import random_grid, random_prediction
+from tests.random_grids import random_grid, random_prediction, without_dc_line
+from tests.verify.samples import with_every_limit, with_every_multiplier
 
 METHODS = ["cholesky", "eig"]
 
@@ -33,6 +34,7 @@ def moved(y, direction, step):
 def test_any_prediction_completes_to_a_feasible_dual(method, buses):
     for seed, scale in enumerate([0, 1e-3, 1, 30, 1e3, 1e6, 1e12, 1e30] * 3):
         grid = random_grid(seed, buses, structure=0)
+        grid = grid if buses == 8 else without_dc_line(grid)
         dual = complete_dual(grid, random_prediction(grid, seed, scale), grid.pd, grid.qd, method)
         check = verify_dual(grid, dual, grid.pd, grid.qd)
         assert check.ok, (seed, check)
@@ -94,17 +96,19 @@ def test_gradient_is_finite_at_zero_multipliers_and_repeated_eigenvalues(method,
 
 
 def test_jvp_vmap_and_scan_agree_with_plain_calls():
-    grid = random_grid(0, structure=0)
+    grid = without_dc_line(random_grid(0, structure=0))
     ys = [random_prediction(grid, seed, 10.0**seed) for seed in range(4)]
     stacked = jax.tree.map(lambda *x: np.stack(x), *ys)
-    plain = [value_and_gradient(grid, y, "cholesky") for y in ys]
-    bounds = [bound for bound, _ in plain]
+    bounds, gradients = zip(*(value_and_gradient(grid, y, "cholesky") for y in ys), strict=True)
 
-    mapped, gradients = jax.vmap(value_and_gradient, (None, 0, None))(grid, stacked, "cholesky")
-    np.testing.assert_allclose(mapped, bounds, rtol=1e-10)
-    np.testing.assert_allclose(gradients.lam_q, [g.lam_q for _, g in plain], atol=1e-7)
-    of_sum = jax.grad(lambda y: jax.vmap(bound_of, (None, 0))(grid, y).sum())(stacked)
-    np.testing.assert_allclose(of_sum.lam_q, gradients.lam_q, atol=1e-7)
+    @jax.jit
+    def mapped(stacked):
+        bounds, pull_back = jax.vjp(jax.vmap(lambda y: bound_of(grid, y)), stacked)
+        return bounds, pull_back(jnp.ones(len(ys)))[0].lam_q
+
+    together, slopes = mapped(stacked)
+    np.testing.assert_allclose(together, bounds, rtol=1e-10)
+    np.testing.assert_allclose(slopes, [gradient.lam_q for gradient in gradients], atol=1e-7)
     scanned = jax.lax.scan(lambda _, y: (None, bound_of(grid, y)), None, stacked)[1]
     np.testing.assert_allclose(scanned, bounds, rtol=1e-10)
 
@@ -112,16 +116,17 @@ def test_jvp_vmap_and_scan_agree_with_plain_calls():
         dual = complete_dual(grid, y, grid.pd, grid.qd)
         return jnp.append(dual.mu_w, dual.bound)
 
-    tangent = jax.jvp(outputs, (ys[2],), (ys[1],))[1]
-    difference = outputs(moved(ys[2], ys[1], 1e-7)) - outputs(moved(ys[2], ys[1], -1e-7))
+    along = jax.jit(lambda step: jax.jvp(outputs, (moved(ys[2], ys[1], step),), (ys[1],)))
+    tangent, difference = along(0.0)[1], along(1e-7)[0] - along(-1e-7)[0]
     np.testing.assert_allclose(tangent, difference / 2e-7, rtol=1e-4, atol=1e-2)
 
 
-@pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
+@pytest.mark.parametrize("method", METHODS)
 def test_a_non_finite_input_gives_no_bound(method, bad):
-    grid = random_grid(0, structure=0)
-    y = random_prediction(grid, 0)
+    grid = with_every_limit(without_dc_line(random_grid(0, structure=0)), 0)
+    y = with_every_multiplier(grid, random_prediction(grid, 0), 0, 1.0)
+    assert np.isfinite(bound_of(grid, y, method))
     for name, value in vars(y).items():
         assert bound_of(grid, replace(y, **{name: np.append(bad, value[1:])}), method) == -np.inf
     assert complete_dual(grid, y, np.append(bad, grid.pd[1:]), grid.qd, method).bound == -np.inf
@@ -139,7 +144,7 @@ def test_a_huge_mu_at_one_bus_cannot_cancel_into_a_gain():
 
 def test_cholesky_is_never_much_worse_than_eig():
     for seed, scale in enumerate([0, 0.1, 1, 10, 100, 1e3, 1e6] * 3):
-        grid = random_grid(seed, 40, structure=0)
+        grid = without_dc_line(random_grid(seed, 40, structure=0))
         y = random_prediction(grid, seed, scale)
         dense = complete_dual(grid, y, grid.pd, grid.qd, "eig")
         shift_price = (dense.mu_w - y.mu_w) @ grid.vmax**2

@@ -13,7 +13,7 @@ from dcp_jax.completion.factorization import compiled, sweeps
 from dcp_jax.completion.factorization.pivots import PivotRule
 from dcp_jax.grid import Topology
 from dcp_jax.operators import Hermitian
-from tests.random_grids import random_grid, random_prediction
+from tests.random_grids import random_grid, random_prediction, without_dc_line
 
 needs_kernels = pytest.mark.skipif(not native.available(), reason=native.describe())
 
@@ -87,7 +87,7 @@ def test_arrays_that_do_not_fit_the_topology_never_reach_a_kernel():
 
 
 def test_without_kernels_the_completion_is_the_same_and_lowers_for_a_gpu(monkeypatch):
-    grid = random_grid(0, 40, structure=0)
+    grid = without_dc_line(random_grid(0, 40, structure=0))
     ys = [random_prediction(grid, seed, 10.0**seed) for seed in range(4)]
     stacked = jax.tree.map(lambda *x: np.stack(x), *ys)
 
@@ -110,7 +110,7 @@ def test_without_kernels_the_completion_is_the_same_and_lowers_for_a_gpu(monkeyp
 
 
 def test_second_derivatives_match_differences_of_gradients():
-    grid = random_grid(0, structure=0)
+    grid = without_dc_line(random_grid(0, structure=0))
     y = random_prediction(grid, 0, 100)
 
     @jax.jit
