@@ -28,6 +28,7 @@ class DualPrediction:
     rho_to: Array | None = None
     mu_cut_min: Array | None = None  # of the lifted nonlinear cuts, at vmin and at vmax
     mu_cut_max: Array | None = None
+    rho_bus: Array | None = None  # (buses,) of the currents into buses that only take their load
 
 
 @jax.tree_util.register_dataclass
@@ -42,7 +43,8 @@ class Dual:
     the paper's c where the cost is linear.
 
     S has the grid's sparsity: S = diag(s_diag) + B + B^H, where B[f, t] is the sum of `s_branch`
-    over the branches from f to t.
+    over the branches from f to t. With `rho_bus`, S also has Y^H diag(rho_bus) Y, and the bound is
+    not affine in the load: use `Cuts` to carry it to other loads.
     """
 
     bound: Array  # () $/h; -inf when the prediction or the load is not finite
@@ -78,6 +80,7 @@ class Dual:
     # (generators,) of the lower and upper line of `grid.gen.capability`; None without it.
     mu_capability_min: Array | None = None
     mu_capability_max: Array | None = None
+    rho_bus: Array | None = None  # (buses,) as in the prediction, projected
 
     @property
     def mu_w(self) -> Array:

@@ -9,8 +9,11 @@ from jax.experimental.sparse import BCOO
 
 from dcp_jax.duals import DualPrediction
 from dcp_jax.grid.model import Array, Grid
+from dcp_jax.grid.topology import Topology
 from dcp_jax.limits import Multipliers, multipliers_of
+from dcp_jax.limits.bus_currents import Stars, stars_at
 from dcp_jax.xla.indexing import add_rows, take_rows
+from dcp_jax.xla.staging import array_module
 
 
 class Hermitian(NamedTuple):
@@ -79,26 +82,41 @@ def _add_all(array: Array, rows: Array, values: list[Array]) -> Array:
     return add_rows(array, rows, sum(values)) if values else array
 
 
-def _of_prediction(grid: Grid, y: DualPrediction) -> Hermitian:
-    return network_matrix(grid, y, multipliers_of(grid, y))
+def with_bus_currents(grid: Grid, matrix: Hermitian, stars: Stars, rho: Array) -> Hermitian:
+    """The matrix on `stars.links`, with the terms of (buses, ...) multipliers at those stars."""
+    xp = array_module(grid, matrix, rho)
+    on_nodes, on_pairs = stars.terms(grid, rho[stars.buses])
+    return Hermitian(
+        add_rows(matrix.diagonal, stars.bus, on_nodes),
+        xp.concatenate([matrix.real, on_pairs.real]),
+        xp.concatenate([matrix.imag, on_pairs.imag]),
+    )
 
 
-def _sparse(grid: Grid, diagonal: Array, forward: Array, backward: Array) -> BCOO:
-    buses, f, t = np.arange(grid.n_bus), grid.topology.f_bus, grid.topology.t_bus
+def _of_prediction(grid: Grid, y: DualPrediction) -> tuple[Topology, Hermitian]:
+    matrix = network_matrix(grid, y, multipliers_of(grid, y))
+    if y.rho_bus is None:
+        return grid.topology, matrix
+    stars = stars_at(grid.topology)
+    return stars.links, with_bus_currents(grid, matrix, stars, y.rho_bus)
+
+
+def _sparse(at: Topology, diagonal: Array, forward: Array, backward: Array) -> BCOO:
+    buses, f, t = np.arange(at.n_bus), at.f_bus, at.t_bus
     indices = np.stack([np.concatenate([buses, f, t]), np.concatenate([buses, t, f])], axis=1)
     values = jnp.concatenate([diagonal, forward, backward])
-    return BCOO((values, jnp.asarray(indices)), shape=(grid.n_bus, grid.n_bus))
+    return BCOO((values, jnp.asarray(indices)), shape=(at.n_bus, at.n_bus))
 
 
 def A_R(grid: Grid, prediction: DualPrediction) -> BCOO:
     """The paper's symmetric operator, as a sparse (buses, buses) matrix: S = -A_R - j A_I."""
-    diagonal, real, _ = _of_prediction(grid, prediction)
+    at, (diagonal, real, _) = _of_prediction(grid, prediction)
     if prediction.mu_w is not None:
         diagonal += prediction.mu_w
-    return _sparse(grid, -diagonal, -real, -real)
+    return _sparse(at, -diagonal, -real, -real)
 
 
 def A_I(grid: Grid, prediction: DualPrediction) -> BCOO:
     """The paper's skew-symmetric operator, as a sparse (buses, buses) matrix."""
-    diagonal, _, imag = _of_prediction(grid, prediction)
-    return _sparse(grid, jnp.zeros_like(diagonal), -imag, imag)
+    at, (diagonal, _, imag) = _of_prediction(grid, prediction)
+    return _sparse(at, jnp.zeros_like(diagonal), -imag, imag)

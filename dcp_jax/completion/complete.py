@@ -7,7 +7,7 @@ from typing import Literal
 import jax
 import jax.numpy as jnp
 
-from dcp_jax.completion import cholesky, eig
+from dcp_jax.completion import cholesky, eig, passive
 from dcp_jax.completion.objective import Completed, load_value, safe_bound
 from dcp_jax.completion.projection import project
 from dcp_jax.completion.ties import tie_prices
@@ -73,11 +73,9 @@ def _complete_one(
     y, limits = project(grid, y, multipliers_of(grid, y))
     y = tie_prices(grid, y)
     matrix = network_matrix(grid, y, limits)
-    mu = jnp.zeros_like(pd) if y.mu_w is None else y.mu_w
-    if method == "eig":
-        mu, price = eig.complete_voltages(grid, matrix, mu)
-    else:
-        mu, price = cholesky.complete_voltages(grid, matrix, mu, abs(load_value(y, pd, qd)))
+    sparsely = partial(cholesky.complete_voltages, scale=abs(load_value(y, pd, qd)))
+    repair = eig.complete_voltages if method == "eig" else sparsely
+    mu, price = passive.complete_voltages(repair, grid, matrix, y, (pd, qd))
     bound = jnp.where(valid, safe_bound(grid, Completed(y, limits, mu, price), pd, qd), -jnp.inf)
     return jax.tree.map(lambda x: x[..., 0], recover(grid, y, matrix, mu, bound))
 
@@ -103,6 +101,7 @@ def recover(grid: Grid, y: DualPrediction, matrix: Hermitian, mu: Array, bound: 
         mu_w_max=jnp.maximum(mu, 0),
         s_diag=matrix.diagonal + mu,
         s_branch=matrix.real + 1j * matrix.imag,
+        rho_bus=y.rho_bus,
         **multipliers,
         **unit_multipliers(grid, y),
     )

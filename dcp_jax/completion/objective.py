@@ -13,6 +13,7 @@ from dcp_jax.duals import DualPrediction
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.kinks import positive_part
 from dcp_jax.limits import Multipliers
+from dcp_jax.limits.bus_currents import secant, squared_reach
 from dcp_jax.xla.indexing import add_rows, sum_rows
 
 ROUNDING = 2.0**-47  # 64 units of roundoff, relative to the magnitudes that are added up
@@ -25,7 +26,7 @@ def voltage_price(grid: Grid, mu: Array, softness: Array | None = None) -> Array
 
 
 def load_value(y: DualPrediction, pd: Array, qd: Array) -> Array:
-    """(batch,) lam_p . pd + lam_q . qd: the only term that depends on the load."""
+    """(batch,) lam_p . pd + lam_q . qd: without rho_bus, the only term that depends on the load."""
     return sum_rows(y.lam_p * pd + y.lam_q * qd)
 
 
@@ -65,7 +66,7 @@ class Completed(NamedTuple):
     y: DualPrediction
     limits: Sequence[Multipliers]  # those of `y` that may differ from 0
     mu: Array  # (buses, batch)
-    price: Array  # (batch,) of mu
+    price: Array  # (batch,) of mu, and of rho_bus at this load
 
 
 def objective(
@@ -80,6 +81,8 @@ def rounding_margin(grid: Grid, done: Completed, pd: Array, qd: Array) -> Array:
     """(batch,) an allowance for rounding, so that huge multipliers cannot cancel into a gain."""
     prices = (abs(done.y.lam_p) + abs(done.y.lam_q)) * (power_scale(grid) + abs(pd) + abs(qd))
     parts = prices + abs(done.mu) * grid.vmax**2, *map(limit_magnitude, done.limits)
+    if (rho := done.y.rho_bus) is not None:
+        parts += (4 * rho * squared_reach(grid) + 4 * secant(grid, rho, pd, qd)[0],)
     magnitude = sum(map(sum_rows, parts)) + dispatch_magnitude(grid, done.y)
     return lax.stop_gradient(ROUNDING * magnitude)
 

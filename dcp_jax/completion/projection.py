@@ -8,7 +8,7 @@ import numpy as np
 
 from dcp_jax.duals import DualPrediction
 from dcp_jax.grid.model import Array, Grid
-from dcp_jax.limits import Multipliers, with_multipliers
+from dcp_jax.limits import Multipliers, bus_currents, with_multipliers
 from dcp_jax.xla.staging import array_module, never
 
 
@@ -68,4 +68,5 @@ def project(
     limits = [multipliers.projected(softness) for multipliers in limits]
     lam_p = _clip(y.lam_p, *price_limits(grid))
     lam_q = _clip(y.lam_q, *reactive_price_limits(grid))
-    return with_multipliers(replace(y, lam_p=lam_p, lam_q=lam_q), limits), limits
+    rho_bus = None if y.rho_bus is None else bus_currents.allowed(grid, y.rho_bus)
+    return with_multipliers(replace(y, lam_p=lam_p, lam_q=lam_q, rho_bus=rho_bus), limits), limits

@@ -1,6 +1,7 @@
 """Where a gap sits: the complementarity terms of a dual solution at an AC operating point."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from dcp_jax.duals import Dual
 from dcp_jax.grid.model import Array, Cost, Grid
 from dcp_jax.solvers import Primal
 from dcp_jax.verify import units
+from dcp_jax.verify.buses import load_charge
 from dcp_jax.verify.inequalities import added_terms
 from dcp_jax.verify.reading import read_dual
 from dcp_jax.verify.units import finite, least_net_cost
@@ -39,7 +41,20 @@ def split_gap(grid: Grid, dual: Dual, primal: Primal) -> dict[str, float]:
         "voltages": dual.mu_w_max @ (grid.vmax**2 - w) + dual.mu_w_min @ (w - grid.vmin**2),
         "semidefinite": dual.s_diag @ w + 2 * (dual.s_branch @ cross.conj()).real,
     }
+    if dual.rho_bus.any():
+        terms = _with_bus_currents(grid, dual, primal.voltage, terms)
     return {name: float(value) for name, value in terms.items()}
+
+
+def _with_bus_currents(grid: Grid, dual: Dual, v: Array, terms: dict[str, Any]) -> dict[str, Any]:
+    """Their term is 0 at an AC point, but they are part of S and of the voltages' charge."""
+    f, t, current = grid.topology.f_bus, grid.topology.t_bus, grid.y_shunt * v
+    np.add.at(current, f, grid.y_ff * v[f] + grid.y_ft * v[t])
+    np.add.at(current, t, grid.y_tf * v[f] + grid.y_tt * v[t])
+    load, in_s = v * current.conj(), dual.rho_bus @ np.abs(current) ** 2
+    charged = load_charge(grid, dual, load.real, load.imag).sum()
+    changed = {"semidefinite": in_s, "voltages": charged - in_s}
+    return {name: value + changed.get(name, 0.0) for name, value in terms.items()}
 
 
 def _optional(grid: Grid, dual: Dual, term: str, v_fr: Array, v_to: Array) -> float:

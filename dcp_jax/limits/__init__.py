@@ -1,4 +1,8 @@
-"""The limits on branches, a module for each family. Everything else loops over `FAMILIES`."""
+"""The limits, a module for each family.
+
+Everything else loops over `FAMILIES`, the limits on branches. `bus_currents` stands apart, since it
+alone adds entries to S and depends on the load.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -46,13 +46,13 @@ def candidate(
     """(outputs, dual) of the network, or of the best anchor where that is better."""
     grid, layout, log_kappa = changed_columns(grid, changes), model.layout, model.log_kappa[:, None]
     outputs = predict(model, pd, qd, changes)
-    done = complete(grid, layout, outputs, log_kappa, tie=model.ties_prices)
+    done = complete(grid, layout, outputs, (pd.T, qd.T), log_kappa, tie=model.ties_prices)
     best = Candidate.of(grid, done, pd, qd)
     if model.anchors is None:
         return outputs, best
     anchor = jnp.asarray(model.anchors.outputs)[:, model.anchors.values(pd, qd).argmax(axis=1)]
     if changes.given:  # the anchor was verified for the intact grid only
-        done = complete(grid, layout, anchor, log_kappa)
+        done = complete(grid, layout, anchor, (pd.T, qd.T), log_kappa)
     else:
         parts = layout.split(grid, anchor)
         y, limits = project(grid, layout.prices(grid, parts), parts.limits)

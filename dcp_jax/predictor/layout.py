@@ -1,7 +1,7 @@
 """Which multipliers a proxy predicts, and their order in its output vector."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
@@ -11,6 +11,8 @@ from dcp_jax.completion.soc import bus_pairs
 from dcp_jax.duals import DualPrediction
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.limits import FAMILIES, Family, Multipliers, Sides
+from dcp_jax.limits.bus_currents import passive_buses
+from dcp_jax.xla.indexing import add_rows
 
 Completion = Literal["cholesky", "eig", "soc"]
 Relaxation = Literal["sdp+", "sdp", "soc"]
@@ -22,12 +24,13 @@ class Parts(NamedTuple):
     lam_p: Array
     lam_q: Array
     voltage: Array  # cholesky: mu_w; eig: empty; soc: the log ratio of each bus pair
+    roots: Array  # one for each of `Layout.buses`; its square is rho_bus
     limits: list[Multipliers]  # of each family that has a listed limit
 
     @property
     def rows(self) -> list[Array]:
         """The pieces in the order of the output vector."""
-        return [*self[:3], *(x for multipliers in self.limits for x in multipliers.values)]
+        return [*self[:4], *(x for multipliers in self.limits for x in multipliers.values)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +41,8 @@ class Layout:
     completion: Completion
     strengthened: bool = False  # whether the relaxation is sdp+
     flows: Array | None = None  # (2, branches) the usual power into each end, for `Family.pull`
+    # The passive buses whose currents have a multiplier, rising.
+    buses: Array = field(default_factory=lambda: np.zeros(0, np.int64))
 
     @classmethod
     def full(cls, grid: Grid, completion: Completion, strengthened: bool = False) -> "Layout":
@@ -65,10 +70,10 @@ class Layout:
     def fits(self, grid: Grid) -> bool:
         """Whether it lists only limits that the grid has, each once."""
         full = self.widest(grid).listed
-        return all(
-            np.array_equal(own, np.intersect1d(own, full.get(name, ())))
-            for name, own in self.listed.items()
-        )
+        lists = [(own, full.get(name, ())) for name, own in self.listed.items()]
+        passive = passive_buses(grid.topology) if len(self.buses) else self.buses
+        lists.append((self.buses, passive[grid.vmin[passive] > 0]))
+        return all(np.array_equal(own, np.intersect1d(own, known)) for own, known in lists)
 
     def voltages(self, grid: Grid) -> int:
         """The number of outputs that the completion turns into mu_w."""
@@ -78,7 +83,7 @@ class Layout:
 
     def size(self, grid: Grid) -> int:
         limits = sum(len(family.fields) * len(index) for family, index in self.families)
-        return 2 * grid.n_bus + self.voltages(grid) + limits
+        return 2 * grid.n_bus + self.voltages(grid) + len(self.buses) + limits
 
     def split(self, grid: Grid, outputs: Array) -> Parts:
         end = 0
@@ -88,7 +93,7 @@ class Layout:
             end += count
             return outputs[end - count : end]
 
-        at_buses = cut(grid.n_bus), cut(grid.n_bus), cut(self.voltages(grid))
+        at_buses = cut(grid.n_bus), cut(grid.n_bus), cut(self.voltages(grid)), cut(len(self.buses))
         limits = [
             Multipliers(family, Sides.at(grid, index), [cut(len(index)) for _ in family.fields])
             for family, index in self.families
@@ -103,19 +108,22 @@ class Layout:
             for family, _, components in parts.limits
             for rows in components
         ]
-        return np.concatenate([*parts[:3], *kept])
+        return np.concatenate([*parts[:4], *kept])
 
     def prices(self, grid: Grid, parts: Parts) -> DualPrediction:
         """A prediction with the multipliers at buses, and none of the limits'."""
         zero = jnp.zeros((grid.n_branch, *parts.lam_p.shape[1:]))
         mu_w = parts.voltage if self.completion == "cholesky" else None
-        return DualPrediction(parts.lam_p, parts.lam_q, zero, zero, zero, zero, mu_w)
+        y = DualPrediction(parts.lam_p, parts.lam_q, zero, zero, zero, zero, mu_w)
+        if not len(self.buses):
+            return y
+        return replace(y, rho_bus=add_rows(jnp.zeros_like(y.lam_p), self.buses, parts.roots**2))
 
     def outputs(self, grid: Grid, y: DualPrediction) -> Array:
-        """(outputs,) the listed multipliers of a complete prediction, for `cholesky`."""
+        """(outputs,) the listed multipliers of a prediction with mu_w and no rho_bus."""
 
         def side(name: str) -> Array:
             return np.zeros(grid.n_branch) if getattr(y, name) is None else getattr(y, name)
 
         limits = [np.r_[*map(side, names)][k] for f, k in self.families for names in f.fields]
-        return np.r_[y.lam_p, y.lam_q, y.mu_w, *limits]
+        return np.r_[y.lam_p, y.lam_q, y.mu_w, np.zeros(len(self.buses)), *limits]

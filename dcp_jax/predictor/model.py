@@ -3,7 +3,7 @@
 Loads and changes enter with the batch first; everything after the network has it on its last axis.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -11,13 +11,15 @@ import chex
 import jax
 import jax.numpy as jnp
 
-from dcp_jax.completion import cholesky, eig, soc
+from dcp_jax.completion import cholesky, eig, passive, soc
 from dcp_jax.completion.factorization import PivotRule
 from dcp_jax.completion.objective import Completed
 from dcp_jax.completion.projection import project
 from dcp_jax.completion.ties import tie_prices
+from dcp_jax.duals import DualPrediction
 from dcp_jax.grid.changes import Changes, changed_grid
 from dcp_jax.grid.model import Array, Grid
+from dcp_jax.limits.bus_currents import secant
 from dcp_jax.operators import network_matrix
 from dcp_jax.predictor.change_features import ChangeFeatures
 from dcp_jax.predictor.layout import Layout
@@ -105,24 +107,39 @@ def predict(model: Model, pd: Array, qd: Array, changes: Changes) -> Array:
     return outputs + model.anchors.outputs @ jax.nn.softmax(merit + logits).T
 
 
+def _pulled(grid: Grid, y: DualPrediction, pd: Array, qd: Array) -> DualPrediction:
+    """With the prices and mu_w that offset the slope of rho_bus's term at the load.
+
+    A network need then not move them along with that multiplier.
+    """
+    if y.rho_bus is None:
+        return y
+    pull = 2 * y.rho_bus / jnp.where(grid.vmin > 0, grid.vmax, 1.0)
+    mu_w = y.mu_w + secant(grid, y.rho_bus, pd, qd)[1]
+    return replace(y, lam_p=y.lam_p + pull * pd, lam_q=y.lam_q + pull * qd, mu_w=mu_w)
+
+
 def complete(
     grid: Grid,
     layout: Layout,
     outputs: Array,
+    load: tuple[Array, Array],
     log_kappa: Array,
     softness: Array | None = None,
     tie: bool = True,
 ) -> Completed:
-    """Complete (outputs, batch) on a grid from `changed_columns`."""
+    """Complete (outputs, batch) for (buses, batch) pd and qd, on a grid from `changed_columns`."""
     chex.assert_shape(outputs, (layout.size(grid), None))
     chex.assert_type(outputs, jnp.float64)
     parts = layout.split(grid, outputs)
-    y, limits = project(grid, layout.prices(grid, parts), parts.limits, softness)
+    y = _pulled(grid, layout.prices(grid, parts), *load)
+    y, limits = project(grid, y, parts.limits, softness)
     y = tie_prices(grid, y) if tie else y
     matrix = network_matrix(grid, y, limits)
     if layout.completion == "cholesky":
         rule = PivotRule(jnp.exp(log_kappa), softness)
-        mu, price = cholesky.complete_voltages_once(grid, matrix, parts.voltage, rule)
+        repair = partial(cholesky.complete_voltages_once, rule=rule)
+        mu, price = passive.complete_voltages(repair, grid, matrix, y, load, layout.buses)
     elif layout.completion == "eig":
         mu, price = eig.complete_voltages_sparsely(grid, matrix, jnp.zeros_like(y.lam_p))
     else:

@@ -43,7 +43,8 @@ class _Coordinates:
             self._directions = np.hstack([self._directions, spread])
         raw = len(self.own_rows) + 1 if self._whitening is None else self._whitening.size
         self._cuts = self._directions.shape[1], self._directions.shape[1] + raw
-        self.count = self._cuts[1] + self.outputs - 2 * grid.n_bus - full.voltages(grid)
+        at_buses = 2 * grid.n_bus + full.voltages(grid) + len(full.buses)
+        self.count = self._cuts[1] + self.outputs - at_buses
 
     def change(self, x: Array, price: Array) -> Array:
         """(variables, batch) -> (outputs, batch)"""
@@ -73,10 +74,11 @@ def refined(
     origin = jnp.zeros((space.outputs, len(pd))).at[space.own_rows].set(predicted)
     price = jnp.median(abs(origin[: grid.n_bus]), axis=0) + 1e-9
     cost = price * abs(pd).sum(axis=1) + 1e-9
+    log_kappa = model.log_kappa[:, None]
 
     def rounded(x: Array, softness: Array) -> tuple[Array, tuple]:
         outputs = origin + space.change(x, price)
-        done = complete(columns, space.layout, outputs, model.log_kappa[:, None], softness)
+        done = complete(columns, space.layout, outputs, (pd.T, qd.T), log_kappa, softness)
         value = objective(columns, done, pd.T, qd.T, softness) / cost
         return value.sum(), (value, outputs, Candidate.of(columns, done, pd, qd))
 

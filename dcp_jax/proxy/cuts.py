@@ -17,13 +17,16 @@ from dcp_jax.grid.model import Array, Grid
 from dcp_jax.proxy.batch import as_batch
 from dcp_jax.proxy.frozen import fingerprint, frozen, frozen_grid, refuse_edit
 from dcp_jax.verify import verify_dual
+from dcp_jax.verify.buses import load_charge
 from dcp_jax.verify.check import TOLERANCE
+from dcp_jax.verify.reading import read_dual
 
 
 @dataclass(frozen=True, eq=False)
 class Cuts:
-    """The baseline with no network: the best of a few affine lower bounds.
+    """The baseline with no network: the best of a few lower bounds, each affine in the load.
 
+    A dual with `rho_bus` gives a concave one instead. `bound` uses it, and its `intercept` is -inf.
     Nothing in it can be edited but the grid's nominal load.
     """
 
@@ -31,9 +34,10 @@ class Cuts:
     lam_p: Array  # (cuts, buses)
     lam_q: Array
     intercept: Array  # (cuts,) each dual's bound at zero load, $/h
-    # `dataclasses.replace` copies these two along, which is how a swapped grid is noticed.
+    # `dataclasses.replace` copies these along, which is how a swapped grid is noticed.
     _made_for: str | None = field(default=None, repr=False)
     _predictions: tuple[DualPrediction, ...] = field(default=(), repr=False)
+    _concave: tuple[Dual, ...] = field(default=(), repr=False)  # with their bounds at zero load
 
     def __post_init__(self) -> None:
         grid = checked_grid(self.grid, widen=True)
@@ -68,7 +72,12 @@ class Cuts:
             intercepts.append(check.bound)
         lam_p, lam_q = np.array([(dual.lam_p, dual.lam_q) for dual in duals]).swapaxes(0, 1)
         predictions = tuple(jax.tree.map(np.array, dual.prediction) for dual in duals)
-        return cls(grid, lam_p, lam_q, np.array(intercepts), None, predictions)
+        concave = []
+        for index, dual in enumerate(read_dual(grid, dual) for dual in duals):
+            if dual.rho_bus.any():
+                concave.append(jax.tree.map(np.array, replace(dual, bound=intercepts[index])))
+                intercepts[index] = -np.inf
+        return cls(grid, lam_p, lam_q, np.array(intercepts), None, predictions, tuple(concave))
 
     def bound(self, pd: ArrayLike, qd: ArrayLike, changes: Changes | None = None) -> Array:
         """$/h: (buses,) -> scalar, (batch, buses) -> (batch,).
@@ -81,12 +90,14 @@ class Cuts:
                 [self._completed(pd[k], qd[k], changes.take(k)) for k in range(len(pd))]
             )
         else:
-            values = pd @ self.lam_p.T + qd @ self.lam_q.T + self.intercept
-            prices = abs(self.lam_p.T) + abs(self.lam_q.T)
-            size = (abs(pd) + abs(qd)) @ prices + abs(self.intercept)
-            # The verifier may have moved the prices within its tolerance, and the sums are rounded.
-            values -= (3 * TOLERANCE + (self.grid.n_bus + 4) * np.finfo(float).eps) * size
-            best = np.where(np.isfinite(values), values, -np.inf).max(axis=-1)
+            values = [_affine(pd, qd, self.lam_p, self.lam_q, self.intercept)]
+            for dual in self._concave:
+                charge = load_charge(self.grid, dual, pd, qd).sum(axis=1, keepdims=True)
+                size = abs(dual.mu_w) @ self.grid.vmax**2 + abs(charge)
+                intercept = dual.bound - charge - _doubt(self.grid.n_bus) * size
+                values.append(_affine(pd, qd, dual.lam_p[None], dual.lam_q[None], intercept))
+            every = np.hstack(values)
+            best = np.where(np.isfinite(every), every, -np.inf).max(axis=-1)
         return best[0] if single else best
 
     def _completed(self, pd: Array, qd: Array, changes: Changes) -> float:
@@ -95,3 +106,14 @@ class Cuts:
         complete = partial(complete_dual, apply_changes(self.grid, changes), pd=pd, qd=qd)
         with jax.enable_x64(True):
             return max(float(complete(y).bound) for y in self._predictions)
+
+
+def _doubt(buses: int) -> float:
+    """The verifier may have moved the prices within its tolerance, and the sums are rounded."""
+    return 3 * TOLERANCE + (buses + 4) * float(np.finfo(float).eps)
+
+
+def _affine(pd: Array, qd: Array, lam_p: Array, lam_q: Array, intercept: Array) -> Array:
+    """(batch, cuts) at most the exact values."""
+    size = (abs(pd) + abs(qd)) @ (abs(lam_p.T) + abs(lam_q.T)) + abs(intercept)
+    return pd @ lam_p.T + qd @ lam_q.T + intercept - _doubt(pd.shape[1]) * size

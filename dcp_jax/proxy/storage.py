@@ -39,6 +39,7 @@ def model_to_tree(model: Model) -> dict[str, Any]:
         "head": model.head,
         "log_kappa": model.log_kappa,
         "strengthened": model.layout.strengthened,
+        "buses": model.layout.buses,
         "listed": dict(model.layout.listed),
         **{name: getattr(model, name) for name in _FLAGS},
     }
@@ -63,6 +64,7 @@ def model_from_tree(tree: dict[str, Any], source: str) -> Model:
         tree = tree | {"strengthened": False, "listed": listed}
     completion = get_args(Completion)[tree["completion"]]
     flows = tree["flows"][0] + 1j * tree["flows"][1] if "flows" in tree else None
+    buses = np.asarray(tree.get("buses", ()), np.int64)
     optional: dict[str, Any] = {
         name: kind(**tree[name]) if name in tree else None for name, kind in _PARTS.items()
     }
@@ -74,7 +76,7 @@ def model_from_tree(tree: dict[str, Any], source: str) -> Model:
         weights=tree["weights"],
         head=tree["head"],
         log_kappa=tree["log_kappa"],
-        layout=Layout(tree["listed"], completion, bool(tree["strengthened"]), flows),
+        layout=Layout(tree["listed"], completion, bool(tree["strengthened"]), flows, buses),
         network=Mlp(*(int(tree["network"][name]) for name in _SHAPE)),
         **optional,
     )

@@ -1,8 +1,11 @@
-"""The branch flows that a roughly trained model implies, found without a solver.
+"""The flows and currents that a roughly trained model implies, found without a solver.
 
 The derivative of the bound in S is the relaxation's primal matrix W, and flows are linear in W.
 """
 
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,9 +14,13 @@ import numpy as np
 
 from dcp_jax.completion import cholesky
 from dcp_jax.completion.factorization import PivotRule
+from dcp_jax.completion.passive import complete_voltages
 from dcp_jax.completion.projection import project
+from dcp_jax.duals import DualPrediction
+from dcp_jax.grid.changes import Changes
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.limits import Multipliers, Sides
+from dcp_jax.limits.bus_currents import allowed
 from dcp_jax.limits.currents import CurrentRatings
 from dcp_jax.limits.thermal import Thermal
 from dcp_jax.operators import network_matrix
@@ -42,27 +49,49 @@ class Flows(NamedTuple):
 
 def implied_flows(task: Task, model: Model, batch: Batch) -> Flows:
     """For a model with the `cholesky` completion."""
-    layout = model.layout
+
+    def probed(grid: Grid, y: DualPrediction, probes: Array) -> tuple[DualPrediction, list]:
+        more = []
+        for at, (p, q, square) in zip(Sides.both(grid), probes, strict=True):
+            more += [Multipliers(Thermal(), at, [p, q])]
+            more += [Multipliers(CurrentRatings(), at, [-square])]
+        return y, more
+
+    found = _derivatives(task, model, batch, probed, (2, 3, task.grid.n_branch))
+    p, q, square = np.moveaxis(found, 2, 0)
+    return Flows(p + 1j * q, np.sqrt(square.clip(0)))
+
+
+def excess_currents(task: Task, model: Model, batch: Batch) -> Array:
+    """(instances, buses) how far each passive bus's |I|^2 is above what its load explains."""
+
+    def probed(grid: Grid, y: DualPrediction, rho: Array) -> tuple[DualPrediction, list]:
+        return replace(y, rho_bus=allowed(grid, rho)), []
+
+    return -_derivatives(task, model, batch, probed, (task.grid.n_bus,))
+
+
+def _derivatives(task: Task, model: Model, batch: Batch, probed: Callable, shape: tuple) -> Array:
+    """(instances, *shape) of the voltages' price, in further multipliers that are 0.
+
+    `probed` adds them: it returns the prediction, and more multipliers of limits on branches.
+    """
     softness = np.array([_SOFTNESS * task.scales.cost / kink_count(task.grid)])
 
     @quick_jit
-    def of_tile(model: Model, *tile: Array) -> Flows:
-        grid = changed_columns(task.grid, Batch(*tile).changes)
-        parts = layout.split(grid, predict(model, *tile))
-        y, limits = project(grid, layout.prices(grid, parts), parts.limits, softness)
+    def of_tile(model: Model, pd: Array, qd: Array, changes: Changes) -> Array:
+        grid = changed_columns(task.grid, changes)
+        parts = model.layout.split(grid, predict(model, pd, qd, changes))
+        y, limits = project(grid, model.layout.prices(grid, parts), parts.limits, softness)
         rule = PivotRule(jnp.exp(model.log_kappa[:, None]), softness)
+        repair = partial(cholesky.complete_voltages_once, rule=rule)
 
         def price(probes: Array) -> Array:
-            """With further multipliers, whose derivatives are what they would put a price on."""
-            more = []
-            for at, (p, q, square) in zip(Sides.both(grid), probes, strict=True):
-                more += [Multipliers(Thermal(), at, [p, q])]
-                more += [Multipliers(CurrentRatings(), at, [-square])]
-            matrix = network_matrix(grid, y, [*limits, *more])
-            return cholesky.complete_voltages_once(grid, matrix, parts.voltage, rule)[1].sum()
+            changed, more = probed(grid, y, probes)
+            matrix = network_matrix(grid, changed, [*limits, *more])
+            return complete_voltages(repair, grid, matrix, changed, (pd.T, qd.T))[1].sum()
 
-        found = jax.grad(price)(jnp.zeros((2, 3, *y.nu_p_fr.shape)))
-        p, q, square = jnp.nan_to_num(found).transpose(1, 3, 0, 2)
-        return Flows(p + 1j * q, jnp.sqrt(square.clip(0)))
+        found = jax.grad(price)(jnp.zeros((*shape, len(pd))))
+        return jnp.moveaxis(jnp.nan_to_num(found), -1, 0)
 
-    return map_tiles(lambda *tile: of_tile(model, *tile), batch, tile_size(task.grid.n_bus))
+    return map_tiles(partial(of_tile, model), batch, tile_size(task.grid.n_bus))

@@ -14,7 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from dcp_jax.completion.objective import objective
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.loads import LoadSet, Variation
-from dcp_jax.predictor.basis import expand
+from dcp_jax.predictor.basis import expand, root_units
 from dcp_jax.predictor.laplacian import factor_laplacian
 from dcp_jax.predictor.layout import Layout
 from dcp_jax.predictor.model import (
@@ -40,6 +40,7 @@ ROUND = 20  # steps whose loads are drawn together
 _OBSERVED = 4  # SOAP's moments see every so many steps' gradient
 _WARM_UP = 100  # steps
 _REFRESH = 10  # rounds between changes of SOAP's bases
+_FIRST_ROOT = 0.3  # a square has no gradient at 0
 _KAPPA_RANGE = math.log(0.01), math.log(1.5)
 
 
@@ -176,14 +177,18 @@ class Learner:
         head = expand(self.grid, self.layout, self._laplacian, raw, self.scales.unit_price)
         if self.anchors is None:
             head = head.at[: self.grid.n_bus, -1].add(self.scales.price)
+        if len(self.layout.buses):
+            rows = 3 * self.grid.n_bus + np.arange(len(self.layout.buses))
+            units = root_units(self.grid, self.layout.buses, self.scales.unit_price)
+            head = head.at[rows, -1].add(_FIRST_ROOT * units[:, 0])
         features, of_changes = jax.tree.map(
             jnp.asarray, (self.scales.features, self.scales.change_features)
         )
         model = Model(
             features, matrices["weights"], head, log_kappa, self.layout, self.anchors, self._network
         )
-        if units := self._response:
-            response = replace(units, weights=units.weights * response[0], gains=1 + response[1])
+        if unit := self._response:
+            response = replace(unit, weights=unit.weights * response[0], gains=1 + response[1])
         return replace(model, change_features=of_changes, response=response)
 
     def _gradients(self, state: State, batch: Batch, softness: Array | None) -> tuple:
@@ -197,7 +202,7 @@ class Learner:
         )
 
         def value(outputs: Array, log_kappa: Array) -> Array:
-            done = complete(grid, self.layout, outputs, log_kappa, softness)
+            done = complete(grid, self.layout, outputs, (pd.T, qd.T), log_kappa, softness)
             return objective(grid, done, pd.T, qd.T, softness)
 
         each_kappa = jnp.tile(state.log_kappa[:, None], len(pd))

@@ -11,10 +11,13 @@ import numpy as np
 
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.io.progress import progress_bar
+from dcp_jax.limits.bus_currents import passive_buses
+from dcp_jax.predictor.basis import root_units
 from dcp_jax.predictor.layout import Layout
 from dcp_jax.predictor.model import Model, predict
+from dcp_jax.proxy.batch import Batch
 from dcp_jax.training.config import Recipe
-from dcp_jax.training.flows import implied_flows
+from dcp_jax.training.flows import excess_currents, implied_flows
 from dcp_jax.training.learner import ROUND, Learner, Task
 from dcp_jax.xla.batching import batch_of_one
 from dcp_jax.xla.compiling import quick_jit
@@ -27,7 +30,8 @@ _FEWEST = 8  # branch ends
 # An end's current gets a multiplier if this quantile of it is above this share of its rating.
 _OFTEN, _LOADED = 0.85, 0.92
 _OFTEN_UNDER_CHANGES = 0.97  # each change loads its own branches
-_ONE_IN = 20  # at most one end in so many
+_ONE_IN = 20  # at most one end, or bus, in so many
+_PAYS = 3e-3  # of the cost: the bound's slope in a bus current's multiplier, per unit of that
 
 
 def stakes(grid: Grid, layout: Layout, outputs: Array) -> dict[str, Array]:
@@ -80,6 +84,7 @@ def chosen_limits(task: Task, model: Model) -> Layout:
         # A lifted cut matters only where the branch's angle is tight.
         tight = np.unique(listed["angles"] % grid.n_branch)
         listed["cuts"] = np.append(tight, tight + grid.n_branch)
+        full = replace(full, buses=_overdrawn_buses(task, model, batch))
     return replace(full, listed=listed, flows=flows.usual(grid))
 
 
@@ -102,3 +107,15 @@ def _most_loaded(current: Array, rating: Array) -> Array:
     loading = np.ravel(current / np.maximum(rating, 1e-9))
     count = min(np.sum(loading > _LOADED), _FEWEST + len(loading) // _ONE_IN)
     return np.sort(np.argsort(-loading)[:count])
+
+
+def _overdrawn_buses(task: Task, model: Model, batch: Batch) -> Array:
+    """The passive buses where the relaxation often draws a current that no load explains."""
+    buses = passive_buses(task.grid.topology)
+    if not len(buses):
+        return buses
+    excess = np.quantile(excess_currents(task, model, batch)[:, buses], _OFTEN, axis=0)
+    units = root_units(task.grid, buses, task.scales.unit_price)[:, 0] ** 2
+    slope = excess * units / task.scales.cost
+    count = min(np.sum(slope > _PAYS), _FEWEST + task.grid.n_bus // _ONE_IN)
+    return np.sort(buses[np.argsort(-slope)[:count]])

@@ -10,6 +10,7 @@ from dcp_jax.grid.changes import Changes, check_changes
 from dcp_jax.grid.invariants import checked_grid
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.verify import units
+from dcp_jax.verify.buses import voltage_terms
 from dcp_jax.verify.changes import changed_problem, in_service
 from dcp_jax.verify.constraints import overclaim, residuals
 from dcp_jax.verify.inequalities import Added, added_terms
@@ -102,7 +103,7 @@ def _examine(grid: Grid, dual: Dual, pd: Array, qd: Array) -> tuple[Array, dict[
 
 def _lagrangian_terms(grid: Grid, dual: Dual, added: Added, pd: Array, qd: Array) -> Array:
     """The terms of the bound, each at most its exact value."""
-    gen, smax, mu = grid.gen, units.finite(grid.smax), dual.mu_w
+    gen, smax = grid.gen, units.finite(grid.smax)
     own = units.own_prices(grid, dual)
     products = [
         pd * dual.lam_p,
@@ -111,7 +112,6 @@ def _lagrangian_terms(grid: Grid, dual: Dual, added: Added, pd: Array, qd: Array
         units.reactive_terms(grid, dual.lam_q)[grid.n_gen :],
         -smax * np.hypot(dual.nu_p_fr, dual.nu_q_fr),
         -smax * np.hypot(dual.nu_p_to, dual.nu_q_to),
-        -np.maximum(mu * grid.vmax**2, mu * grid.vmin**2),
         own.constants,
     ]
     return np.concatenate(
@@ -119,6 +119,7 @@ def _lagrangian_terms(grid: Grid, dual: Dual, added: Added, pd: Array, qd: Array
             lowered(np.concatenate(products)),
             units.least_net_cost(gen.cost, gen.pmin, gen.pmax, own.p),
             -own.error,
+            voltage_terms(grid, dual, pd, qd),
             units.dc_line_terms(grid, dual.lam_p),
             added.value.constant - STEPS * EPS * added.size.constant,
         ]

@@ -7,6 +7,7 @@ import numpy as np
 
 from dcp_jax.duals import Dual
 from dcp_jax.grid.model import Array, Grid
+from dcp_jax.verify.buses import load_charge, takes_only_load
 from dcp_jax.verify.inequalities import Added, where_present
 from dcp_jax.verify.matrix import Slack, row_scales
 from dcp_jax.verify.rounding import relative
@@ -22,7 +23,7 @@ from dcp_jax.verify.units import (
 
 def residuals(grid: Grid, dual: Dual, slack: Slack) -> dict[str, float]:
     """The worst residual of each kind of constraint, but for semidefiniteness."""
-    given = slack.pattern.gather(dual.s_diag, dual.s_branch)
+    mismatch = np.abs(slack.given - slack.entries)
     return {
         "active_generation": _active_generation(grid, dual),
         "reactive_generation": _reactive_generation(grid, dual),
@@ -31,7 +32,7 @@ def residuals(grid: Grid, dual: Dual, slack: Slack) -> dict[str, float]:
             _in_cone(dual.nu_s_fr, dual.nu_p_fr, dual.nu_q_fr),
             _in_cone(dual.nu_s_to, dual.nu_p_to, dual.nu_q_to),
         ),
-        "matrix": relative(np.abs(given - slack.entries), row_scales(slack)[slack.pattern.rows]),
+        "matrix": relative(mismatch, row_scales(slack)[slack.pattern.rows]),
         **_signs(grid, dual),
     }
 
@@ -82,6 +83,7 @@ def _signs(grid: Grid, dual: Dual) -> dict[str, float]:
     lines = usable_lines(grid)
     present = where_present(grid)
     present |= {"mu_capability_min": lines.low > -np.inf, "mu_capability_max": lines.high < np.inf}
+    present["rho_bus"] = takes_only_load(grid)
     signed = [
         *(getattr(dual, name) for name in present),
         *(dual.mu_pg_min, dual.mu_pg_max, dual.mu_qg_min, dual.mu_qg_max),
@@ -118,6 +120,7 @@ def overclaim(
             reactive_terms(grid, dual.lam_q)[grid.n_gen :],
             own_prices(grid, dual).constants,
             added.value.constant,
+            -load_charge(grid, dual, pd, qd),
         ]
     )
     return relative(dual.bound - terms.sum(), np.abs(terms).sum())

@@ -1,6 +1,6 @@
 """The matrix S: rebuilt from the multipliers, and bounded below through a factorization."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
@@ -11,6 +11,7 @@ from scipy.sparse.linalg import splu
 from dcp_jax.duals import Dual
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.grid.topology import Topology
+from dcp_jax.verify.buses import squared_currents
 from dcp_jax.verify.inequalities import Added, Form
 from dcp_jax.verify.rounding import EPS, STEPS, TINY
 
@@ -45,6 +46,7 @@ class Slack:
     pattern: Pattern
     entries: Array  # (entries,) complex
     sizes: Array  # (entries,) the summed magnitudes of the terms in each entry
+    given: Array  # (entries,) as the dual states them
 
 
 def _factor(matrix: sparse.csc_array, ordering: str) -> Any:
@@ -82,15 +84,20 @@ def rebuild(grid: Grid, dual: Dual, added: Added) -> Slack:
             -1j * dual.mu_angle_min * np.exp(1j * angmin),
         ]
     )
-    pattern = _pattern(grid.topology)
+    squares = squared_currents(grid, dual)
+    links = np.append(f_bus, squares.rows), np.append(t_bus, squares.columns)
+    pattern = _pattern(replace(grid.topology, f_bus=links[0], t_bus=links[1]))
 
-    def gather(own: Array, mutual: Array, form: Form) -> Array:
+    def with_squares(diagonal: Array, branch: Array, k: int) -> Array:
+        return pattern.gather(diagonal + squares.diagonal[k], np.append(branch, squares.mutual[k]))
+
+    def gather(own: Array, mutual: Array, form: Form, k: int) -> Array:
         own = own + np.concatenate([np.zeros(2 * n), form.at_from, form.at_to])
-        return pattern.gather(np.bincount(bus, own), mutual.sum(axis=0) + form.mutual)
+        return with_squares(np.bincount(bus, own), mutual.sum(axis=0) + form.mutual, k)
 
-    entries = gather(own.real, mutual, added.value)
-    sizes = gather(np.abs(own), np.abs(mutual), added.size).real
-    return Slack(pattern, entries, sizes)
+    entries = gather(own.real, mutual, added.value, 0)
+    sizes = gather(np.abs(own), np.abs(mutual), added.size, 1).real
+    return Slack(pattern, entries, sizes, with_squares(dual.s_diag, dual.s_branch, 0))
 
 
 def row_scales(slack: Slack) -> Array:

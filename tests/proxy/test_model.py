@@ -35,7 +35,7 @@ def test_any_outputs_and_pivot_floors_give_a_feasible_dual(completion):
 
     @jax.jit
     def duals(outputs):
-        done = complete(columns, layout, outputs, log_kappa)
+        done = complete(columns, layout, outputs, (0.0, 0.0), log_kappa)
         return dual_of(GRID, dcp.Changes(), Candidate.of(columns, done, pd, qd))
 
     found = jax.device_get(duals(outputs(layout, scales, len(scales))))
@@ -53,7 +53,7 @@ def test_the_training_gradient_matches_finite_differences(completion):
     )
 
     def value(outputs, log_kappa):
-        done = complete(columns, layout, outputs, log_kappa, softness)
+        done = complete(columns, layout, outputs, (0.0, 0.0), log_kappa, softness)
         return objective(columns, done, columns.pd, columns.qd, softness)[0]
 
     at = outputs(layout, 1 if completion == "soc" else 300, 1), np.zeros((GRID.n_bus, 1))
@@ -72,7 +72,7 @@ def test_reading_only_the_listed_limits_changes_nothing():
 
     @jax.jit
     def both_ways(outputs):
-        done = complete(columns, layout, outputs, np.zeros((1, 1)))
+        done = complete(columns, layout, outputs, (0.0, 0.0), np.zeros((1, 1)))
         return [
             (
                 network_matrix(columns, done.y, limits),

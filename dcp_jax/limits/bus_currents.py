@@ -1,0 +1,111 @@
+"""The current into a passive bus, one with no generator and no DC line.
+
+Such a bus takes exactly its load s, so at every feasible AC point the current I = (Y V)_i has
+|I|^2 = |s|^2 / w, where w = |V_i|^2. A multiplier rho >= 0 adds rho |I|^2 to V^H S V, which joins
+the bus's neighbours to each other, and rho |s|^2 / w to what its voltage is charged. That charge is
+convex in w, so it is largest at a limit of w. S does not depend on the load, but the bound is then
+concave in it and no longer affine.
+"""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from itertools import combinations
+
+import numpy as np
+
+from dcp_jax.grid.model import Array, Grid
+from dcp_jax.grid.topology import Topology
+from dcp_jax.xla.indexing import add_rows
+from dcp_jax.xla.staging import array_module
+
+_SIZE = 4  # a bus and at most three neighbours; more would fill the factor
+
+
+@dataclass(frozen=True, eq=False)
+class Stars:
+    """Some passive buses, each with its neighbours. A node is one bus of one star."""
+
+    buses: Array  # (stars,)
+    star: Array  # (nodes,) the first nodes are the stars' own buses
+    bus: Array  # (nodes,)
+    ends: Array  # the branch ends at `buses`, as positions in [from ends, to ends]
+    near: Array  # (ends,) the node at each
+    far: Array  # (ends,) and at the branch's other end
+    pairs: Array  # (2, pairs) of nodes in one star
+    links: Topology  # the grid's, with one more branch for each pair
+
+    def admittances(self, grid: Grid) -> Array:
+        """(nodes, ...) each star's row of Y."""
+        xp = array_module(grid)
+        own = xp.concatenate([grid.y_ff, grid.y_tt])[self.ends]
+        mutual = xp.concatenate([grid.y_ft, grid.y_tf])[self.ends]
+        row = add_rows(np.zeros((len(self.bus), *own.shape[1:]), complex), self.near, own)
+        shunts = grid.y_shunt[self.buses] + np.zeros(own.shape[1:])
+        return add_rows(add_rows(row, self.far, mutual), np.arange(len(self.buses)), shunts)
+
+    def terms(self, grid: Grid, rho: Array) -> tuple[Array, Array]:
+        """What (stars, ...) multipliers add to S: at each node's diagonal, and at each pair."""
+        y, (first, second) = self.admittances(grid), self.pairs
+        weighted = rho[self.star] * y.conj()
+        return (weighted * y).real, weighted[first] * y[second]
+
+
+@lru_cache(maxsize=16)
+def _neighbours(topology: Topology) -> dict[int, list[int]]:
+    """Those of each bus that can have a multiplier."""
+    found: list[set[int]] = [set() for _ in range(topology.n_bus)]
+    for f, t in zip(topology.f_bus.tolist(), topology.t_bus.tolist(), strict=True):
+        found[f].add(t)
+        found[t].add(f)
+    active = set(np.r_[topology.gen_bus, topology.dc_f_bus, topology.dc_t_bus].tolist())
+    return {i: sorted(x) for i, x in enumerate(found) if 0 < len(x) < _SIZE and i not in active}
+
+
+def passive_buses(topology: Topology) -> Array:
+    """The buses that can have a multiplier. Where vmin is 0 it must be 0 all the same."""
+    return np.array(list(_neighbours(topology)), np.int64)
+
+
+def stars_at(topology: Topology, buses: Array | None = None) -> Stars:
+    """Those of some of the `passive_buses`, by default all."""
+    return _stars(topology, tuple(_neighbours(topology) if buses is None else buses.tolist()))
+
+
+@lru_cache(maxsize=16)
+def _stars(topology: Topology, buses: tuple[int, ...]) -> Stars:
+    around = _neighbours(topology)
+    nodes = [*enumerate(buses), *((k, j) for k, i in enumerate(buses) for j in around[i])]
+    node = {(buses[k], j): position for position, (k, j) in enumerate(nodes)}
+    pairs = [(node[i, a], node[i, b]) for i in buses for a, b in combinations([i, *around[i]], 2)]
+    here, there = np.r_[topology.f_bus, topology.t_bus], np.r_[topology.t_bus, topology.f_bus]
+    ends = np.flatnonzero(np.isin(here, buses))
+    sides = [(node[i, i], node[i, j]) for i, j in zip(here[ends], there[ends], strict=True)]
+    (star, bus), (near, far), paired = (
+        np.array(x, np.int64).reshape(-1, 2).T for x in (nodes, sides, pairs)
+    )
+    f_bus, t_bus = np.r_[topology.f_bus, bus[paired[0]]], np.r_[topology.t_bus, bus[paired[1]]]
+    links = replace(topology, f_bus=f_bus, t_bus=t_bus)
+    return Stars(bus[: len(buses)], star, bus, ends, near, far, paired, links)
+
+
+def allowed(grid: Grid, rho: Array) -> Array:
+    """(buses, ...) the nearest multipliers that the dual allows."""
+    passive = np.isin(np.arange(grid.n_bus), passive_buses(grid.topology))
+    exists = passive.reshape(-1, *[1] * (rho.ndim - 1)) & (grid.vmin > 0)
+    return array_module(grid, rho).where(exists & (rho >= 0), rho, 0.0)
+
+
+def secant(grid: Grid, rho: Array, pd: Array, qd: Array) -> tuple[Array, Array]:
+    """(buses, ...) a and b such that rho |s|^2 / w <= a - b w, with equality at w's limits."""
+    xp = array_module(grid, rho, pd)
+    low, high = (xp.where(grid.vmin > 0, v * v, 1.0) for v in (grid.vmin, grid.vmax))
+    weight = rho * pd * pd + rho * qd * qd
+    return weight / low + weight / high, weight / low / high
+
+
+def squared_reach(grid: Grid) -> Array:
+    """(buses, ...) the most that the terms of |I|^2 can add up to, whatever their signs."""
+    f, t, v = grid.topology.f_bus, grid.topology.t_bus, grid.vmax
+    reach = abs(grid.y_shunt) * v + np.zeros(grid.y_ff.shape[1:])
+    reach = add_rows(reach, f, abs(grid.y_ff) * v[f] + abs(grid.y_ft) * v[t])
+    return add_rows(reach, t, abs(grid.y_tt) * v[t] + abs(grid.y_tf) * v[f]) ** 2

@@ -1,0 +1,68 @@
+"""Multipliers on the currents into buses that have no generator and no DC line.
+
+Such a bus takes exactly its load s, so rho (|(Y V)_i|^2 - |s|^2 / |V_i|^2) is 0 at every feasible
+point where V_i is not 0.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from dcp_jax.duals import Dual
+from dcp_jax.grid.model import Array, Grid
+from dcp_jax.verify.rounding import lowered
+
+
+class Squares(NamedTuple):
+    """The sum of rho |(Y V)_i|^2 as a Hermitian matrix, and the sizes of its entries' terms."""
+
+    diagonal: Array  # (2, buses) the values, and their sizes
+    rows: Array  # (entries,) above the diagonal
+    columns: Array
+    mutual: Array  # (2, entries)
+
+
+def takes_only_load(grid: Grid) -> Array:
+    """(buses,) where a multiplier is allowed."""
+    at = grid.topology
+    sources = np.concatenate([at.gen_bus, at.dc_f_bus, at.dc_t_bus])
+    return (np.bincount(sources, minlength=grid.n_bus) == 0) & (grid.vmin > 0)
+
+
+def squared_currents(grid: Grid, dual: Dual) -> Squares:
+    n, f, t = grid.n_bus, grid.topology.f_bus, grid.topology.t_bus
+    if not dual.rho_bus.any():
+        return Squares(np.zeros((2, n)), f[:0], f[:0], np.zeros((2, 0)))
+    i, j = np.r_[np.arange(n), f, f, t, t], np.r_[np.arange(n), f, t, f, t]
+    y = np.r_[grid.y_shunt, grid.y_ff, grid.y_ft, grid.y_tf, grid.y_tt]
+    used = dual.rho_bus[i] != 0
+
+    def product(entries: Array, weight: Array) -> sparse.csr_array:
+        rows = sparse.csr_array((entries[used], (i[used], j[used])), (n, n))
+        return sparse.csr_array(rows.conj().T @ (sparse.diags_array(weight) @ rows))
+
+    # An entry of Y is itself a rounded sum, so its size counts once for each of its row's terms.
+    values, sizes = product(y, dual.rho_bus), product(abs(y), abs(dual.rho_bus) * np.bincount(i))
+    upper = sparse.triu(sizes, 1, "coo")
+    mutual = values[upper.row, upper.col] if upper.nnz else upper.data
+    diagonal = np.array([values.diagonal().real, sizes.diagonal()])
+    return Squares(diagonal, upper.row, upper.col, np.array([mutual, upper.data]))
+
+
+def voltage_terms(grid: Grid, dual: Dual, pd: Array, qd: Array) -> Array:
+    """(..., buses) at most the least of -mu_w w - rho |s|^2 / w between the limits of w.
+
+    That function is concave, so its least value is at a limit.
+    """
+    rho, at_limits = dual.rho_bus, []
+    for v in (grid.vmin, grid.vmax):
+        divisor = np.where((rho != 0) & (v > 0), v, np.inf)
+        charge = sum(rho * (x / divisor) * (x / divisor) for x in (pd, qd))
+        at_limits.append(lowered(-dual.mu_w * v**2) + lowered(-charge))
+    return lowered(np.minimum(*at_limits))
+
+
+def load_charge(grid: Grid, dual: Dual, pd: Array, qd: Array) -> Array:
+    """(..., buses) how much lower the voltages' terms are than with no load, up to rounding."""
+    return voltage_terms(grid, dual, 0 * pd, 0 * qd) - voltage_terms(grid, dual, pd, qd)
