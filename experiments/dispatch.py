@@ -4,7 +4,7 @@ import os
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
@@ -26,7 +26,7 @@ from dcp_jax.runs import Run
 from dcp_jax.solvers import Primal, Solution, make_solver
 from dcp_jax.training import TrainConfig
 
-_LIBRARY = 32  # solved training instances, of which the nearest gives Ipopt its warm start
+_LIBRARY = 32  # training instances, of which the nearest solved one gives Ipopt its warm start
 _PYPOWER_UP_TO = 2000  # buses; beyond, one solve takes minutes
 
 
@@ -42,12 +42,15 @@ class Options:
     runs: Annotated[Positional[tuple[Path, ...]], arg(metavar="RUN")]
     # Most test instances for each solver.
     instances: int = 100
-    # A solver starts no further instance once it has spent so many seconds on a run.
+    # A solver starts no further instance once it has spent so many seconds on a run. Warm Ipopt and
+    # PYPOWER get a quarter of that, and only instances that have a dispatch.
     seconds: float = 4.0
     # Draw an outage for each instance, whatever the run was trained for.
     outages: bool = False
     # Only Ipopt from a flat start beside `proxy.solve`.
     flat_only: bool = False
+    # Steps of ascent on each dual, as for `proxy.solve`.
+    refine: int = 0
 
     def __post_init__(self) -> None:
         require_range("--instances", self.instances, 1)
@@ -58,6 +61,9 @@ class Timed(NamedTuple):
     seconds: float
     cost: float  # NaN if it was not solved
     details: Any = None
+
+
+Results = dict[int, Timed]  # by the instance's number
 
 
 def main(arguments: Sequence[str]) -> None:
@@ -71,7 +77,7 @@ def main(arguments: Sequence[str]) -> None:
         times.append(name | took)
         qualities.append(name | quality)
     if times:
-        print("Mean ms for a solved instance, its ratio to ours, and [solved/tried].\n")
+        print("Mean ms for a solved instance (ratio to ours on those instances) [solved/tried].\n")
         print(f"{markdown_table(times)}\n\nShares in %.\n\n{markdown_table(qualities)}")
 
 
@@ -82,45 +88,49 @@ def measure(path: Path, options: Options) -> tuple[dict[str, Any], dict[str, Any
     variation = Variation(("outages",)) if options.outages else config.variation
     test = first_instances(run.splits.test, options.instances)
     test = test if test.changes else varied(run.grid, test, variation, config.data_seed)
-    solvers = _Solvers(proxy, test, first_instances(run.splits.train, _LIBRARY))
-
-    def timed(solver: Callable[[int], Timed], count: int) -> list[Timed]:
-        return list(_within(options.seconds, map(solver, range(count))))
+    solvers = _Solvers(proxy, options.refine, test, first_instances(run.splits.train, _LIBRARY))
 
     solvers.ours(0)  # compiles
-    ours = timed(solvers.ours, len(test))
-    found = {"proxy.solve": ours, "Ipopt, flat": timed(solvers.flat, len(ours))}
+    ours = _within(options.seconds, solvers.ours, range(len(test)))
+    flat = _within(options.seconds, solvers.flat, ours)
+    found, solved = {"proxy.solve": ours, "Ipopt, flat": flat}, _solved(ours)
     if not options.flat_only:
-        found["Ipopt, warm"] = timed(solvers.warm, len(ours))
+        found["Ipopt, warm"] = _within(options.seconds / 4, solvers.warm, solved)
         runs_pypower = find_spec("pypower") and run.grid.n_bus <= _PYPOWER_UP_TO
-        solved = [k for k, x in enumerate(ours) if np.isfinite(x.cost)] if runs_pypower else []
-        found["PYPOWER"] = timed(
-            lambda k: solvers.pypower(solved[k], ours[solved[k]].details), len(solved)
+        found["PYPOWER"] = _within(
+            options.seconds / 4,
+            lambda k: solvers.pypower(k, ours[k].details),
+            solved if runs_pypower else [],
         )
-    cells = {name: _cell(each, _mean(ours)) for name, each in found.items()}
-    return cells, _quality(ours, found["Ipopt, flat"], run.grid.base_mva)
+    cells = {name: _cell(each, ours) for name, each in found.items()}
+    unsolved = [k for k in flat if k not in solved]
+    cells["no dispatch: s, ours / Ipopt"] = (
+        f"{_mean(ours, unsolved):.1f} / {_mean(flat, unsolved):.1f}" if unsolved else None
+    )
+    return cells, _quality(ours, flat, run.grid.base_mva)
 
 
-def _within(seconds: float, results: Iterator[Timed]) -> Iterator[Timed]:
-    """At least one of them."""
-    end = time.process_time() + seconds
-    for result in results:
-        yield result
+def _within(seconds: float, solver: Callable[[int], Timed], instances: Iterable[int]) -> Results:
+    """At least one of the instances is tried."""
+    end, results = time.process_time() + seconds, {}
+    for k in instances:
+        results[k] = solver(k)
         if time.process_time() >= end:
-            return
+            break
+    return results
 
 
 class _Solvers:
     """Each public method solves one test instance."""
 
-    def __init__(self, proxy: Proxy, test: Loads, library: Loads) -> None:
-        self._proxy, self._test, self._library = proxy, test, library
+    def __init__(self, proxy: Proxy, refine: int, test: Loads, library: Loads) -> None:
+        self._proxy, self._refine, self._test, self._library = proxy, refine, test, library
         self._ipopt = make_solver(proxy.grid, certify=False, prove=False)
-        self._neighbours: dict[int, Solution] = {}
+        self._neighbours: dict[int, Solution | None] = {}
 
     def ours(self, k: int) -> Timed:
         began = time.process_time()
-        result = self._proxy.solve(*self._instance(k))
+        result = self._proxy.solve(*self._instance(k), refine=self._refine)
         return Timed(time.process_time() - began, result.cost, result)
 
     def flat(self, k: int) -> Timed:
@@ -130,8 +140,10 @@ class _Solvers:
         """From the point and the multipliers of the library's nearest load, on the intact grid."""
         pd, qd, _ = self._instance(k)
         distance = np.hypot(self._library.pd - pd, self._library.qd - qd)
-        nearest = self._neighbour(int(np.linalg.norm(distance, axis=1).argmin()))
-        return self._by_ipopt(k, start=nearest.primal, multipliers=nearest.prediction)
+        for row in np.linalg.norm(distance, axis=1).argsort().tolist():
+            if (nearest := self._neighbour(row)) and nearest.primal:
+                return self._by_ipopt(k, start=nearest.primal, multipliers=nearest.prediction)
+        return self.flat(k)
 
     def pypower(self, k: int, ours: DispatchResult) -> Timed:
         """Its interior-point method makes its own start, whatever dispatch the case holds."""
@@ -161,36 +173,40 @@ class _Solvers:
             seconds, np.nan if solution.objective is None else solution.objective, solution
         )
 
-    def _neighbour(self, k: int) -> Solution:
+    def _neighbour(self, k: int) -> Solution | None:
         """Not timed, and solved only when it is needed; our dispatch shortens that solve."""
         if k not in self._neighbours:
             load = self._library.pd[k], self._library.qd[k]
-            ours, start = self._proxy.solve(*load), {}
+            ours, self._neighbours[k] = self._proxy.solve(*load), None
             if ours.status == "solved":
                 point = Primal(np.abs(ours.voltage) ** 2, *(getattr(ours, name) for name in POINT))
-                start = {"start": point, "multipliers": self._proxy.dual(*load)}
-            self._neighbours[k] = self._ipopt(*load, **start)
+                dual = self._proxy.dual(*load)
+                self._neighbours[k] = self._ipopt(*load, start=point, multipliers=dual)
         return self._neighbours[k]
 
 
-def _mean(results: list[Timed]) -> float:
-    seconds = [x.seconds for x in results if np.isfinite(x.cost)]
-    return float(np.mean(seconds)) if seconds else np.nan
+def _solved(results: Results) -> list[int]:
+    return [k for k, x in results.items() if np.isfinite(x.cost)]
 
 
-def _cell(results: list[Timed], ours: float) -> str | None:
+def _mean(results: Results, instances: list[int]) -> float:
+    return float(np.mean([results[k].seconds for k in instances])) if instances else np.nan
+
+
+def _cell(results: Results, ours: Results) -> str | None:
     if not results:
         return None
-    mean, solved = _mean(results), sum(np.isfinite(x.cost) for x in results)
-    return f"{1e3 * mean:,.1f} ({mean / ours:.1f}x) [{solved}/{len(results)}]"
+    solved = _solved(results)
+    mean = _mean(results, solved)
+    ratio = "" if results is ours else f" ({mean / _mean(ours, solved):.1f}x)"
+    return f"{1e3 * mean:,.1f}{ratio} [{len(solved)}/{len(results)}]"
 
 
-def _quality(ours: list[Timed], flat: list[Timed], base_mva: float) -> dict[str, Any]:
-    result = DispatchResult.stack([x.details for x in ours])
+def _quality(ours: Results, flat: Results, base_mva: float) -> dict[str, Any]:
+    result = DispatchResult.stack([x.details for x in ours.values()])
     cost, price = np.full(len(ours), np.nan), np.full(result.price.shape, np.nan)
-    for k, reference in enumerate(flat):
-        if np.isfinite(reference.cost):
-            cost[k], price[k] = reference.cost, reference.details.prediction.lam_p / base_mva
+    for k in _solved(flat):
+        cost[k], price[k] = flat[k].cost, flat[k].details.prediction.lam_p / base_mva
     summary, solved = summarize_dispatch(result, cost, price), result.status == "solved"
     return {
         "solved/infeasible/failed": f"{summary.solved}/{summary.infeasible}/{summary.failed}",

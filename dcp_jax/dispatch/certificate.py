@@ -152,7 +152,8 @@ def _certify_each(
             continue
         problem, load = dispatcher.problem(changes.take(k)), (pd[k], qd[k])
         if len(arrays) == 3:
-            arrays += balancing_dc_flows(problem.grid, *arrays, *load)
+            voltage, pg, qg = arrays
+            arrays += balancing_dc_flows(problem.grid, voltage, pg, qg, *load)
         point = OperatingPoint(*arrays)
         check = examine(problem.grid, point, *load, tolerance, rounding)
         kind, worst = max((check.violations or check.worst).items(), key=lambda item: item[1])

@@ -23,7 +23,7 @@ def dispatch_tables(
     """
     voltage, at, base = np.atleast_2d(result.voltage), grid.topology, grid.base_mva
     kept = np.flatnonzero(np.isfinite(voltage).all(axis=1))
-    names = np.array([str(k + 1) if ids is None else ids[k] for k in kept], object)
+    names = np.array([str(k + 1) if ids is None else ids[k] for k in kept.tolist()], "O")
 
     def table(**columns: Array) -> dict[str, Array]:
         parts = next(iter(columns.values())).shape[-1]
