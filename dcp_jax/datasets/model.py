@@ -58,7 +58,10 @@ def assemble_grid(
         angmin=np.where((low == 0) | (low <= -2 * np.pi), -np.inf, low),
         angmax=np.where((high == 0) | (high >= 2 * np.pi), np.inf, high),
         gen=Generators(
-            **{key: np.array(gen[key]) for key in ("pmin", "pmax", "qmin", "qmax")},
+            pmin=np.array(gen["pmin"]),
+            pmax=np.array(gen["pmax"]),
+            qmin=np.array(gen["qmin"]),
+            qmax=np.array(gen["qmax"]),
             cost=_cost(gen["c0"], gen["c1"], gen["c2"]),
         ),
         dcline=DcLines(none, none, none, none, none, none, none, none, _cost(none, none, none)),

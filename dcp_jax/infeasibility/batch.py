@@ -45,8 +45,9 @@ def proved_infeasible(
     pd, qd, changes = instances
     proofs = _Proofs(grid, pd, qd, changes)
     proofs.add_bounds(bound)
-    for row in range(len(pd)) if exhaustive else ():
-        proofs.search(row)
+    if exhaustive:
+        for each in range(len(pd)):
+            proofs.search(each)
     if exhaustive or proofs.proved.all():
         return proofs.proved
 

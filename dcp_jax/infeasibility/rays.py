@@ -13,10 +13,8 @@ from dcp_jax.verify import verify_ray
 
 
 def without_costs(grid: Grid) -> Grid:
-    gen, dcline = (
-        replace(units, cost=jax.tree.map(np.zeros_like, units.cost))
-        for units in (grid.gen, grid.dcline)
-    )
+    gen = replace(grid.gen, cost=jax.tree.map(np.zeros_like, grid.gen.cost))
+    dcline = replace(grid.dcline, cost=jax.tree.map(np.zeros_like, grid.dcline.cost))
     return replace(grid, gen=gen, dcline=dcline)
 
 

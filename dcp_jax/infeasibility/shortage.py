@@ -79,12 +79,12 @@ def _bounds(grid: Grid, pd: Array, qd: Array, changes: Changes) -> tuple[Array, 
     bounds = []
     for price in _PRICES:
         if price.real:
-            sign, outputs = price.real, (pmin, pmax)
+            sign, low, high = price.real, pmin, pmax
             fed = np.hstack([-sent, (1 - dc.loss1) * sent - dc.loss0])
         else:
-            sign, outputs = price.imag, (gen.qmin, gen.qmax)
+            sign, low, high = price.imag, gen.qmin, gen.qmax
             fed = np.block([[dc.qmin_fr, dc.qmin_to], [dc.qmax_fr, dc.qmax_to]])
-        made = np.where(running, np.maximum(*(sign * x for x in outputs)), 0.0)
+        made = np.where(running, np.maximum(sign * low, sign * high), 0.0)
         rest = np.hstack([-(price * grid.y_shunt).real * squares, sign * fed]).max(axis=0)
         most = total(at.gen_bus, made + _DOUBT * abs(made))
         most = most + total(others, rest + _DOUBT * abs(rest))

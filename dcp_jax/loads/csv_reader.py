@@ -29,7 +29,7 @@ def read_table(
             parquet_source(path, MAX_CSV_BYTES) if kind == "parquet" else _sheet(path, load_format)
         )
         lines = filled_lines([source.text.encode(errors="replace")])
-    table, columns = _table(source, grid, load_format), {}
+    table, columns = _table(source, grid, load_format), dict[str, Floats]()
     reactive = _reactive_table(table)
     match table.header.layout:
         case "wide":

@@ -124,10 +124,11 @@ def read_long(table: Table) -> Loads:
     """Rows with the same time belong to one instance, in order of first appearance."""
     named = [names.plain(cell) for cell in table.header.cells]
     labels, scopes = table.load_format.load_labels, [names.label_scope(name) for name in named]
-    if scope := next((scope for scope in ("bus", "area") if scope in scopes), None):
+    scope: str = next((scope for scope in ("bus", "area") if scope in scopes), "number")
+    if scope != "number":
         label = scopes.index(scope)
     else:  # gridfm-datakit's scenarios, whose "load" is a bus's position
-        scope, label, labels = "number", named.index("load"), labels or "positions"
+        label, labels = named.index("load"), labels or "positions"
     powers = named_quantities(table.header.cells, table.where, skip=[label])
     if odd := [table.header.cells[k].strip() for k, q in powers.items() if q.scope != "total"]:
         raise DcpError(

@@ -119,8 +119,8 @@ def follow(program: Program, pd: Array, qd: Array) -> Iterator[Iterate]:
         try:
             with np.errstate(all="ignore"):
                 point, iterate = _step(program, cones, load, point)
-        except (np.linalg.LinAlgError, RuntimeError, ValueError):  # a pivot was lost to rounding
-            return
+        except (np.linalg.LinAlgError, ArithmeticError, RuntimeError, ValueError):
+            return  # a pivot, or the whole gap, was lost to rounding
         if not np.isfinite(iterate[:4]).all():
             return
         yield iterate
@@ -175,7 +175,7 @@ def _step(program: Program, cones: _Cones, load: Array, at: _Point) -> tuple[_Po
         return _Point(*(x + k * dx for x, k, dx in zip(at, lengths, found, strict=True)))
 
     def gap(point: _Point) -> float:
-        return np.vdot(point.slack, point.multiplier).real
+        return float(np.vdot(point.slack, point.multiplier).real)
 
     predicted = move(0 * cones.identity)
     softness = gap(at) / cones.identity.real.sum() * min(gap(after(*predicted)) / gap(at), 1) ** 2

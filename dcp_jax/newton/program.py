@@ -97,7 +97,8 @@ class Program:
             for name, (block, rows) in self._fields.items()
         }
         mu_w = found.pop("mu_w_max") - found.pop("mu_w_min")
-        return DualPrediction(*np.split(self._price * prices, 2), mu_w=mu_w, **found)
+        lam_p, lam_q = np.split(self._price * prices, 2)
+        return DualPrediction(lam_p=lam_p, lam_q=lam_q, mu_w=mu_w, **found)
 
     def _select(self, columns: Array, weight: Array = 1.0, width: int = 0) -> sparse.csr_array:
         """The map from z to weight x z[columns]."""
