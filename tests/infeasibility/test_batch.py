@@ -61,7 +61,7 @@ def test_outages_of_one_load_are_searched_where_the_bound_moves(grid, searches):
     assert not prove(grid, [0.14, 0.14], changes).any() and not searches
 
     def bound(pd, qd, changes):
-        return np.array([1.0, 1.0 if changes.branch_status is None else 1.1])
+        return np.array([1.0, 1.0 if changes.branch_status is None else 1.2])
 
     assert prove(grid, [0.14, 0.14], changes, bound).tolist() == [False, True]
 
