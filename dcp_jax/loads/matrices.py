@@ -115,5 +115,6 @@ def _refuse_labels(table: Table, values: Floats) -> None:
         if len(numbers) == len(edge) > 1 and numbers <= known:
             raise DcpError(
                 f"{table.source.path}: if the first {what} labels the loads, add{flag} "
-                "--load-labels buses, areas or positions; if it holds loads, --load-labels none"
+                "--load-labels buses, areas, positions or ordinals; if it holds loads, "
+                "--load-labels none"
             )

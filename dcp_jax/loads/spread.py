@@ -13,6 +13,7 @@ from dcp_jax.loads.names import Quantity, some
 from dcp_jax.loads.sets import Floats
 
 _VALUES_PER_BLOCK = 2**16
+_COUNTED_FROM: dict[Labels | None, int] = {"positions": 0, "ordinals": 1}
 
 
 @dataclass(frozen=True)
@@ -122,10 +123,12 @@ def _resolved(
     if len(scopes) > 1:
         raise DcpError(f"{where}: loads are given both by {' and by '.join(sorted(scopes))}")
     (scope,) = scopes
-    if labels == "positions" and scope in ("bus", "number", "index"):
-        if (last := max(column.number for column in columns)) >= grid.n_bus:
-            raise DcpError(f"{where}: position {last} is past the last bus, {grid.n_bus - 1}")
-        return "bus", [Quantity(c.field, "bus", sites.numbers[c.number]) for c in columns]
+    if labels in _COUNTED_FROM and scope in ("bus", "number", "index"):
+        counted = dict(enumerate(sites.numbers[: grid.n_bus], _COUNTED_FROM[labels]))
+        if outside := [column.number for column in columns if column.number not in counted]:
+            span = f"{min(counted)} to {max(counted)}"
+            raise DcpError(f"{where}: the buses' {labels} run from {span}, without {outside[0]}")
+        return "bus", [Quantity(c.field, "bus", counted[c.number]) for c in columns]
     if scope not in ("number", "index"):
         return scope, list(columns)
     readings = {s: [column._replace(scope=s) for column in columns] for s in ("bus", "area")}
@@ -138,8 +141,8 @@ def _resolved(
     numbers = some([str(number) for number in dict.fromkeys(c.number for c in columns)])
     cause = "; ".join(f"as {s} numbers, {problem}" for s, problem in problems.items() if problem)
     raise DcpError(
-        f"{where}: say what the numbers {numbers} are, with --load-labels buses, areas or "
-        f"positions (of buses, from 0){'' if fitting else f' ({cause})'}"
+        f"{where}: say what the numbers {numbers} are, with --load-labels buses, areas, "
+        f"positions (of buses, from 0) or ordinals (from 1){'' if fitting else f' ({cause})'}"
     )
 
 
@@ -160,8 +163,11 @@ def _problem(grid: Grid, sites: Sites, scope: str, columns: Sequence[Quantity], 
         return str(error).removeprefix(": ")
     known = set(owners)
     if unknown := next((column for column in columns if column.number not in known), None):
-        from_zero = (scope, unknown.number) == ("bus", 0)
-        advice = "; to count buses from 0, add --load-labels positions" if from_zero else ""
+        advice = ""
+        if scope == "bus" and unknown.number == 0:
+            advice = "; to count buses from 0, add --load-labels positions"
+        elif scope == "bus" and unknown.number == grid.n_bus and 0 in known:
+            advice = "; to count buses from 1, add --load-labels ordinals"
         return (
             f"{kind} {_name(unknown)!r} names {scope} {unknown.number}, which the grid lacks or "
             f"has out of service{advice}"

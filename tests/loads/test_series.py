@@ -169,6 +169,7 @@ def test_a_pd_file_brings_its_qd_file(tmp_path):
 
 SQUARE = "40,40,40,40,40,40,40,40\n" + "0,0,0,0,0,0,0,0\n" * 7
 ONE_AREA = replace(GRID, pd=np.eye(8)[0], qd=np.zeros(8), origin=Origin(areas=(10,) * 8))
+FROM_ZERO = replace(GRID, topology=replace(GRID.topology, bus_ids=np.arange(8)))
 
 
 @pytest.mark.parametrize(
@@ -179,6 +180,8 @@ ONE_AREA = replace(GRID, pd=np.eye(8)[0], qd=np.zeros(8), origin=Origin(areas=(1
         ("time,10\n1,55\n", ONE_AREA, {"load_labels": "areas"}, [55, 0, 0]),
         ("time,0,2,3\n1,5,6,7\n", GRID, {"load_labels": "positions"}, [5, 0, 6]),
         ("time,bus,pd\n1,0,5\n1,2,6\n1,3,7\n", GRID, {"load_labels": "positions"}, [5, 0, 6]),
+        ("time,1,3,4\n1,5,6,7\n", GRID, {"load_labels": "ordinals"}, [5, 0, 6]),
+        ("pd_1,pd_3,pd_4,pd_8\n5,6,7,0\n", FROM_ZERO, {"load_labels": "ordinals"}, [5, 0, 6]),
         ("load_10,load_30,load_40\n5,6,7\n", GRID, {"load_labels": "buses"}, [5, 0, 6]),
         ("10,30,40\n5,6,7\n", GRID, {"load_labels": "buses"}, [5, 0, 6]),
         ("10,20,30,40,50,60,70,80\n", GRID, {"load_labels": "none"}, [10, 20, 30]),
@@ -225,6 +228,12 @@ def test_an_ambiguous_file_names_the_flag_that_settles_it(tmp_path, text, grid, 
 def test_refusals(tmp_path, text, message):
     with pytest.raises(DcpError, match=rf"loads\.csv.*{message}"):
         read(tmp_path, text)
+
+
+@pytest.mark.parametrize(("labels", "number"), [("positions", 8), ("ordinals", 0), ("ordinals", 9)])
+def test_a_count_outside_the_buses_is_refused(tmp_path, labels, number):
+    with pytest.raises(DcpError, match=f"{labels} run from . to ., without {number}"):
+        read(tmp_path, f"pd_{number}\n5\n", load_labels=labels)
 
 
 def test_both_numbers_of_a_merged_bus(tmp_path):
