@@ -122,14 +122,13 @@ def test_jvp_vmap_and_scan_agree_with_plain_calls():
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
-@pytest.mark.parametrize("method", METHODS)
-def test_a_non_finite_input_gives_no_bound(method, bad):
+def test_a_non_finite_input_gives_no_bound(bad):
     grid = with_every_limit(without_dc_line(random_grid(0, structure=0)), 0)
     y = with_every_multiplier(grid, random_prediction(grid, 0), 0, 1.0)
-    assert np.isfinite(bound_of(grid, y, method))
+    assert np.isfinite(bound_of(grid, y))
     for name, value in vars(y).items():
-        assert bound_of(grid, replace(y, **{name: np.append(bad, value[1:])}), method) == -np.inf
-    assert complete_dual(grid, y, np.append(bad, grid.pd[1:]), grid.qd, method).bound == -np.inf
+        assert bound_of(grid, replace(y, **{name: np.append(bad, value[1:])})) == -np.inf
+    assert complete_dual(grid, y, np.append(bad, grid.pd[1:]), grid.qd).bound == -np.inf
 
 
 def test_a_huge_mu_at_one_bus_cannot_cancel_into_a_gain():
