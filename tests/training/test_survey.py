@@ -24,8 +24,18 @@ def test_an_angle_limit_that_binds_is_kept_with_its_cuts():
     assert listed["cuts"].tolist() == [binding, grid.n_branch + binding]
 
 
-def test_a_congested_branch_gets_its_currents_and_the_direction_of_its_flow():
-    grid = dcp.load_case("5_pjm")  # the last branch carries its 240 MW against its direction
-    layout = surveyed(grid)
+def test_a_grid_with_a_loose_sdp_gets_the_limits_that_lift_its_proxy_above_it(tmp_path):
+    grid = dcp.load_case("5_pjm")  # the last branch is at its rating, against its direction
+    config = dcp.TrainConfig(steps=1600, samples=400)
+    proxy = dcp.train(grid, config, tmp_path / "run", progress=False).proxy
+    layout = proxy._model.layout
     assert {5, 11} <= set(layout.listed["currents"])
-    np.testing.assert_allclose(layout.flows[:, 5].real, [-2.4, 2.4], rtol=0.25)
+    assert layout.flows[0, 5].real < -1 and layout.flows[1, 5].real > 1
+    assert layout.buses.tolist() == [1]  # the only bus without a generator
+
+    sdp, ac = 16635.78, 17551.891  # PGLib lists the second
+    plain, refined = (proxy.dual(grid.pd, grid.qd, refine) for refine in (0, 20))
+    assert (sdp + ac) / 2 < plain.bound < refined.bound < ac
+    for dual in (plain, refined):
+        check = dcp.verify_dual(grid, dual, grid.pd, grid.qd)
+        assert dual.rho_bus[1] > 0 and check.bound > dual.bound * (1 - 1e-8)
