@@ -22,9 +22,12 @@ def operations(grid: Grid, model: Model) -> dict[str, int]:
     # entry below a pivot also takes 4 for its column's norm and 2 to be scaled.
     factorization = 8 * pattern.updates + 2 * entries
     matrix_and_objective = 16 * grid.n_branch + 12 * grid.n_bus + 8 * grid.n_gen
+    outputs = 2 * model.head.size
+    if (response := model.response) is not None:  # the solve passes each entry twice
+        outputs += 2 * len(response.weights) + 4 * int(np.count_nonzero(response.factor.values))
     return {
         "float32": 2 * sum(layer["kernel"].size for layer in model.weights.values()),
-        "float64": 2 * model.head.size + factorization + matrix_and_objective,
+        "float64": outputs + factorization + matrix_and_objective,
     }
 
 

@@ -14,7 +14,8 @@ from experiments.tradeoff import Tradeoff
 
 LABELS = {
     **{f"proxy_{size}": f"proxy, batch {size:,}" for size in BATCHES},
-    "changes": f"proxy with changes, batch {max(BATCHES):,}",
+    "changes": "proxy for changes",
+    "no_changes": "proxy for changes, given none",
     "cholesky": "cholesky",
     "gradient": "cholesky with gradient",
     "cholesky_far": "cholesky, far from the cone",
@@ -28,7 +29,8 @@ _RATIOS = {
     "Clarabel SDP / batched proxy": ("sdp", _BATCHED),
     "Ipopt / batched proxy": ("ac", _BATCHED),
     "Ipopt / proxy on one instance": ("ac", "proxy_1"),
-    "batched proxy with changes / without": ("changes", _BATCHED),
+    "proxy for changes / given none": ("changes", "no_changes"),
+    "proxy for changes / batched proxy": ("changes", _BATCHED),
     "eig / cholesky": ("eig", "cholesky"),
     "cholesky with gradient / without": ("gradient", "cholesky"),
 }

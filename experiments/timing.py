@@ -74,6 +74,7 @@ def time_run(path: Path, varied: Path | None, effort: Effort) -> Timings:
     changes = Variation(("outages", "limits", "costs")).draw(grid, most, np.random.default_rng(0))
     changing = load_proxy(varied) if varied else proxy
     clock.add("changes", partial(changing.bound, pd, qd, changes=changes), most)
+    clock.add("no_changes", partial(changing.bound, pd, qd), most)
     peak_bytes = {"proxy": _peak_bytes()}
     _add_training(clock, run, model.layout, model.anchors)
     peak_bytes["training"] = _peak_bytes()

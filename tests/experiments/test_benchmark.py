@@ -48,7 +48,7 @@ def test_ratios_and_the_limit_follow_from_the_timings():
     cells = [[cell.strip() for cell in line.split("|")[1:-1]] for line in text.splitlines()]
     for row in (
         ["Clarabel SDP / batched proxy", "200,000", "-"],
-        ["batched proxy with changes / without", "1.50", "-"],
+        ["proxy for changes / batched proxy", "1.50", "-"],
         ["cholesky per update at batch 64 / small's", "1.00", "1.10"],
         ["limit", "2.00 µs", "2.00 µs"],
         ["batched proxy / limit", "5.00", "500,000"],
