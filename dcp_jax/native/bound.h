@@ -31,6 +31,22 @@ struct Generator {
 struct Kink {  // every generator has equally many, with rising knots
   double knot, rise;
 };
+struct Star {  // this and the next three are `Stars` of limits/bus_currents.py
+  int64_t bus;
+  double pull, squared_reach;
+};
+struct Node {
+  int64_t star, head;
+  double shunt_re, shunt_im;
+};
+struct End {
+  int64_t branch, near, far;
+  double own_re, own_im, mutual_re, mutual_im;
+};
+struct Pair {
+  int64_t first, second, slot;
+  double sign;
+};
 struct Settings {
   int64_t outputs;
   double rounding;
@@ -45,6 +61,10 @@ struct Completion {
   Table<Term> terms;
   Table<Generator> generators;
   Table<Kink> kinks;
+  Table<Star> stars;
+  Table<Node> nodes;
+  Table<End> ends;
+  Table<Pair> pairs;
 };
 
 // One tile's data, a value per lane. A change that was not given is null.
@@ -124,6 +144,70 @@ void add_limits(const Completion& c, const V* status, V* y, Complex<V>* store, S
   total.value -= sums.value, total.magnitude += sums.magnitude;
 }
 
+// The multiplier on a star's current. Its root follows the prices and mu among the outputs.
+template <class V>
+inline V rho_of(const Completion& c, const V* y, int64_t star) {
+  const V x = y[3 * c.buses.size + star];
+  return x * x;
+}
+
+// `_pulled` of predictor/model.py. Its move of mu is the one that the completion takes off again.
+template <class V>
+void pull_prices(const Completion& c, const Instances<V>& at) {
+  for (int64_t k = 0; k < c.stars.size; ++k) {
+    const V pull = c.stars[k].pull * rho_of(c, at.y, k);
+    for (int64_t row : {c.stars[k].bus, c.buses.size + c.stars[k].bus}) {
+      at.y[row] += pull * at.load[row];
+    }
+  }
+}
+
+template <class V>
+struct Secant {
+  V constant, slope;
+};
+
+// `secant` of limits/bus_currents.py at one star.
+template <class V>
+Secant<V> secant(const Completion& c, const Instances<V>& at, int64_t star) {
+  const int64_t k = c.stars[star].bus;
+  const V rho = rho_of(c, at.y, star), pd = at.load[k], qd = at.load[c.buses.size + k];
+  const V weight = rho * pd * pd + rho * qd * qd;
+  const double low = c.buses[k].w_low, high = c.buses[k].w_high;
+  return {weight / low + weight / high, weight / low / high};
+}
+
+// Add rho |I|^2 and the secant's slope to the matrix, and charge the secant's constant.
+template <class V>
+void add_stars(const Completion& c, const Instances<V>& at, Complex<V>* store, Sums<V>& total) {
+  Complex<V>* row = scratch<Complex<V>, Star>(c.nodes.size);  // each star's row of Y
+  for (int64_t k = 0; k < c.nodes.size; ++k) {
+    row[k] = {all<V>(c.nodes[k].shunt_re), all<V>(c.nodes[k].shunt_im)};
+  }
+  for (const End& end : c.ends) {
+    const V on = at.branch_status ? at.branch_status[end.branch] : all<V>(1);
+    row[end.near].re += on * end.own_re, row[end.near].im += on * end.own_im;
+    row[end.far].re += on * end.mutual_re, row[end.far].im += on * end.mutual_im;
+  }
+  for (int64_t k = 0; k < c.nodes.size; ++k) {
+    const V square = row[k].re * row[k].re + row[k].im * row[k].im;
+    store[c.nodes[k].head].re += rho_of(c, at.y, c.nodes[k].star) * square;
+  }
+  for (const Pair& pair : c.pairs) {
+    const V rho = rho_of(c, at.y, c.nodes[pair.first].star);
+    const Complex<V> a = row[pair.first], b = row[pair.second];
+    store[pair.slot].re += rho * (a.re * b.re + a.im * b.im);
+    store[pair.slot].im += pair.sign * rho * (a.re * b.im - a.im * b.re);
+  }
+  for (int64_t k = 0; k < c.stars.size; ++k) {
+    const auto [constant, slope] = secant(c, at, k);
+    store[c.buses[c.stars[k].bus].head].re += slope;
+    total.value -= constant;
+    // The fifth constant covers the slope's share of the margin on mu.
+    total.magnitude += 4.0 * c.stars[k].squared_reach * rho_of(c, at.y, k) + 5.0 * constant;
+  }
+}
+
 // max over x in [low, high] of price x.
 template <class V>
 inline V most_earned(V price, V low, V high) {
@@ -190,9 +274,11 @@ V safe_bound(const Completion& c, const Instances<V>& at) {
   Complex<V>* store = scratch<Complex<V>>(slots.size());
   std::memset(store, 0, slots.size() * sizeof(*store));
   Sums<V> sums;
+  pull_prices(c, at);
   price_buses(c, at, store, sums);
   add_branches(c, at.branch_status, y, store);
   add_limits(c, at.branch_status, y, store, sums);
+  add_stars(c, at, store, sums);
   add_generators(c, at, y, sums);
 
   V *mu = y + 2 * c.buses.size, price{}, magnitude = sums.magnitude;
@@ -205,6 +291,7 @@ V safe_bound(const Completion& c, const Instances<V>& at) {
     magnitude += size(repaired) * bus.w_high;
     return pivot;
   });
+  for (int64_t k = 0; k < c.stars.size; ++k) mu[c.stars[k].bus] += secant(c, at, k).slope;
   const V bound = (sums.value - price) - c.settings[0].rounding * magnitude;
   return size(bound) < double(INFINITY) ? bound : all<V>(-INFINITY);
 }

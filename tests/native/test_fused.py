@@ -14,6 +14,7 @@ import dcp_jax as dcp
 from dcp_jax import native
 from dcp_jax.completion.objective import ROUNDING, Completed, rounding_margin
 from dcp_jax.limits import FAMILIES, multipliers_of
+from dcp_jax.limits.bus_currents import passive_buses
 from dcp_jax.predictor.change_features import ChangeFeatures
 from dcp_jax.predictor.inference import candidate
 from dcp_jax.predictor.laplacian import factor_matrix, laplacian_matrix
@@ -23,7 +24,7 @@ from dcp_jax.predictor.network import Features, Mlp
 from dcp_jax.predictor.response import Response
 from dcp_jax.proxy import Proxy, fused
 from dcp_jax.proxy.batch import as_batch
-from tests.random_grids import random_grid
+from tests.random_grids import random_grid, without_dc_line
 
 pytestmark = pytest.mark.skipif(not native.available(), reason=native.describe())
 
@@ -32,19 +33,13 @@ COUNT = 11  # whole tiles and part of another
 
 def plain_grid(seed, limited):
     """Every family of limits and kind of cost, and no DC line."""
-    grid = random_grid(seed, 12)
+    grid = without_dc_line(random_grid(seed, 12))
     gen = grid.gen
     if limited:
         gen = replace(
             gen, pmax=gen.pmax.clip(max=3), qmin=gen.qmin.clip(-2), qmax=gen.qmax.clip(max=2)
         )
-    return replace(
-        grid,
-        gen=gen,
-        imax=np.where(np.arange(grid.n_branch) % 2, 1.5, np.inf),
-        dcline=jax.tree.map(itemgetter(slice(0)), grid.dcline),
-        topology=replace(grid.topology, dc_f_bus=[], dc_t_bus=[]),
-    )
+    return replace(grid, gen=gen, imax=np.where(np.arange(grid.n_branch) % 2, 1.5, np.inf))
 
 
 def random_change_features(grid):
@@ -66,6 +61,8 @@ def random_response(grid, inputs, outputs):
 
 def random_model(grid, network, scale=100.0, reads_changes=False):
     rng, layout = np.random.default_rng(0), Layout.full(grid, "cholesky", strengthened=True)
+    if network.rank:
+        layout = replace(layout, buses=passive_buses(grid.topology))
     varying = np.arange(1, 2 * grid.n_bus, 2)
     features = Features(varying, *rng.uniform(0, 8, (3, len(varying) + 1)))
     extra = random_change_features(grid) if reads_changes else None
@@ -74,6 +71,7 @@ def random_model(grid, network, scale=100.0, reads_changes=False):
     weights = jax.tree.map(lambda x: np.float32(rng.normal(0, 0.2, x.shape)), shapes)
     head = scale * rng.normal(size=(layout.size(grid), (network.rank or network.width) + 1))
     head[: grid.n_bus, -1] += 1500
+    head[3 * grid.n_bus :][: len(layout.buses)] /= 30  # roots
     log_kappa = rng.normal(-1, 0.5, grid.n_bus)
     model = Model(features, weights, head, log_kappa, layout, None, network, change_features=extra)
     response = random_response(grid, len(inputs), (2 + reads_changes) * grid.n_bus)
@@ -101,7 +99,7 @@ def proxy_for(grid, network=Mlp(40, 2, 5), **options):  # noqa: B008 (frozen)
 
 
 @pytest.mark.parametrize(
-    ("seed", "changed", "network"), [(0, False, Mlp(7, 3, 0)), (1, True, Mlp(40, 2, 5))]
+    ("seed", "changed", "network"), [(0, False, Mlp(7, 3, 0)), (4, True, Mlp(40, 2, 5))]
 )
 def test_the_kernel_agrees_with_jax_and_its_duals_verify(seed, changed, network):
     grid = plain_grid(seed, limited=changed)
@@ -133,7 +131,7 @@ def test_a_network_that_reads_changes_takes_those_left_out_as_unchanged():
 
 def test_the_rounding_margin_is_at_least_that_of_the_jax_form(monkeypatch):
     grid = plain_grid(1, limited=True)
-    model, changes = random_model(grid, Mlp(8, 1, 0)), random_changes(grid)
+    model, changes = random_model(grid, Mlp(8, 1, 2)), random_changes(grid)
     batch, _ = as_batch(grid, *random_loads(grid), changes)
     usual, outputs = fused.fuse(grid, model).completed(batch)
     monkeypatch.setattr(fused.tables, "ROUNDING", 1.0)

@@ -35,7 +35,6 @@ _DOUBLE, _NO_CHANGES = np.dtype(float), (None,) * 5
 def fuse(grid: Grid, model: Model) -> "Fused | None":
     """The kernel for this proxy, or None if it has none."""
     plain_model = model.layout.completion == "cholesky" and model.anchors is None
-    plain_model &= not len(model.layout.buses)
     plain_units = not grid.n_dcline and grid.gen.capability is None
     if not (plain_model and plain_units and native.available()):
         return None

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dcp_jax.completion.factorization.slots import lay_out
+from dcp_jax.completion.factorization.slots import Slots, lay_out
 from dcp_jax.completion.objective import ROUNDING, limit_magnitude, power_scale
 from dcp_jax.completion.projection import price_limits, reactive_price_limits
 from dcp_jax.completion.units import finite, finite_range
@@ -16,6 +16,7 @@ from dcp_jax.errors import DcpError
 from dcp_jax.grid.changes import Changes, changed_grid
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.limits import Family
+from dcp_jax.limits.bus_currents import Stars, squared_reach, stars_at
 from dcp_jax.limits.family import Inequality
 from dcp_jax.limits.thermal import Thermal
 from dcp_jax.predictor.change_features import BISECTIONS, LOSSES
@@ -47,8 +48,9 @@ def _parts(*values: Array) -> list[Array]:
 
 def completion_tables(grid: Grid, model: Model) -> list[Array]:
     """The members of `Completion`, in order."""
-    at, gen, slots = grid.topology, grid.gen, lay_out(grid.topology)
-    head = slots.head_of_bus
+    at, gen, stars = grid.topology, grid.gen, stars_at(grid.topology, model.layout.buses)
+    slots = lay_out(stars.links)
+    head, slot, sign = slots.head_of_bus, slots.slot_of_branch, slots.sign
     # The kernel adds the generators' share of the margin itself, since their limits may change.
     power = power_scale(changed_grid(grid, Changes(gen_status=np.zeros(grid.n_gen))))
     own = add_rows(add_rows(grid.y_shunt, at.f_bus, grid.y_ff), at.t_bus, grid.y_tt)
@@ -56,9 +58,9 @@ def completion_tables(grid: Grid, model: Model) -> list[Array]:
     ranges = *price_limits(grid), *reactive_price_limits(grid), grid.vmin**2, grid.vmax**2
     buses = _table([head], *_parts(grid.y_shunt, own), *ranges, np.exp(model.log_kappa), power)
     # Branch: f, t, their heads, slot, sign, what prices are multiplied by
-    places = at.f_bus, at.t_bus, head[at.f_bus], head[at.t_bus], slots.slot_of_branch
+    places = at.f_bus, at.t_bus, head[at.f_bus], head[at.t_bus], slot[: grid.n_branch]
     admittances = _parts(grid.y_ff, grid.y_tt, grid.y_ft / 2, grid.y_tf / 2)
-    branches = _table(places, slots.sign, *admittances)
+    branches = _table(places, sign[: grid.n_branch], *admittances)
     # Generator: bus, limits, finite limits, finite reactive limits, their size, cost
     reactive = finite(gen.qmin, finite(gen.qmax)), finite(gen.qmax, finite(gen.qmin))
     limits = gen.pmin, gen.pmax, *finite_range(gen), *reactive
@@ -68,7 +70,20 @@ def completion_tables(grid: Grid, model: Model) -> list[Array]:
     kinks = _table([], *(np.take_along_axis(x, order, 1).ravel() for x in (cost.knot, cost.kink)))
     settings = _table([model.layout.size(grid)], ROUNDING)
     on_limits = _limit_tables(grid, model.layout)
-    return [slots.table, settings, buses, branches, *on_limits, generators, kinks]
+    on_stars = _star_tables(grid, stars, slots)
+    return [slots.table, settings, buses, branches, *on_limits, generators, kinks, *on_stars]
+
+
+def _star_tables(grid: Grid, stars: Stars, slots: Slots) -> list[Array]:
+    buses, m = stars.buses, grid.n_branch
+    shunt = np.pad(grid.y_shunt[buses], (0, len(stars.bus) - len(buses)))
+    own, mutual = np.r_[grid.y_ff, grid.y_tt][stars.ends], np.r_[grid.y_ft, grid.y_tf][stars.ends]
+    return [
+        _table([buses], 2 / grid.vmax[buses], squared_reach(grid)[buses]),  # Star
+        _table([stars.star, slots.head_of_bus[stars.bus]], *_parts(shunt)),  # Node
+        _table([stars.ends % m, stars.near, stars.far], *_parts(own, mutual)),  # End
+        _table([*stars.pairs, slots.slot_of_branch[m:]], slots.sign[m:]),  # Pair
+    ]
 
 
 def _limit_tables(grid: Grid, layout: Layout) -> tuple[Array, Array]:
