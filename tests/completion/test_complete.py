@@ -125,6 +125,7 @@ def test_jvp_vmap_and_scan_agree_with_plain_calls():
 def test_a_non_finite_input_gives_no_bound(bad):
     grid = with_every_limit(without_dc_line(random_grid(0, structure=0)), 0)
     y = with_every_multiplier(grid, random_prediction(grid, 0), 0, 1.0)
+    y = replace(y, rho_bus=np.ones(grid.n_bus))
     assert np.isfinite(bound_of(grid, y))
     for name, value in vars(y).items():
         assert bound_of(grid, replace(y, **{name: np.append(bad, value[1:])})) == -np.inf

@@ -104,7 +104,10 @@ def test_each_violation_is_named(grid, violation, index, changes):
     assert set(check(grid, replace(dual, bound=-1e9)).violations) == {violation}
 
 
-@pytest.mark.parametrize("name", [field.name for field in fields(Dual) if field.default is None])
+@pytest.mark.parametrize(
+    "name",  # test_bus_currents.py has rho_bus
+    [field.name for field in fields(Dual) if field.default is None and field.name != "rho_bus"],
+)
 def test_each_optional_multiplier_is_checked(grid, name):
     grid = with_every_limit(grid, 0)
     lines = grid.gen.capability
