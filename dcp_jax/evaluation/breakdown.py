@@ -41,7 +41,7 @@ def split_gap(grid: Grid, dual: Dual, primal: Primal) -> dict[str, float]:
         "voltages": dual.mu_w_max @ (grid.vmax**2 - w) + dual.mu_w_min @ (w - grid.vmin**2),
         "semidefinite": dual.s_diag @ w + 2 * (dual.s_branch @ cross.conj()).real,
     }
-    if dual.rho_bus.any():
+    if dual.rho_bus is not None and dual.rho_bus.any():
         terms = _with_bus_currents(grid, dual, primal.voltage, terms)
     return {name: float(value) for name, value in terms.items()}
 

@@ -74,7 +74,7 @@ class Cuts:
         predictions = tuple(jax.tree.map(np.array, dual.prediction) for dual in duals)
         concave = []
         for index, dual in enumerate(read_dual(grid, dual) for dual in duals):
-            if dual.rho_bus.any():
+            if dual.rho_bus is not None and dual.rho_bus.any():
                 concave.append(jax.tree.map(np.array, replace(dual, bound=intercepts[index])))
                 intercepts[index] = -np.inf
         return cls(grid, lam_p, lam_q, np.array(intercepts), None, predictions, tuple(concave))

@@ -32,18 +32,18 @@ def takes_only_load(grid: Grid) -> Array:
 
 def squared_currents(grid: Grid, dual: Dual) -> Squares:
     n, f, t = grid.n_bus, grid.topology.f_bus, grid.topology.t_bus
-    if not dual.rho_bus.any():
+    if (rho := dual.rho_bus) is None or not rho.any():
         return Squares(np.zeros((2, n)), f[:0], f[:0], np.zeros((2, 0)))
     i, j = np.r_[np.arange(n), f, f, t, t], np.r_[np.arange(n), f, t, f, t]
     y = np.r_[grid.y_shunt, grid.y_ff, grid.y_ft, grid.y_tf, grid.y_tt]
-    used = dual.rho_bus[i] != 0
+    used = rho[i] != 0
 
     def product(entries: Array, weight: Array) -> sparse.csr_array:
         rows = sparse.csr_array((entries[used], (i[used], j[used])), (n, n))
         return sparse.csr_array(rows.conj().T @ (sparse.diags_array(weight) @ rows))
 
     # An entry of Y is itself a rounded sum, so its size counts once for each of its row's terms.
-    values, sizes = product(y, dual.rho_bus), product(abs(y), abs(dual.rho_bus) * np.bincount(i))
+    values, sizes = product(y, rho), product(abs(y), abs(rho) * np.bincount(i))
     upper = sparse.triu(sizes, 1, "coo")
     mutual = values[upper.row, upper.col] if upper.nnz else upper.data
     diagonal = np.array([values.diagonal().real, sizes.diagonal()])
