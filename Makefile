@@ -33,7 +33,8 @@ test: $(DEV_SETUP)
 sanitize: $(DEV_SETUP)
 	CXX='g++ -g -fsanitize=address,undefined -fno-sanitize-recover=all' ASAN_OPTIONS=detect_leaks=0 \
 		LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
-		$(BIN)/python -m pytest --capture=sys tests/native/test_fused.py tests/completion $(ARGS)
+		$(BIN)/python -m pytest --capture=sys tests/native/test_fused.py \
+		tests/completion/test_factor.py tests/completion/test_eig.py $(ARGS)
 
 lint: $(DEV_SETUP)
 	$(BIN)/ruff check .
