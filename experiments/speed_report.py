@@ -125,8 +125,9 @@ def tradeoff_plot(found: Tradeoff) -> Figure:
     figure = Figure(figsize=(7, 3.8), layout="constrained")
     axes = figure.subplots()
 
-    def label(text: str, at: tuple[float, float], color: str, up: int = 7, **style: Any) -> None:
-        axes.annotate(text, at, (7, up), textcoords="offset points", color=color, **style)
+    def label(text: str, at: tuple[float, float], color: str, **style: Any) -> None:
+        style |= {"textcoords": "offset points", "ha": "right", "color": color}
+        axes.annotate(text, at, (-6, 5), **style)
 
     axes.loglog(*zip(*found.proxy.values(), strict=True), "o-", color="C0")
     for steps, point in found.proxy.items():
@@ -134,10 +135,10 @@ def tradeoff_plot(found: Tradeoff) -> Figure:
     colors: dict[Model, str] = {"soc": "C2", "sdp": "C1"}
     for model, color in colors.items():
         axes.plot(*found.solvers[model], "s", color=color)
-        label(model.upper(), found.solvers[model], color, -3)
+        label(model.upper(), found.solvers[model], color)
     ipopt = found.solvers["ac"].seconds
     axes.axvline(ipopt, color="C3", linestyle="--")
-    label("Ipopt:\na cost,\nno bound", (ipopt, 0.5), "C3", 0, xycoords=axes.get_xaxis_transform())
+    label("Ipopt: a cost, no bound", (ipopt, 0.2), "C3", xycoords=axes.get_xaxis_transform())
     axes.set(xlabel="time per instance, s", ylabel="gap of the bound to Ipopt's cost, %")
     axes.set_title(f"{found.case}: a batched proxy beside Clarabel and Ipopt", parse_math=False)
     axes.margins(0.12)

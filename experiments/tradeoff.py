@@ -24,13 +24,13 @@ class Extent:
     """What is compared on the featured case."""
 
     # Steps of the timed training, which starts with nothing compiled.
-    timed_steps: int = 4000
+    timed_steps: int = 2500
     # Test loads that Ipopt solves, to measure gaps.
     instances: int = 32
     # Of those, how many Clarabel solves.
     relaxations: int = 3
     # Steps of refinement, a point of the figure each.
-    refine: tuple[int, ...] = (10, 100)
+    refine: tuple[int, ...] = (100,)
 
 
 class Point(NamedTuple):
