@@ -96,7 +96,7 @@ class Dispatcher:
             return DispatchResult.solved(grid, path, steps, check.cost, best, point, y)
 
         with self._lock, np.errstate(all="ignore"):
-            warm = from_dual(problem, load, dual, self.null_vector(problem, dual))
+            warm = from_dual(problem, load, dual, self.null_vector(problem, load, dual))
         for path in ("polish", "restart"):
             start = warm if path == "polish" else flat_start(problem, load, self.null_vector.flat)
             converged, taken, x, y = self.polish(problem, load, start)

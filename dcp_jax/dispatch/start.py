@@ -12,9 +12,11 @@ from dcp_jax.dispatch.problem import Problem
 from dcp_jax.duals import Dual
 from dcp_jax.grid.islands import no_load_angles, unwrapped_angles
 from dcp_jax.grid.model import Array, Grid
+from dcp_jax.limits.bus_currents import secant, stars_at
+from dcp_jax.operators import Hermitian, with_bus_currents
 
-# The product of each limit's slack and multiplier at the start: small near the optimum.
-_WARM, _COLD = 3e-3, 1.0
+# The product of each limit's slack and multiplier at the start: the more is known, the smaller.
+_WARM, _NEAR, _COLD = 3e-4, 3e-3, 1.0
 _LEAST_SLACK = 0.05  # a smaller one would cut the first steps short
 _BLEND = 1e-3  # of the Laplacian: enough to choose among near-null vectors, too little to bend one
 
@@ -23,14 +25,15 @@ class NullVector:
     """Finds the voltages that S comes nearest to annihilating, for grids with one topology."""
 
     def __init__(self, grid: Grid) -> None:
-        f, t, parts = grid.topology.f_bus, grid.topology.t_bus, np.arange(2 * grid.n_bus)
+        self._stars = stars_at(grid.topology)
+        f, t, parts = self._stars.links.f_bus, self._stars.links.t_bus, np.arange(2 * grid.n_bus)
         # S acts on the real and imaginary part of each voltage in turn.
         rows = np.concatenate([parts, 2 * f, 2 * f + 1, 2 * f + 1, 2 * f])
         columns = np.concatenate([parts, 2 * t, 2 * t + 1, 2 * t, 2 * t + 1])
         self._system = Ldl(rows, columns, parts // 2)
         self.flat = no_load_angles(grid)
 
-    def __call__(self, problem: Problem, dual: Dual) -> Array:
+    def __call__(self, problem: Problem, load: Array, dual: Dual) -> Array:
         """(buses,) log V, by one step of inverse iteration from the flat start."""
         grid, island, flat = problem.grid, problem.island, np.exp(1j * self.flat)
         f, t = grid.topology.f_bus, grid.topology.t_bus
@@ -40,13 +43,16 @@ class NullVector:
         diagonal = np.bincount(problem.near, np.concatenate([tie, tie]), grid.n_bus) + 1e-9
         diagonal += dual.s_diag / problem.price
         across = dual.s_branch / problem.price - tie * flat[f] * flat[t].conj()
-        parts = [diagonal.repeat(2), across.real, across.real, across.imag, -across.imag]
-        self._system.factor(np.concatenate(parts))
+        rho = np.zeros(grid.n_bus) if dual.rho_bus is None else dual.rho_bus / problem.price
+        matrix = Hermitian(diagonal, across.real, across.imag)
+        diagonal, real, imag = with_bus_currents(grid, matrix, self._stars, rho)
+        self._system.factor(np.concatenate([diagonal.repeat(2), real, real, imag, -imag]))
         voltage = self._system.solve(flat.view(float)).view(complex)
         size, angle = np.log(np.abs(voltage)), self.angles(problem, voltage)
         # That leaves each island's scale open. The voltage limits that bind settle it.
-        weight = np.abs(dual.mu_w) + 1e-9 * problem.price
-        binding = np.log(np.where(dual.mu_w >= 0, grid.vmax, np.maximum(grid.vmin, grid.vmax / 2)))
+        mu = _on_voltage_limits(grid, load, dual)
+        weight = np.abs(mu) + 1e-9 * problem.price
+        binding = np.log(np.where(mu >= 0, grid.vmax, np.maximum(grid.vmin, grid.vmax / 2)))
         level = np.bincount(island, weight * (binding - size)) / np.bincount(island, weight)
         return size + level[island] + 1j * angle
 
@@ -62,7 +68,10 @@ class NullVector:
 def from_dual(problem: Problem, load: Array, dual: Dual, log_voltage: Array) -> Iterate:
     square = np.exp(2 * log_voltage.real)
     y = np.zeros(problem.rows)
-    y[: problem.balances] = (dual.lam_p + 1j * dual.lam_q).view(float)
+    prices = dual.lam_p + 1j * dual.lam_q
+    if dual.rho_bus is not None:  # near the load, a price on a bus's |I|^2 acts as one on its power
+        prices -= 2 * dual.rho_bus * load / square
+    y[: problem.balances] = prices.view(float)
     y[problem.angles] = np.concatenate([dual.mu_angle_max, dual.mu_angle_min])
     # Where a rating binds, a limit on |I|^2 has the same gradient as one on |S|, up to a factor.
     on_ratings, at_end = y[problem.ratings].reshape(problem.rated.shape), square[problem.near]
@@ -72,8 +81,15 @@ def from_dual(problem: Problem, load: Array, dual: Dual, log_voltage: Array) -> 
     if dual.mu_current_fr is not None and problem.grid.imax is not None:
         on_current = np.concatenate([dual.mu_current_fr, dual.mu_current_to])
         on_ratings[1] = 2 * on_current * problem.rating[1] / at_end
-    on_logs = 2 * square * dual.mu_w / problem.price
+    on_logs = 2 * square * _on_voltage_limits(problem.grid, load, dual) / problem.price
     return _responding(problem, load, log_voltage, y / problem.price, on_logs, _WARM)
+
+
+def _on_voltage_limits(grid: Grid, load: Array, dual: Dual) -> Array:
+    """mu_w, less the part that only offsets the limit on a bus's current."""
+    if dual.rho_bus is None:
+        return dual.mu_w
+    return dual.mu_w - secant(grid, dual.rho_bus, load.real, load.imag)[1]
 
 
 def flat_start(problem: Problem, load: Array, angles: Array) -> Iterate:
@@ -89,7 +105,7 @@ def flat_start(problem: Problem, load: Array, angles: Array) -> Iterate:
 def near_point(problem: Problem, load: Array, x: Array) -> Iterate:
     """A start at x, with no multipliers known."""
     x = np.where(problem.fixed, problem.lower, x)
-    return _centred(problem, load, x, np.zeros(problem.rows), _WARM)
+    return _centred(problem, load, x, np.zeros(problem.rows), _NEAR)
 
 
 def _responding(

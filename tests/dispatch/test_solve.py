@@ -16,7 +16,9 @@ from dcp_jax import (
 from dcp_jax.dispatch import DispatchResult, newton, summarize_dispatch
 from dcp_jax.dispatch.problem import Problem
 from dcp_jax.dispatch.result import POINT
-from dcp_jax.dispatch.start import NullVector
+from dcp_jax.dispatch.start import NullVector, from_dual
+from dcp_jax.limits.bus_currents import allowed, secant
+from dcp_jax.operators import network_matrix
 from dcp_jax.solvers.ac import AcSolver
 from tests.dispatch.guides import OnePrice, full_grid
 
@@ -64,12 +66,44 @@ def test_a_huge_limit_is_like_none(guide, solved):
     assert result.path == "polish" and result.cost == pytest.approx(solved.cost, rel=1e-6)
 
 
+def optimum(grid):
+    """Ipopt's voltages, and the dual that its multipliers complete to."""
+    found = solve(grid, certify=False)
+    dual = complete_dual(grid, found.prediction, grid.pd, grid.qd)
+    return found.primal.voltage, jax.device_get(dual)
+
+
 def test_an_optimal_dual_holds_the_optimal_voltages(guide):
-    grid, optimum = guide.grid, solve(guide.grid, certify=False)
-    dual = jax.device_get(complete_dual(grid, optimum.prediction, grid.pd, grid.qd))
-    voltage = np.exp(NullVector(grid)(Problem(grid), dual))
+    grid, (expected, dual) = guide.grid, optimum(guide.grid)
+    voltage = np.exp(NullVector(grid)(Problem(grid), grid.pd + 1j * grid.qd, dual))
     # Only the first island has losses, which settle its voltages.
-    np.testing.assert_allclose(voltage[:5], optimum.primal.voltage[:5], atol=1e-3)
+    np.testing.assert_allclose(voltage[:5], expected[:5], atol=1e-3)
+
+
+def test_a_price_on_bus_currents_does_not_move_the_start(small_grid):
+    """Add rho |I + conj(load) V / w|^2 to V^H S V. That is 0 at the optimum, whose |V|^2 is w."""
+    wide = {name: 5 * getattr(small_grid, name) for name in ("smax", "angmin", "angmax")}
+    voltage, plain = optimum(grid := replace(small_grid, **wide))  # now the relaxation is exact
+    problem, load, w = Problem(grid), grid.pd + 1j * grid.qd, np.abs(voltage) ** 2
+    rho = allowed(grid, np.full(grid.n_bus, problem.price))
+    pull = 2 * rho * load / w
+    assert pull.any()
+    moved = replace(plain.prediction, lam_p=pull.real, lam_q=pull.imag)
+    diagonal, real, imag = jax.device_get(network_matrix(grid, moved, []))
+    dual = replace(
+        plain,
+        rho_bus=rho,
+        lam_p=plain.lam_p + pull.real,
+        lam_q=plain.lam_q + pull.imag,
+        mu_w_max=plain.mu_w_max + secant(grid, rho, grid.pd, grid.qd)[1],
+        s_diag=plain.s_diag + diagonal + rho * np.abs(load / w) ** 2,
+        s_branch=plain.s_branch + real + 1j * imag,
+    )
+    found = np.exp(NullVector(grid)(problem, load, dual))
+    # No voltage limit binds, so the scale is open.
+    np.testing.assert_allclose(found / found[0], voltage / voltage[0], atol=1e-3)
+    starts = (from_dual(problem, load, x, np.log(voltage)).y for x in (dual, plain))
+    np.testing.assert_allclose(*starts, atol=1e-9)
 
 
 def test_the_solutions_own_multipliers_improve_a_poor_bound(guide, solved):
