@@ -4,7 +4,7 @@ import json
 import sys
 from collections.abc import Sequence
 from contextlib import closing
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +36,8 @@ class Options:
     time_limit: float = 300.0
     # The largest grid that Clarabel solves exactly. Larger ones get --backend newton --block 5.
     exact_buses: int = 1354
+    # Also limit the currents into passive buses. The results go in the subfolder bus-currents.
+    bus_currents: bool = False
     # The folder of pglib.csv, pglib.png, and a file for each case.
     out: Path = Path("results/pglib")
     # Local processes. 0: work in this process.
@@ -50,10 +52,13 @@ class Options:
 
 def main(arguments: Sequence[str]) -> None:
     options = parse(Options, "python -m experiments.pglib", arguments)
+    if options.bus_currents:
+        options = replace(options, out=options.out / "bus-currents")
     published = baseline()
     named = dict.fromkeys(find_pglib(case).stem.removeprefix(PREFIX) for case in options.cases)
     cases = list(named) or [case for case, row in published.items() if row.buses <= options.buses]
-    tasks = [Task(case, options.time_limit, options.exact_buses) for case in cases]
+    effort = options.time_limit, options.exact_buses, options.bus_currents
+    tasks = [Task(case, *effort) for case in cases]
     broken = _solve([t for t in tasks if not _is_done(t, published[t.case], options.out)], options)
 
     stored = {case: _read(options.out, case) for case in published}

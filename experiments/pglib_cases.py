@@ -51,6 +51,7 @@ class Task:
     case: str
     time_limit: float  # CPU seconds; Ipopt may take half, and the relaxation has what is left
     exact_buses: int  # a larger grid's cliques are split, and the newton back end solves it
+    bus_currents: bool  # which only the newton back end has
 
 
 def solve_case(task: Task) -> dict[str, Any]:
@@ -61,9 +62,16 @@ def solve_case(task: Task) -> dict[str, Any]:
     ac = solve(grid, certify=False, prove=False, time_limit=task.time_limit / 2)
     spent = time.process_time() - began
     left = max(task.time_limit - spent, task.time_limit / 2)
-    large: dict[str, Any] = {"backend": "newton", "block": SMALL_BLOCK}
-    route = large if grid.n_bus > task.exact_buses else {}
-    relaxed = solve(grid, model="sdp+", prove=False, time_limit=left, **route)
+    large = grid.n_bus > task.exact_buses
+    relaxed = solve(
+        grid,
+        model="sdp+",
+        backend="newton" if large or task.bus_currents else "python",
+        prove=False,
+        block=SMALL_BLOCK if large else None,
+        time_limit=left,
+        bus_currents=task.bus_currents,
+    )
     return {
         "cost": _feasible_cost(grid, ac),
         "bound": relaxed.certified_bound,

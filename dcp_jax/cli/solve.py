@@ -42,13 +42,16 @@ class Options:
     block: int | None = None
     # CPU seconds for each run of a solver. A relaxation that is stopped still certifies a bound.
     time_limit: float | None = None
+    # For sdp+ with --backend newton: also limit the currents into buses that have no generator.
+    bus_currents: bool = False
 
     def __post_init__(self) -> None:
         Settings(self.model, self.backend, **self.effort)
 
     @property
     def effort(self) -> dict[str, Any]:
-        return {"starts": self.starts, "block": self.block, "time_limit": self.time_limit}
+        names = ("starts", "block", "time_limit", "bus_currents")
+        return {name: getattr(self, name) for name in names}
 
 
 def main(arguments: Sequence[str]) -> None:

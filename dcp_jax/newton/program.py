@@ -16,11 +16,13 @@ from scipy import sparse
 from dcp_jax.duals import DualPrediction
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.limits import FAMILIES, Sides
+from dcp_jax.limits.bus_currents import secant, stars_at
 from dcp_jax.limits.family import Term
 from dcp_jax.newton.cliques import Cliques, find_cliques
 
 _SPREAD = 0.02  # on the diagonal of a clique's first slack: neighbouring voltages nearly agree
 _ROOM = 1e-8  # added to every scalar limit, so that two that coincide leave an interior
+_BUS_ROOM = 1e-5  # added to a bus's squared current, whose limit is 0 where the bus has no load
 
 
 class Blocks(NamedTuple):
@@ -32,8 +34,19 @@ class Blocks(NamedTuple):
     start: Array  # definite, and of the size that the blocks take on the path
 
 
+class Passive(NamedTuple):
+    """Some of the `passive_buses`, whose currents are limited to what this load implies."""
+
+    buses: Array
+    pd: Array  # (buses of the grid,)
+    qd: Array
+
+
 class Program:
-    """For one concrete grid and any load. Costs are divided by `price`, in $/h per unit."""
+    """For one concrete grid and any load, or only the load of `passive` if that is given.
+
+    Costs are divided by `price`, in $/h per unit.
+    """
 
     def __init__(
         self,
@@ -42,10 +55,12 @@ class Program:
         price: float,
         shedding: float,
         cliques: Cliques | None = None,
+        passive: Passive | None = None,
     ) -> None:
         """`shedding` is the cost of shedding or adding load, as a multiple of `price`."""
         self._grid, self._price, n = grid, price, grid.n_bus
-        self._cliques = cliques = cliques or find_cliques(grid.topology)
+        links = grid.topology if passive is None else stars_at(grid.topology, passive.buses).links
+        self._cliques = cliques = cliques or find_cliques(links)
         costs = grid.gen.cost, grid.dcline.cost
         kink = np.concatenate([cost.kink[cost.kink > 0] for cost in costs])
         counts = [cliques.variables, grid.n_gen + grid.n_dcline, grid.n_gen + 2 * grid.n_dcline]
@@ -74,6 +89,9 @@ class Program:
         nothing = np.zeros(len(shed))
         self.blocks.append(Blocks(1, self._select(shed), nothing, nothing + 1 / shedding))
         self._add_branch_limits(strengthened)
+        self._secant_slope = np.zeros(n)
+        if passive is not None:
+            self._add_bus_currents(passive)
         for group in cliques.groups:
             order = group.shape[1]
             i, j = np.repeat(group, order, axis=1).ravel(), np.tile(group, order).ravel()
@@ -97,6 +115,7 @@ class Program:
             for name, (block, rows) in self._fields.items()
         }
         mu_w = found.pop("mu_w_max") - found.pop("mu_w_min")
+        mu_w += self._secant_slope * found.get("rho_bus", 0.0)
         lam_p, lam_q = np.split(self._price * prices, 2)
         return DualPrediction(lam_p=lam_p, lam_q=lam_q, mu_w=mu_w, **found)
 
@@ -150,6 +169,20 @@ class Program:
                     self._add_discs(names, rows[0] + 1j * rows[1], most)
                 elif np.isfinite(most).any():
                     self._add_scalars(names[0], rows[0], most)
+
+    def _add_bus_currents(self, passive: Passive) -> None:
+        """|I|^2 + slope w <= constant, the secant of |s|^2 / w."""
+        grid, n = self._grid, self._grid.n_bus
+        stars = stars_at(grid.topology, passive.buses)
+        own, mutual = map(np.asarray, stars.terms(grid, np.ones(len(stars.buses))))
+        nodes, (first, second) = np.arange(len(own)), stars.pairs
+        i, j = np.r_[nodes, first], np.r_[nodes, second]
+        by_bus = self._select(stars.buses[stars.star[i]], np.r_[own, 2 * mutual.conj()], n).T
+        squared = (by_bus @ self._cliques.entry(stars.bus[i], stars.bus[j], self._width)).real
+        constant, self._secant_slope = secant(grid, np.ones(n), passive.pd, passive.qd)
+        exists = np.isin(np.arange(n), stars.buses) & (grid.vmin > 0)
+        rows = squared + self._select(np.arange(n), self._secant_slope)
+        self._add_scalars("rho_bus", rows.tocsr(), np.where(exists, constant + _BUS_ROOM, np.inf))
 
     def _value(self, term: Term) -> sparse.csr_array:
         """The map from z to each branch's V^H T V."""

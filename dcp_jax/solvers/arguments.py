@@ -23,6 +23,7 @@ class Settings:
     starts: int = 1
     block: int | None = None
     time_limit: float | None = None
+    bus_currents: bool = False
 
     def __post_init__(self) -> None:
         for name, kind in (("model", Model), ("backend", Backend)):
@@ -39,6 +40,8 @@ class Settings:
             raise DcpError("block is for the sdp and sdp+ models, and not for the julia back end")
         if (self.model, self.backend) == ("ac", "newton"):
             raise DcpError("the newton back end solves relaxations; choose soc, sdp or sdp+")
+        if self.bus_currents and (self.model, self.backend) != ("sdp+", "newton"):
+            raise DcpError("bus currents are for the sdp+ model of the newton back end")
         if limit is not None and not (isinstance(limit, Real) and 0 < float(limit) < np.inf):
             raise DcpError(f"the time limit must be a positive number of seconds, not {limit!r}")
 

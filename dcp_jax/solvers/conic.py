@@ -49,7 +49,7 @@ class ConicSolver:
         self, grid: Grid, model: Model, time_limit: float | None = None, block: int | None = None
     ) -> None:
         self._grid, self._time_limit = grid, time_limit
-        cliques, self.block = choose_cliques(grid, model, block)
+        cliques, self.block = choose_cliques(grid, joined_pairs(grid), model, block)
         self._lifting = Lifting(grid, cliques)
         self._dispatch = build_dispatch(grid)
         self._price = self._dispatch.typical_price
@@ -179,10 +179,9 @@ class ConicSolver:
 
 
 def choose_cliques(
-    grid: Grid, model: Model, block: int | None
+    grid: Grid, pairs: Array, model: Model, block: int | None
 ) -> tuple[list[list[int]], int | None]:
-    """The blocks, and the size at which they were split, if they were."""
-    pairs = joined_pairs(grid)
+    """Blocks that hold the (pairs, 2) buses, and the size at which they were split, if any."""
     if model == "soc":
         return pairs.tolist(), None
     if block is not None:
@@ -193,7 +192,7 @@ def choose_cliques(
     if entries <= MOST_ENTRIES:
         return cliques, block
     if model == "sdp+" and block is None:  # it is asked for its bound, and `sdp` for its optimum
-        return choose_cliques(grid, model, SMALL_BLOCK)
+        return choose_cliques(grid, pairs, model, SMALL_BLOCK)
     raise DcpError(
         f"{grid.name}: the SDP is too large: with cliques of up to {max(map(len, cliques))} "
         f"buses it has {entries:.1e} dense entries, and the limit is {MOST_ENTRIES:.0e}; "

@@ -39,6 +39,7 @@ def make_solver(
     starts: int = 1,
     block: int | None = None,
     time_limit: float | None = None,
+    bus_currents: bool = False,
 ) -> Solver:
     """Set a model up once; call the result with (pd, qd), per unit, for each load.
 
@@ -54,8 +55,9 @@ def make_solver(
         block: split an SDP's cliques into blocks of at most this many buses, for large grids.
         time_limit: CPU seconds. A run of a solver stops after that long, and no further run begins
             once a load has taken that long. A relaxation that is stopped still certifies a bound.
+        bus_currents: tighten sdp+ by limits on the currents into passive buses; newton back end.
     """
-    settings = Settings(model, backend, certify, prove, starts, block, time_limit)
+    settings = Settings(model, backend, certify, prove, starts, block, time_limit, bus_currents)
     if isinstance(grid, str | os.PathLike | Mapping):
         grid = load_case(grid)
     # A copy, so that a later edit cannot part the grid that is solved from the one certified.
@@ -74,9 +76,11 @@ def solve(
     starts: int = 1,
     block: int | None = None,
     time_limit: float | None = None,
+    bus_currents: bool = False,
 ) -> Solution:
     """Solve one instance; a load that is left out is the nominal one. See `make_solver`."""
     effort: dict[str, Any] = {"starts": starts, "block": block, "time_limit": time_limit}
+    effort["bus_currents"] = bus_currents
     return make_solver(grid, model, backend, certify=certify, prove=prove, **effort)(pd, qd)
 
 
@@ -113,7 +117,7 @@ class _Solver:
         solution = certified(grid, settings.model, solution, pd, qd)
         exact = getattr(self._run, "block", None) is None
         if settings.model == "sdp+" and exact and _fell_short(solution) and self._has_time():
-            return with_higher_bound(solution, self._plain_sdp(pd, qd))
+            return with_higher_bound(solution, self._weaker(pd, qd))
         return solution
 
     def _search(self, pd: Array, qd: Array) -> Solution:
@@ -146,8 +150,11 @@ class _Solver:
         return Prover(self._grid, _within_reach(self._grid), self._settings.time_limit)
 
     @cached_property
-    def _plain_sdp(self) -> Solver:
-        return _Solver(self._grid, replace(self._settings, model="sdp", prove=False))
+    def _weaker(self) -> Solver:
+        """The next relaxation below sdp+, or below sdp+ with bus currents."""
+        model: Model = "sdp+" if self._settings.bus_currents else "sdp"
+        settings = replace(self._settings, model=model, prove=False, bus_currents=False)
+        return _Solver(self._grid, settings)
 
 
 def _fell_short(solution: Solution) -> bool:
@@ -179,7 +186,7 @@ def _set_up(grid: Grid, settings: Settings) -> Any:
     if settings.backend == "newton":
         from dcp_jax.solvers.newton import NewtonSolver
 
-        return NewtonSolver(grid, settings.model, settings.time_limit, settings.block)
+        return NewtonSolver(grid, settings)
     if settings.model == "ac":
         from dcp_jax.solvers.ac import AcSolver
 

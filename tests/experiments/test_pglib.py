@@ -33,6 +33,8 @@ def test_a_run_is_stored_and_resumes(case, monkeypatch, capsys):
     stored.write_text(json.dumps(found | {"sdp_status": "failed", "time_limit": 1}))
     pglib.main(flags)
     assert asked[2:] == ["3_lmbd"]
+    pglib.main([*flags, "--bus-currents"])
+    assert asked[3:] == ["3_lmbd"] and (folder / "bus-currents/pglib.csv").exists()
     stored.write_text("{}")
     with pytest.raises(DcpError, match="not a result of format"):
         pglib.main(flags)

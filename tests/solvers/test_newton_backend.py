@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from dcp_jax import Changes, apply_changes, load_case
 from dcp_jax.errors import DcpError
-from dcp_jax.solvers import solve
+from dcp_jax.solvers import make_solver, solve
 from dcp_jax.solvers.options import OUT_OF_TIME
 from dcp_jax.verify import verify_ray
 from tests.random_grids import random_grid
@@ -51,6 +52,24 @@ def test_a_time_limit_leaves_a_valid_bound():
     assert stopped.certified_bound < solve(grid, certify=False).objective
 
 
-def test_it_refuses_the_ac_model():
+def test_bus_currents_raise_the_certified_bound_at_each_load_and_under_an_outage():
+    intact = load_case("39_epri__api")
+    outage = Changes(branch_status=np.arange(intact.n_branch) != 0)
+    for grid, scale in ((intact, 1.0), (intact, 0.98), (apply_changes(intact, outage), 0.9)):
+        load = scale * grid.pd, scale * grid.qd
+        cost, plus = (
+            solve(grid, *load, model, certify=False).objective for model in ("ac", "sdp+")
+        )
+        found = make_solver(grid, "sdp+", "newton", bus_currents=True)(*load)
+        assert found.dual.rho_bus.max() > 0
+        assert found.certified_bound == pytest.approx(found.objective, rel=1e-5)
+        assert plus - 1e-6 * cost < found.certified_bound <= cost * (1 + 1e-8)
+        if scale == 1:  # a separate implementation has a gap of 0.32% without them, and 0.007% with
+            assert 1 - found.certified_bound / cost < 1e-4 < 3e-3 < 1 - plus / cost
+
+
+def test_it_refuses_what_it_does_not_solve():
     with pytest.raises(DcpError, match="newton back end solves relaxations"):
         solve(tight_grid(0), backend="newton")
+    with pytest.raises(DcpError, match="bus currents are for"):
+        solve(tight_grid(0), model="sdp+", bus_currents=True)
