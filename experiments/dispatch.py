@@ -49,8 +49,6 @@ class Options:
     outages: bool = False
     # Only Ipopt from a flat start beside `proxy.solve`.
     flat_only: bool = False
-    # Steps of ascent on each dual, as for `proxy.solve`.
-    refine: int = 0
 
     def __post_init__(self) -> None:
         require_range("--instances", self.instances, 1)
@@ -88,7 +86,7 @@ def measure(path: Path, options: Options) -> tuple[dict[str, Any], dict[str, Any
     variation = Variation(("outages",)) if options.outages else config.variation
     test = first_instances(run.splits.test, options.instances)
     test = test if test.changes else varied(run.grid, test, variation, config.data_seed)
-    solvers = _Solvers(proxy, options.refine, test, first_instances(run.splits.train, _LIBRARY))
+    solvers = _Solvers(proxy, test, first_instances(run.splits.train, _LIBRARY))
 
     solvers.ours(0)  # compiles
     ours = _within(options.seconds, solvers.ours, range(len(test)))
@@ -123,14 +121,14 @@ def _within(seconds: float, solver: Callable[[int], Timed], instances: Iterable[
 class _Solvers:
     """Each public method solves one test instance."""
 
-    def __init__(self, proxy: Proxy, refine: int, test: Loads, library: Loads) -> None:
-        self._proxy, self._refine, self._test, self._library = proxy, refine, test, library
+    def __init__(self, proxy: Proxy, test: Loads, library: Loads) -> None:
+        self._proxy, self._test, self._library = proxy, test, library
         self._ipopt = make_solver(proxy.grid, certify=False, prove=False)
         self._neighbours: dict[int, Solution | None] = {}
 
     def ours(self, k: int) -> Timed:
         began = time.process_time()
-        result = self._proxy.solve(*self._instance(k), refine=self._refine)
+        result = self._proxy.solve(*self._instance(k))
         return Timed(time.process_time() - began, result.cost, result)
 
     def flat(self, k: int) -> Timed:
