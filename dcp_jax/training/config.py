@@ -41,7 +41,7 @@ class TrainConfig:
     steps: int | None = None
     # Seed of the initial weights and the order of batches.
     seed: int = 0
-    # Instances per step. None: 32, or 64 in the paper preset.
+    # Instances per step. None: 32; up to 128 on small grids with changes; 64 in the paper preset.
     batch_size: int | None = None
     # Peak learning rate. None: 0.005, or 0.003 (anchored), or 0.001 (paper).
     learning_rate: float | None = None
@@ -145,7 +145,9 @@ def recipe_for(grid: Grid, config: TrainConfig, own_changes: bool = False) -> Re
     completion: Completion = "soc" if config.relaxation == "soc" else "cholesky"
     recipe = Recipe(completion, _steps(grid, 6e6))
     if config.vary or own_changes:
-        recipe = replace(recipe, width=128, rank=64)
+        # Changes add noise to the gradient, and on a small grid a larger batch costs little.
+        batch_size = 32 * min(max(128 // grid.n_bus, 1), 4)
+        recipe = replace(recipe, width=128, rank=64, batch_size=batch_size)
     if config.preset == "paper":
         recipe = Recipe(
             "soc" if completion == "soc" else "eig",
@@ -181,7 +183,7 @@ def recipe_for(grid: Grid, config: TrainConfig, own_changes: bool = False) -> Re
     chosen = {name: getattr(config, name) for name in names if getattr(config, name) is not None}
     recipe = replace(recipe, strengthened=config.relaxation == "sdp+", **chosen)
     # A survey too short to tell binding limits from slack ones is worse than none.
-    survey_steps = min(recipe.survey_steps, max(recipe.steps // 8, min(recipe.steps // 2, 500)))
+    survey_steps = min(recipe.survey_steps, recipe.steps // 2)
     return replace(recipe, survey_steps=survey_steps if survey_steps >= 200 else 0)
 
 

@@ -116,7 +116,7 @@ class Learner:
         matrices = {"weights": weights, "head": np.zeros(shape, np.float32)}
         log_kappa = np.full(self.grid.n_bus, math.log(recipe.kappa))
         units = self._response
-        response = units and (np.zeros_like(units.weights), np.zeros_like(units.gains))
+        response = (np.zeros_like(units.weights), np.zeros_like(units.gains)) if units else None
         return State(
             matrices,
             log_kappa,
@@ -196,7 +196,7 @@ class Learner:
         pd, qd, changes = batch
         grid = changed_columns(self.grid, changes)
         outputs, through_network = jax.vjp(
-            lambda *trained: predict(self._model(*trained, state.log_kappa), *batch),
+            lambda own, response: predict(self._model(own, response, state.log_kappa), *batch),
             state.matrices,
             state.response,
         )

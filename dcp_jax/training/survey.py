@@ -59,8 +59,8 @@ def survey(task: Task, show: bool) -> Layout:
     full = recipe.full_layout(grid)
     if not recipe.survey_steps:
         return full
-    plain = ADAM | {"batch_size": recipe.batch_size, "decay": 0.0, "response_rate": 0.0}
-    brief = Recipe(recipe.completion, recipe.survey_steps, **plain)
+    plain: dict[str, Any] = {"batch_size": recipe.batch_size, "decay": 0.0, "response_rate": 0.0}
+    brief = Recipe(recipe.completion, recipe.survey_steps, **ADAM, **plain)
     own = brief.full_layout(grid)
     model = train_unsaved(task._replace(recipe=brief), own, "finding binding limits", show)
     return chosen_limits(task, model)
@@ -75,9 +75,11 @@ def chosen_limits(task: Task, model: Model) -> Layout:
     # A multiplier on a current is slow to rise from 0, so these are chosen by the flows instead.
     flows, changing = implied_flows(task, model, batch), bool(batch.changes.given)
     current = np.quantile(flows.current, _OFTEN_UNDER_CHANGES if changing else _OFTEN, axis=0)
-    loaded = np.union1d(listed["thermal"], _most_loaded(current, grid.smax))
+    # A multiplier on a slack current does much harm, so a short survey's two signs must agree.
+    combine = np.union1d if task.recipe.survey_steps >= Recipe.survey_steps else np.intersect1d
+    loaded = combine(listed["thermal"], _most_loaded(current, grid.smax))
     if changing:
-        listed["thermal"] = loaded
+        listed["thermal"] = np.union1d(listed["thermal"], loaded)
     listed["ratings"] = np.union1d(listed["ratings"], _most_loaded(current, grid.current_limits))
     if full.strengthened:
         listed["currents"] = np.intersect1d(loaded, full.listed["currents"])
