@@ -13,7 +13,7 @@ from dcp_jax.duals import DualPrediction
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.kinks import positive_part
 from dcp_jax.limits import Multipliers
-from dcp_jax.limits.bus_currents import secant, squared_reach
+from dcp_jax.limits.bus_currents import current_magnitude, secant
 from dcp_jax.xla.indexing import add_rows, sum_rows
 
 ROUNDING = 2.0**-47  # 64 units of roundoff, relative to the magnitudes that are added up
@@ -82,7 +82,7 @@ def rounding_margin(grid: Grid, done: Completed, pd: Array, qd: Array) -> Array:
     prices = (abs(done.y.lam_p) + abs(done.y.lam_q)) * (power_scale(grid) + abs(pd) + abs(qd))
     parts = prices + abs(done.mu) * grid.vmax**2, *map(limit_magnitude, done.limits)
     if (rho := done.y.rho_bus) is not None:
-        parts += (4 * rho * squared_reach(grid) + 4 * secant(grid, rho, pd, qd)[0],)
+        parts += (4 * rho * current_magnitude(grid) + 4 * secant(grid, rho, pd, qd)[0],)
     magnitude = sum(map(sum_rows, parts)) + dispatch_magnitude(grid, done.y)
     return lax.stop_gradient(ROUNDING * magnitude)
 

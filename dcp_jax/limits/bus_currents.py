@@ -19,6 +19,7 @@ from dcp_jax.xla.indexing import add_rows
 from dcp_jax.xla.staging import array_module
 
 _SIZE = 4  # a bus and at most three neighbours; more would fill the factor
+_CAUTION = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,9 +104,13 @@ def secant(grid: Grid, rho: Array, pd: Array, qd: Array) -> tuple[Array, Array]:
     return weight / low + weight / high, weight / low / high
 
 
-def squared_reach(grid: Grid) -> Array:
-    """(buses, ...) the most that the terms of |I|^2 can add up to, whatever their signs."""
+def current_magnitude(grid: Grid) -> Array:
+    """(buses, ...) the most that the terms of |I|^2 can add up to, whatever their signs.
+
+    It is overstated, because the verifier allows more for rounding in these entries of S, and must
+    still confirm a bound whose multiplier is huge.
+    """
     f, t, v = grid.topology.f_bus, grid.topology.t_bus, grid.vmax
     reach = abs(grid.y_shunt) * v + np.zeros(grid.y_ff.shape[1:])
     reach = add_rows(reach, f, abs(grid.y_ff) * v[f] + abs(grid.y_ft) * v[t])
-    return add_rows(reach, t, abs(grid.y_tt) * v[t] + abs(grid.y_tf) * v[f]) ** 2
+    return _CAUTION * add_rows(reach, t, abs(grid.y_tt) * v[t] + abs(grid.y_tf) * v[f]) ** 2

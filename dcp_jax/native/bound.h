@@ -33,7 +33,7 @@ struct Kink {  // every generator has equally many, with rising knots
 };
 struct Star {  // this and the next three are `Stars` of limits/bus_currents.py
   int64_t bus;
-  double pull, squared_reach;
+  double pull, current_magnitude;
 };
 struct Node {
   int64_t star, head;
@@ -204,7 +204,7 @@ void add_stars(const Completion& c, const Instances<V>& at, Complex<V>* store, S
     store[c.buses[c.stars[k].bus].head].re += slope;
     total.value -= constant;
     // The fifth constant covers the slope's share of the margin on mu.
-    total.magnitude += 4.0 * c.stars[k].squared_reach * rho_of(c, at.y, k) + 5.0 * constant;
+    total.magnitude += 4.0 * c.stars[k].current_magnitude * rho_of(c, at.y, k) + 5.0 * constant;
   }
 }
 

@@ -16,7 +16,7 @@ from dcp_jax.errors import DcpError
 from dcp_jax.grid.changes import Changes, changed_grid
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.limits import Family
-from dcp_jax.limits.bus_currents import Stars, squared_reach, stars_at
+from dcp_jax.limits.bus_currents import Stars, current_magnitude, stars_at
 from dcp_jax.limits.family import Inequality
 from dcp_jax.limits.thermal import Thermal
 from dcp_jax.predictor.change_features import BISECTIONS, LOSSES
@@ -79,7 +79,7 @@ def _star_tables(grid: Grid, stars: Stars, slots: Slots) -> list[Array]:
     shunt = np.pad(grid.y_shunt[buses], (0, len(stars.bus) - len(buses)))
     own, mutual = np.r_[grid.y_ff, grid.y_tt][stars.ends], np.r_[grid.y_ft, grid.y_tf][stars.ends]
     return [
-        _table([buses], 2 / grid.vmax[buses], squared_reach(grid)[buses]),  # Star
+        _table([buses], 2 / grid.vmax[buses], current_magnitude(grid)[buses]),  # Star
         _table([stars.star, slots.head_of_bus[stars.bus]], *_parts(shunt)),  # Node
         _table([stars.ends % m, stars.near, stars.far], *_parts(own, mutual)),  # End
         _table([*stars.pairs, slots.slot_of_branch[m:]], slots.sign[m:]),  # Pair
