@@ -23,13 +23,14 @@ def checked_ray(
 ) -> Dual | None:
     """The multipliers as a ray whose largest price is 1, if `verify_ray` accepts that.
 
-    Its `bound` is the verified one.
+    Its `bound` is the verified one. It has no `rho_bus`, so that this bound is affine in the load,
+    as `cut_values` and the explanation assume.
     """
     if y is None or not 0 < (size := np.abs([y.lam_p, y.lam_q]).max()) < np.inf:
         return None
     free = without_costs(apply_changes(grid, changes))
     with jax.enable_x64(True), jax.core.eval_context():
-        scaled = jax.tree.map(lambda x: np.asarray(x) / size, y)
+        scaled = jax.tree.map(lambda x: np.asarray(x) / size, replace(y, rho_bus=None))
         ray = jax.tree.map(np.asarray, complete_dual(free, scaled, pd, qd))
     check = verify_ray(grid, ray, pd, qd, changes)
     return replace(ray, bound=np.asarray(check.bound)) if check.ok else None

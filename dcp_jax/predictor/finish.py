@@ -1,7 +1,8 @@
 """The end of a long refinement: Newton steps, which reach the relaxation's optimum.
 
 They run on the host, one instance at a time, and start from the centre of the dual's cone: the
-proxy's dual lies on its boundary, where a barrier's steps are short.
+proxy's dual lies on its boundary, where a barrier's steps are short. Under sdp+ they limit the
+current into every passive bus, where the proxy has multipliers for only a few.
 """
 
 import jax
@@ -11,7 +12,8 @@ from dcp_jax.completion import complete_dual
 from dcp_jax.duals import Dual
 from dcp_jax.grid.changes import Changes, changed_grid
 from dcp_jax.grid.model import Array, Grid
-from dcp_jax.newton import Program, follow
+from dcp_jax.limits.bus_currents import passive_buses, stars_at
+from dcp_jax.newton import Passive, Program, follow
 from dcp_jax.newton.cliques import find_cliques
 from dcp_jax.predictor.layout import Layout
 
@@ -24,7 +26,7 @@ def finishes(grid: Grid, layout: Layout, steps: int) -> bool:
     """Whether so many steps end with Newton's. A densely meshed grid must ask for more."""
     if layout.completion != "cholesky" or steps < NEWTON_FROM:
         return False
-    cliques = find_cliques(grid.topology)
+    cliques = find_cliques(stars_at(grid.topology).links if layout.strengthened else grid.topology)
     return cliques.whole and steps >= cliques.entries / grid.n_bus
 
 
@@ -33,23 +35,28 @@ def finished(
 ) -> Array | Dual:
     """The bounds or duals of a batch, each replaced where Newton steps find a higher one."""
     (pd, qd, changes), found = instances, jax.tree.map(np.array, found)
-    arrays = vars(found) if isinstance(found, Dual) else {"bound": found}
+    arrays: dict[str, Array] = vars(found) if isinstance(found, Dual) else {"bound": found}
     for row in range(len(pd)):
         changed = changed_grid(grid, changes.take(row))
         dual = _optimal_dual(changed, layout.strengthened, pd[row], qd[row])
         if dual is not None and dual.bound > arrays["bound"][row]:
             for name, values in arrays.items():
+                new = getattr(dual, name)
+                if values is None and new is not None:  # a multiplier that the proxy lacks
+                    values = arrays[name] = np.zeros((len(pd), *new.shape))
                 if values is not None:
-                    values[row] = 0.0 if getattr(dual, name) is None else getattr(dual, name)
-    return found
+                    values[row] = 0.0 if new is None else new
+    return Dual(**arrays) if isinstance(found, Dual) else arrays["bound"]
 
 
 def _optimal_dual(grid: Grid, strengthened: bool, pd: Array, qd: Array) -> Dual | None:
     cost = grid.gen.cost
     slopes = abs(cost.c1) + cost.c2 + cost.kink.sum(axis=1)
     price = float(np.median(slopes[slopes > 0])) if slopes.any() else 1.0
+    buses = passive_buses(grid.topology)
+    passive = Passive(buses, pd, qd) if strengthened and len(buses) else None
     last = None
-    for last in follow(Program(grid, strengthened, price, _SHEDDING), pd, qd):
+    for last in follow(Program(grid, strengthened, price, _SHEDDING, passive=passive), pd, qd):
         if max(last.gap / (abs(last.cost) + 1e-2), last.primal_error) < _TOLERANCE:
             break
     if last is None:

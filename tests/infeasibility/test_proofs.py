@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import dcp_jax as dcp
-from dcp_jax.infeasibility import explain, find_ray, shortage_ray, why_infeasible
+from dcp_jax.infeasibility import checked_ray, explain, find_ray, shortage_ray, why_infeasible
 from dcp_jax.infeasibility.shortage import short_of_power
 from dcp_jax.verify import verify_ray
 from tests.random_grids import random_grid
@@ -37,6 +37,12 @@ def test_a_rating_is_named_and_the_shortfall_is_nearly_exact(ieee14):
     found = explain(grid, ray, *instance)
     assert found.buses[0] == 14 and 4.8 < found.shortfall < 5.2
     assert "bus 14 cannot be served within the rating of branch 17 (bus 9 to 14)" in str(found)
+
+
+def test_a_ray_has_no_bus_currents_so_that_it_is_a_cut(ieee14):
+    pd, qd = 9 * ieee14.pd, ieee14.qd
+    y = replace(shortage_ray(ieee14, pd, qd).prediction, rho_bus=np.full(ieee14.n_bus, 1e-6))
+    assert checked_ray(ieee14, y, pd, qd).rho_bus is None
 
 
 def test_a_sagging_voltage_is_named(ieee14):

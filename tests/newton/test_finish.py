@@ -1,5 +1,6 @@
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -27,3 +28,15 @@ def test_only_a_higher_bound_is_taken_and_under_its_own_changes(small_grid):
     bounds = finished(small_grid, layout, instances, np.array([0.0, 0.0, 1e30]))
     assert bounds[1] == pytest.approx(2 * bounds[0], rel=1e-6) and bounds[0] > 0
     assert bounds[2] == 1e30
+
+
+def test_bus_currents_are_limited_although_the_dual_had_no_multipliers_for_them():
+    grid = dcp.load_case("5_pjm")
+    nothing = dcp.DualPrediction(*np.zeros((2, grid.n_bus)), *np.zeros((4, grid.n_branch)))
+    layout = Layout.full(grid, "cholesky", strengthened=True)
+    start = dcp.complete_dual(grid, nothing, grid.pd, grid.qd)
+    batch = jax.tree.map(lambda x: x[None], start)
+    found = finished(grid, layout, (grid.pd[None], grid.qd[None], dcp.Changes()), batch)
+    dual = jax.tree.map(lambda x: x[0], found)
+    assert dual.rho_bus[1] > 0 and dcp.verify_dual(grid, dual, grid.pd, grid.qd).ok
+    assert 17500 < dual.bound < 17551.9  # the SDP gives 16636, and PGLib lists the AC cost
