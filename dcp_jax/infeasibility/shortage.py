@@ -68,7 +68,8 @@ def _bounds(grid: Grid, pd: Array, qd: Array, changes: Changes) -> tuple[Array, 
         return np.bincount(places.ravel(), weights, count * len(island)).reshape(-1, count)
 
     # Branches and DC lines have a term at each end, since the ends may lie in different islands.
-    buses, pmin, pmax = slice(None), given.get("pmin", gen.pmin), given.get("pmax", gen.pmax)
+    buses = slice(None)
+    pmin, pmax = np.asarray(given.get("pmin", gen.pmin)), np.asarray(given.get("pmax", gen.pmax))
     others = np.r_[np.arange(grid.n_bus), at.dc_f_bus, at.dc_t_bus]
     load = total(buses, pd) + 1j * total(buses, qd)
     doubt = _DOUBT * (1 + total(buses, abs(pd) + abs(qd)))
