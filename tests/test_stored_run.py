@@ -55,6 +55,13 @@ def test_a_run_of_format_2_opens_whole(run_2):
     np.testing.assert_allclose(bounds, [1181.825417, 1174.234080, 1187.269780], rtol=1e-5)
 
 
+def test_a_default_model_with_a_bus_current_and_lifted_cuts_gives_its_bounds():
+    proxy = dcp.load_proxy(STORED / "run-format-2-bus-current")
+    factors = np.array([[0.8], [0.9], [1.0]])
+    bounds = proxy.bound(factors * proxy.grid.pd, factors * proxy.grid.qd)
+    np.testing.assert_allclose(bounds, [1764.213042, 2033.575027, 2398.930393], rtol=1e-5)
+
+
 def test_labels_of_format_2_are_read_with_their_proofs(run_2, tmp_path, monkeypatch):
     shutil.copytree(STORED / "labels-format-2", tmp_path / "labels-v1")
     monkeypatch.setenv("DCP_CACHE_DIR", str(tmp_path))
