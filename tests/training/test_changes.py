@@ -1,6 +1,5 @@
 from dataclasses import replace
 
-import jax
 import numpy as np
 import pytest
 
@@ -54,10 +53,8 @@ def test_training_on_changes_tightens_their_bounds(small_grid, small_config, sma
     trained = dcp.train(small_grid, config, tmp_path / "run", progress=False).proxy
     changes = config.variation.draw(small_grid, 24, np.random.default_rng(1))
     load = small_grid.pd, small_grid.qd
-    solved = [
-        dcp.solve(dcp.apply_changes(small_grid, jax.tree.map(lambda x, k=k: x[k], changes)))
-        for k in range(24)
-    ]
+    grids = (dcp.apply_changes(small_grid, changes.take(k)) for k in range(24))
+    solved = [dcp.solve(grid, certify=False, prove=False) for grid in grids]
     cost = np.array([solution.objective for solution in solved], float)
     fixed = dcp.load_proxy(small_run)
     gap, before = (
