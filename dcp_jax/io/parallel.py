@@ -71,10 +71,10 @@ def run_tasks(
     elif workers == 0:
         yield from ((index, _attempt(function, task)) for index, task in enumerate(tasks))
     else:
-        yield from _run_locally(function, tasks, min(workers or _usable_cores(), len(tasks)))
+        yield from _run_locally(function, tasks, min(workers or usable_cores(), len(tasks)))
 
 
-def _usable_cores() -> int:
+def usable_cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1

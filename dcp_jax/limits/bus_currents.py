@@ -19,7 +19,7 @@ from dcp_jax.xla.indexing import add_rows
 from dcp_jax.xla.staging import array_module
 
 _SIZE = 4  # a bus and at most three neighbours; more would fill the factor
-_CAUTION = 4
+_CAUTION = 4  # the factor by which `current_magnitude` is overstated
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,5 @@
 """Run a compiled function on any number of instances, in tiles of one fixed size."""
 
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -10,6 +9,7 @@ import numpy as np
 
 from dcp_jax import native
 from dcp_jax.grid.model import Array
+from dcp_jax.io.parallel import usable_cores
 from dcp_jax.predictor.layout import Completion
 
 _CPU_TILE, _ACCELERATOR_TILE = 64, 1024
@@ -43,10 +43,6 @@ def tile_by_tile(function: Callable[..., Any], inputs: tuple, tile: int) -> Any:
     return jax.tree.map(lambda x: x.reshape(count, *x.shape[2:]), results)
 
 
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def map_tiles(function: Callable[..., Any], inputs: tuple, tile: int) -> Any:
     """function(*inputs) in 64-bit mode, `tile` rows at a time. All arrays have the batch first.
 
@@ -70,6 +66,6 @@ def map_tiles(function: Callable[..., Any], inputs: tuple, tile: int) -> Any:
 
     if total <= tile:
         return jax.tree.map(np.array, run(0))
-    with ThreadPoolExecutor(cores()) as pool:
+    with ThreadPoolExecutor(usable_cores()) as pool:
         results = list(pool.map(run, range(0, total, tile)))
     return jax.tree.map(lambda *parts: np.concatenate(parts), *results)

@@ -8,7 +8,7 @@ import numpy as np
 from dcp_jax.completion import complete_dual, largest_cost
 from dcp_jax.duals import Dual
 from dcp_jax.grid.model import Array, Grid
-from dcp_jax.solvers.proofs import own_ray
+from dcp_jax.infeasibility import checked_ray
 from dcp_jax.solvers.solution import Model, Solution
 from dcp_jax.verify import verify_dual
 
@@ -26,7 +26,7 @@ def certified(grid: Grid, model: Model, solution: Solution, pd: Array, qd: Array
         return solution
     if solution.status == "failed" and check.bound > largest_cost(grid):
         message = f"{solution.message}; proved by a bound above the largest cost"
-        ray = own_ray(grid, solution, pd, qd)
+        ray = checked_ray(grid, solution.prediction, pd, qd)
         return Solution("infeasible", solution.seconds, message, ray=ray)
     return replace(solution, dual=dual, certified_bound=check.bound)
 

@@ -1,7 +1,6 @@
 """Proofs that no operating point serves a load. Each is a ray that `verify_ray` has accepted."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 from dcp_jax.duals import Dual
 from dcp_jax.grid.model import Array, Grid
@@ -10,12 +9,6 @@ from dcp_jax.solvers.options import SMALL_BLOCK
 from dcp_jax.solvers.solution import Model, Solution
 
 _EXACT_BUSES = 1500  # on a larger grid the exact SDP may take an hour, so its cliques are split
-
-
-def own_ray(grid: Grid, solution: Solution, pd: Array, qd: Array) -> Dual | None:
-    """A solver's multipliers as a ray. Bus currents are left out: a ray is affine in the load."""
-    y = solution.prediction
-    return None if y is None else checked_ray(grid, replace(y, rho_bus=None), pd, qd)
 
 
 class Prover:
@@ -33,7 +26,7 @@ class Prover:
 
     def after(self, unsolved: Solution, pd: Array, qd: Array) -> Solution | None:
         """Try the solver's own multipliers, then those of the cheapest and the tightest model."""
-        source, ray = "its multipliers", own_ray(self._grid, unsolved, pd, qd)
+        source, ray = "its multipliers", checked_ray(self._grid, unsolved.prediction, pd, qd)
         models: tuple[Model, ...] = ("soc", "sdp+")
         for model in models:
             if ray is None:
@@ -53,4 +46,4 @@ class Prover:
         solution = self._relaxations[model](pd, qd)
         if solution.status == "optimal":
             return None
-        return own_ray(self._grid, solution, pd, qd)
+        return checked_ray(self._grid, solution.prediction, pd, qd)

@@ -11,8 +11,8 @@ from dcp_jax.training.scales import Scales
 # How firmly a generator holds its bus's lam_p and lam_q, as multiples of the bus's admittance.
 _HOLD = 0.03, 30.0
 _LOSSES = 0.3  # twice a typical r / x, which is how far a price moves per radian
-_OUTAGE = 0.04  # of the price
-_VOLTAGE = 1.0
+_OUTAGE = 0.04  # of the price: how far an outage moves those at its buses
+_VOLTAGE = 1.0  # how far it moves mu_w there, relative to that
 
 
 def unit_response(grid: Grid, scales: Scales) -> Response:

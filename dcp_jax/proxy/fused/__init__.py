@@ -16,13 +16,13 @@ from dcp_jax import native
 from dcp_jax.completion.projection import price_limits
 from dcp_jax.grid.changes import Changes
 from dcp_jax.grid.model import Array, Grid
+from dcp_jax.io.parallel import usable_cores
 from dcp_jax.limits import with_multipliers
 from dcp_jax.predictor.inference import Candidate
 from dcp_jax.predictor.layout import Layout
 from dcp_jax.predictor.model import Model
 from dcp_jax.proxy.batch import Batch
 from dcp_jax.proxy.fused.tables import completion_tables, has_known_cone, network_tables
-from dcp_jax.proxy.tiles import cores
 from dcp_jax.xla.batching import batch_of_one
 
 # Work is counted in instances x buses.
@@ -114,7 +114,7 @@ class Fused:
 
     def _share(self, job: ctypes.Array, threads: int) -> None:
         """Run a job here and on other threads; ctypes releases the interpreter's lock."""
-        others = range(min(threads, cores()) - 1) if threads > 1 else ()
+        others = range(min(threads, usable_cores()) - 1) if threads > 1 else ()
         helpers = [_pool(os.getpid()).submit(self._kernel, self._proxy, job) for _ in others]
         failed = self._kernel(self._proxy, job)
         if failed or any(helper.result() for helper in helpers if not helper.cancel()):
@@ -144,4 +144,4 @@ def _readable(x: Array, shape: tuple[int, int], kind: str) -> Array:
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
     """Threads are kept, and with them their scratch memory. A forked process needs its own."""
-    return ThreadPoolExecutor(cores(), "dcp-bound")
+    return ThreadPoolExecutor(usable_cores(), "dcp-bound")
