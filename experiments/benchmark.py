@@ -52,7 +52,8 @@ class Options:
     featured: str = "goc500"
     # The case on which `dcp bound` is timed from end to end. "": it is not.
     file_case: str = "ieee14"
-    # A run in CASE/default here is timed, as `experiments.table1` leaves it; CASE/all on changes.
+    # As `experiments.table1` leaves it. CASE/default+ is timed, or else CASE/default; CASE/all is
+    # timed on changes.
     runs: Path = Path("runs/table1")
     # Steps of a throwaway training, for a case that has no such run.
     steps: int = 400
@@ -69,7 +70,7 @@ def main(arguments: Sequence[str]) -> None:
     options = parse(Options, "python -m experiments.benchmark", arguments)
     grids = {folder_name(case): load_case(case, "linear") for case in options.cases}
     for name, grid in grids.items():  # so that a wrong run is refused at once
-        _stored(grid, options.runs / name / "default"), _stored(grid, options.runs / name / "all")
+        _trained(grid, name, options), _stored(grid, options.runs / name / "all")
     out = options.out or free_path(Path("results/benchmark"))
     with os_errors(out, "create"):
         out.mkdir(parents=True, exist_ok=True)
@@ -89,7 +90,7 @@ def _measure(grids: dict[str, Grid], options: Options, scratch: Path, out: Path)
     for name, grid in grids.items():
         print(f"timing {name}", file=sys.stderr)
         if name == featured:
-            trained = _stored(grid, options.runs / name / "default")
+            trained = _trained(grid, name, options)
             found = _in_new_process(measure_tradeoff, grid, trained, scratch / name, options.extent)
             report["tradeoff"] = asdict(found)
             save_figure(tradeoff_plot(found), out / "gap-against-time.png")
@@ -133,9 +134,14 @@ def _stored(grid: Grid, folder: Path) -> Path | None:
     return folder
 
 
+def _trained(grid: Grid, name: str, options: Options) -> Path | None:
+    folder = options.runs / name
+    return _stored(grid, folder / "default+") or _stored(grid, folder / "default")
+
+
 def _run_for(grid: Grid, name: str, options: Options, scratch: Path) -> Path:
     """The stored run, or one in the scratch folder, which is trained if it is not there yet."""
-    run = _stored(grid, options.runs / name / "default") or scratch / name
+    run = _trained(grid, name, options) or scratch / name
     if not run.exists():
         train(grid, TrainConfig(steps=options.steps), run)
     return run

@@ -31,8 +31,9 @@ def test_everything_is_timed_and_written(case, tmp_path, capsys, monkeypatch):
     assert flags[::2] == ["--bound-run", "--screen-run"]
 
 
-def test_a_run_with_other_costs_is_not_timed(case, small_run, tmp_path):
-    shutil.copytree(small_run, tmp_path / "runs" / "table1" / "small" / "default")
+@pytest.mark.parametrize("variant", ["default", "default+"])
+def test_a_run_with_other_costs_is_not_timed(case, small_run, tmp_path, variant):
+    shutil.copytree(small_run, tmp_path / "runs" / "table1" / "small" / variant)
     with pytest.raises(DcpError, match="another grid or other costs"):
         benchmark.main(["--cases", case])
 

@@ -82,8 +82,10 @@ def test_refinement_is_valid_monotone_and_rescues_far_loads(proxy, small_grid):
     assert proxy.in_training_range(pd[:2], qd[:2]).tolist() == [False, True]
     bounds = np.array([proxy.bound(pd, qd, refine) for refine in (0, 1, 2, 5, 30, 300)])
     assert (np.diff(bounds, axis=0) >= 0).all()
-    solver = make_solver(small_grid, proxy.relaxation, certify=False)
+    solver = make_solver(small_grid, proxy.relaxation, "newton", certify=False, bus_currents=True)
     cost = np.array([solver(*load).objective for load in zip(pd, qd, strict=True)])
+    feasible = [dcp.solve(small_grid, *load).objective for load in zip(pd, qd, strict=True)]
+    assert (bounds[-1] <= np.array(feasible) * (1 + 1e-7)).all()
     first, last = 1 - bounds[[0, -1]] / cost
     assert last.min() > -1e-6 and last.max() < 1e-3 and first.max() > 1e-2
     check = dcp.verify_dual(small_grid, proxy.dual(pd[0], qd[0], refine=300), pd[0], qd[0])
