@@ -66,7 +66,7 @@ def _with_vectors(grid: Grid, record: Any, source: str) -> Any:
 
 
 def vector(grid: Grid, name: str, given: Array, source: str = "") -> Array:
-    if name in ("pd", "qd", "w", "voltage", "lam_p", "lam_q", "mu_w"):
+    if name in ("pd", "qd", "w", "voltage", "lam_p", "lam_q", "mu_w", "rho_bus"):
         each, ids = "bus", grid.bus_ids
     elif name in ("pg", "qg"):
         each, ids = "generator", grid.gen_ids

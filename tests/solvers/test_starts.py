@@ -54,7 +54,9 @@ def test_a_given_start_leads_to_the_optimum_of_a_nearby_load():
     grid = tight_grid(1)
     solver = make_solver(grid, certify=False)
     first, expected = solver(), solver(0.98 * grid.pd).objective
-    for multipliers in (None, first.prediction):
+    assert grid.n_bus != grid.n_branch
+    as_a_proxy_gives = replace(first.prediction, rho_bus=np.zeros(grid.n_bus))
+    for multipliers in (None, first.prediction, as_a_proxy_gives):
         warm = solver(0.98 * grid.pd, start=first.primal, multipliers=multipliers)
         assert warm.objective == pytest.approx(expected)
     with pytest.raises(DcpError, match=r"start\.pg must hold one real number per generator"):
