@@ -41,13 +41,23 @@ class Variation:
         object.__setattr__(self, "limit_range", _range("limit", self.limit_range))
         object.__setattr__(self, "cost_range", _range("cost", self.cost_range))
 
-    def draw(self, grid: Grid, count: int, rng: np.random.Generator) -> Changes:
-        """`count` instances, batch first. Only the fields of the chosen kinds are set."""
+    def draw(
+        self, grid: Grid, count: int, rng: np.random.Generator, own_market: float = 0.0
+    ) -> Changes:
+        """`count` instances, batch first. Only the fields of the chosen kinds are set.
+
+        A share `own_market` of them keeps the grid's own limits and costs.
+        """
         drawn = _statuses(grid, _outaged(grid, count, rng)) if "outages" in self.kinds else {}
+        own = rng.random((count, 1)) < own_market if own_market else False
+
+        def factors(ends: tuple[float, float]) -> NDArray[np.float64]:
+            return np.where(own, 1.0, rng.uniform(*ends, (count, grid.n_gen)))
+
         if "limits" in self.kinds:
-            drawn["pmax"] = _derated(grid, rng.uniform(*self.limit_range, (count, grid.n_gen)))
+            drawn["pmax"] = _derated(grid, factors(self.limit_range))
         if "costs" in self.kinds:
-            drawn["cost_factor"] = rng.uniform(*self.cost_range, (count, grid.n_gen))
+            drawn["cost_factor"] = factors(self.cost_range)
         return Changes(**drawn)
 
 

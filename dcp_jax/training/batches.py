@@ -14,6 +14,9 @@ from dcp_jax.proxy.envelope import ChangeEnvelope
 
 _ENOUGH = 4000  # instances; a smaller set is stretched, or the network would memorize it
 _RANGE_SAMPLE = 1000  # drawn changes that show their range
+# The share of instances that keep the grid's own limits and costs, without and with outages.
+# Random factors never come near 1 for all generators at once, yet that is where users ask most.
+_OWN_MARKET = 0.1, 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +53,7 @@ class Source:
         own = without_far_outputs(self.grid, own)
         if self.variation is None:
             return ChangeEnvelope.of(self.grid, own)
-        drawn = self.variation.draw(self.grid, _RANGE_SAMPLE, np.random.default_rng(0))
+        drawn = self._drawn(self.variation, _RANGE_SAMPLE, np.random.default_rng(0))
         envelope = ChangeEnvelope.of(self.grid, replace(drawn, **own.given))
         if drawn.branch_status is None:
             return envelope
@@ -59,10 +62,13 @@ class Source:
             envelope, may_fail=np.r_[~bridges(self.grid), np.ones(self.grid.n_gen, bool)]
         )
 
+    def _drawn(self, variation: Variation, count: int, rng: np.random.Generator) -> Changes:
+        return variation.draw(self.grid, count, rng, _OWN_MARKET["outages" in variation.kinds])
+
     def _changed(self, pd: Array, qd: Array, rows: Array, rng: np.random.Generator) -> Batch:
         changes = changes_of(self.loads, rows) or Changes()
         if self.variation is not None:
-            drawn = self.variation.draw(self.grid, len(rows), rng)
+            drawn = self._drawn(self.variation, len(rows), rng)
             if both := drawn.given.keys() & changes.given.keys():
                 raise DcpError(
                     f"the loads bring their own {min(both)}, so --vary cannot draw it too"

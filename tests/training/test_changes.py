@@ -48,6 +48,16 @@ def test_the_network_reads_only_what_training_varies(pjm):
     assert np.flatnonzero(inputs[0] != inputs[1]).tolist() == [4]
 
 
+@pytest.mark.parametrize(("kinds", "share"), [(ALL, 0.5), (("limits", "costs"), 0.1)])
+def test_training_also_sees_the_grids_own_limits_and_costs(pjm, kinds, share):
+    source = Source(pjm, sample_splits(pjm, samples=400).train, Variation(kinds))
+    changes = source.draw(2000, np.random.default_rng(0)).changes
+    own = (changes.cost_factor == 1).all(axis=1)
+    assert own.mean() == pytest.approx(share, abs=0.03)
+    assert ((changes.pmax == pjm.gen.pmax).all(axis=1) == own).all()
+    assert source.change_envelope().contains(pjm, dcp.Changes())
+
+
 def test_training_on_changes_tightens_their_bounds(small_grid, small_config, small_run, tmp_path):
     config = replace(small_config, vary=ALL, cost_range=(0.5, 2.0))
     trained = dcp.train(small_grid, config, tmp_path / "run", progress=False).proxy
