@@ -28,7 +28,7 @@ class DualPrediction:
     rho_to: Array | None = None
     mu_cut_min: Array | None = None  # of the lifted nonlinear cuts, at vmin and at vmax
     mu_cut_max: Array | None = None
-    rho_bus: Array | None = None  # (buses,) of the currents into buses that only take their load
+    rho_bus: Array | None = None  # (buses,) of the limits on the currents into buses
 
 
 @jax.tree_util.register_dataclass

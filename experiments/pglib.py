@@ -36,7 +36,7 @@ class Options:
     time_limit: float = 300.0
     # The largest grid that Clarabel solves exactly. Larger ones get --backend newton --block 5.
     exact_buses: int = 1354
-    # Also limit the currents into passive buses. The results go in the subfolder bus-currents.
+    # Also limit the currents into buses. The results go in the subfolder bus-currents.
     bus_currents: bool = False
     # The folder of pglib.csv, pglib.png, and a file for each case.
     out: Path = Path("results/pglib")

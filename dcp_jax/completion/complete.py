@@ -7,7 +7,7 @@ from typing import Literal
 import jax
 import jax.numpy as jnp
 
-from dcp_jax.completion import cholesky, eig, passive
+from dcp_jax.completion import bus_currents, cholesky, eig
 from dcp_jax.completion.objective import Completed, load_value, safe_bound
 from dcp_jax.completion.projection import project
 from dcp_jax.completion.ties import tie_prices
@@ -18,15 +18,13 @@ from dcp_jax.grid.invariants import checked_grid, holds
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.grid.reach import without_far_limits
 from dcp_jax.kinks import norm
-from dcp_jax.limits import FAMILIES, multipliers_of
+from dcp_jax.limits import BRANCH_FIELDS, multipliers_of
 from dcp_jax.operators import Hermitian, flow_multipliers, network_matrix
 from dcp_jax.xla.batching import batch_of_one
 from dcp_jax.xla.indexing import sum_rows
 from dcp_jax.xla.tiling import in_tiles
 
 Method = Literal["cholesky", "eig"]
-
-_PER_BRANCH = [name for family in FAMILIES for sides in family.fields for name in sides]
 
 
 def complete_dual(
@@ -75,7 +73,7 @@ def _complete_one(
     matrix = network_matrix(grid, y, limits)
     sparsely = partial(cholesky.complete_voltages, scale=abs(load_value(y, pd, qd)))
     repair = eig.complete_voltages if method == "eig" else sparsely
-    mu, price = passive.complete_voltages(repair, grid, matrix, y, (pd, qd))
+    mu, price = bus_currents.complete_voltages(repair, grid, matrix, y, (pd, qd))
     bound = jnp.where(valid, safe_bound(grid, Completed(y, limits, mu, price), pd, qd), -jnp.inf)
     return jax.tree.map(lambda x: x[..., 0], recover(grid, y, matrix, mu, bound))
 
@@ -83,7 +81,7 @@ def _complete_one(
 def recover(grid: Grid, y: DualPrediction, matrix: Hermitian, mu: Array, bound: Array) -> Dual:
     """Every variable of Model 3, from projected multipliers and a mu that makes S semidefinite."""
     lam_p_fr, lam_q_fr, lam_p_to, lam_q_to = flow_multipliers(grid, y)
-    multipliers = {name: getattr(y, name) for name in _PER_BRANCH}
+    multipliers = {name: getattr(y, name) for name in BRANCH_FIELDS}
     for name in ("mu_angle_min", "mu_angle_max"):
         if multipliers[name] is None:
             multipliers[name] = jnp.zeros_like(y.nu_p_fr)
@@ -116,7 +114,7 @@ def require_double_precision() -> None:
 
 
 def _vector(grid: Grid, name: str, value: Array) -> Array:
-    size, each = (grid.n_branch, "branch") if name in _PER_BRANCH else (grid.n_bus, "bus")
+    size, each = (grid.n_branch, "branch") if name in BRANCH_FIELDS else (grid.n_bus, "bus")
     array = jnp.asarray(value)
     if array.shape != (size,):
         raise DcpError(

@@ -9,7 +9,7 @@ from dcp_jax.duals import Dual
 from dcp_jax.grid.model import Array, Cost, Grid
 from dcp_jax.solvers import Primal
 from dcp_jax.verify import units
-from dcp_jax.verify.buses import load_charge
+from dcp_jax.verify.buses import current_charge
 from dcp_jax.verify.inequalities import added_terms
 from dcp_jax.verify.reading import read_dual
 from dcp_jax.verify.units import finite, least_net_cost
@@ -42,17 +42,19 @@ def split_gap(grid: Grid, dual: Dual, primal: Primal) -> dict[str, float]:
         "semidefinite": dual.s_diag @ w + 2 * (dual.s_branch @ cross.conj()).real,
     }
     if dual.rho_bus is not None and dual.rho_bus.any():
-        terms = _with_bus_currents(grid, dual, primal.voltage, terms)
+        terms = _with_bus_currents(grid, dual, primal, terms)
     return {name: float(value) for name, value in terms.items()}
 
 
-def _with_bus_currents(grid: Grid, dual: Dual, v: Array, terms: dict[str, Any]) -> dict[str, Any]:
-    """Their term is 0 at an AC point, but they are part of S and of the voltages' charge."""
-    f, t, current = grid.topology.f_bus, grid.topology.t_bus, grid.y_shunt * v
+def _with_bus_currents(grid: Grid, dual: Dual, primal: Primal, terms: dict) -> dict[str, Any]:
+    """They are part of S, and what their limits leave unused is part of the voltages' term."""
+    f, t, v = grid.topology.f_bus, grid.topology.t_bus, np.asarray(primal.voltage)
+    current = grid.y_shunt * v
     np.add.at(current, f, grid.y_ff * v[f] + grid.y_ft * v[t])
     np.add.at(current, t, grid.y_tf * v[f] + grid.y_tt * v[t])
-    load, in_s = v * current.conj(), dual.rho_bus @ np.abs(current) ** 2
-    charged = load_charge(grid, dual, load.real, load.imag).sum()
+    load, in_s = -v * current.conj(), dual.rho_bus @ np.abs(current) ** 2
+    np.add.at(load, grid.topology.gen_bus, primal.pg + 1j * primal.qg)
+    charged = current_charge(grid, dual, load.real, load.imag).sum()
     changed = {"semidefinite": in_s, "voltages": charged - in_s}
     return {name: value + changed.get(name, 0.0) for name, value in terms.items()}
 

@@ -30,6 +30,8 @@ FAMILIES: tuple[Family, ...] = (
     ImpliedCurrents(),
     LiftedCuts(),
 )
+# The fields of `DualPrediction` that have a value per branch. The others have one per bus.
+BRANCH_FIELDS = tuple(name for family in FAMILIES for sides in family.fields for name in sides)
 
 
 def multipliers_of(grid: Grid, y: DualPrediction) -> list[Multipliers]:

@@ -1,8 +1,9 @@
-"""The current into a passive bus, one with no generator and no DC line.
+"""The current into a bus that has no DC line, and whose generators, if any, have finite limits.
 
-Such a bus takes exactly its load s, so at every feasible AC point the current I = (Y V)_i has
-|I|^2 = |s|^2 / w, where w = |V_i|^2. A multiplier rho >= 0 adds rho |I|^2 to V^H S V, which joins
-the bus's neighbours to each other, and rho |s|^2 / w to what its voltage is charged. That charge is
+Such a bus injects its generation less its load, which is at most some R in size: the size of the
+load where there is no generator. So at every feasible AC point the current I = (Y V)_i has
+|I|^2 <= R^2 / w, where w = |V_i|^2. A multiplier rho >= 0 adds rho |I|^2 to V^H S V, which joins
+the bus's neighbours to each other, and rho R^2 / w to what its voltage is charged. That charge is
 convex in w, so it is largest at a limit of w. S does not depend on the load, but the bound is then
 concave in it and no longer affine.
 """
@@ -19,12 +20,13 @@ from dcp_jax.xla.indexing import add_rows
 from dcp_jax.xla.staging import array_module
 
 _SIZE = 4  # a bus and at most three neighbours; more would fill the factor
+WIDENING = 2.0**-40  # of a generator's limits; more than the rounding of their sum at a bus
 _CAUTION = 4  # the factor by which `current_magnitude` is overstated
 
 
 @dataclass(frozen=True, eq=False)
 class Stars:
-    """Some passive buses, each with its neighbours. A node is one bus of one star."""
+    """Some buses, each with its neighbours. A node is one bus of one star."""
 
     buses: Array  # (stars,)
     star: Array  # (nodes,) the first nodes are the stars' own buses
@@ -53,22 +55,28 @@ class Stars:
 
 @lru_cache(maxsize=16)
 def _neighbours(topology: Topology) -> dict[int, list[int]]:
-    """Those of each bus that can have a multiplier."""
+    """Those of each bus that can have a multiplier.
+
+    With generators R is only an upper limit, which pays at a leaf: there the branch may be rated
+    far above what its generators can send, and the relaxation burns or makes power in it.
+    """
     found: list[set[int]] = [set() for _ in range(topology.n_bus)]
     for f, t in zip(topology.f_bus.tolist(), topology.t_bus.tolist(), strict=True):
         found[f].add(t)
         found[t].add(f)
-    active = set(np.r_[topology.gen_bus, topology.dc_f_bus, topology.dc_t_bus].tolist())
-    return {i: sorted(x) for i, x in enumerate(found) if 0 < len(x) < _SIZE and i not in active}
+    most = np.full(topology.n_bus, _SIZE - 1)
+    most[topology.gen_bus] = 1
+    most[np.r_[topology.dc_f_bus, topology.dc_t_bus]] = 0
+    return {i: sorted(x) for i, x in enumerate(found) if 0 < len(x) <= most[i]}
 
 
-def passive_buses(topology: Topology) -> Array:
-    """The buses that can have a multiplier. Where vmin is 0 it must be 0 all the same."""
+def star_buses(topology: Topology) -> Array:
+    """The buses that can have a multiplier. `allowed` rules out some of them by their limits."""
     return np.array(list(_neighbours(topology)), np.int64)
 
 
 def stars_at(topology: Topology, buses: Array | None = None) -> Stars:
-    """Those of some of the `passive_buses`, by default all."""
+    """Those of some of the `star_buses`, by default all."""
     return _stars(topology, tuple(_neighbours(topology) if buses is None else buses.tolist()))
 
 
@@ -91,16 +99,37 @@ def _stars(topology: Topology, buses: tuple[int, ...]) -> Stars:
 
 def allowed(grid: Grid, rho: Array) -> Array:
     """(buses, ...) the nearest multipliers that the dual allows."""
-    passive = np.isin(np.arange(grid.n_bus), passive_buses(grid.topology))
-    exists = passive.reshape(-1, *[1] * (rho.ndim - 1)) & (grid.vmin > 0)
-    return array_module(grid, rho).where(exists & (rho >= 0), rho, 0.0)
+    xp, gen = array_module(grid, rho), grid.gen
+    is_star = np.isin(np.arange(grid.n_bus), star_buses(grid.topology))
+    unlimited = sum(1.0 * xp.isinf(x) for x in (gen.pmin, gen.pmax, gen.qmin, gen.qmax))
+    limited = (grid.vmin > 0) & (_at_buses(grid, unlimited) == 0)
+    return xp.where(is_star.reshape(-1, *[1] * (rho.ndim - 1)) & limited & (rho >= 0), rho, 0.0)
+
+
+def allowed_buses(grid: Grid) -> Array:
+    """Those whose multiplier may be positive, for a concrete grid."""
+    return np.flatnonzero(allowed(grid, np.ones(grid.n_bus)))
+
+
+def _at_buses(grid: Grid, values: Array) -> Array:
+    """(generators, ...) -> (buses, ...) sums"""
+    return add_rows(np.zeros((grid.n_bus, *values.shape[1:])), grid.topology.gen_bus, values)
+
+
+def _reach(grid: Grid, low: Array, high: Array, load: Array) -> Array:
+    """(buses, ...) the most that generation within finite limits can differ from the load."""
+    xp = array_module(low, high)
+    low, high = (xp.where(xp.isinf(x), 0.0, x) for x in (low, high))
+    half = (high - low) / 2 + WIDENING * (abs(low) + abs(high))
+    return abs(_at_buses(grid, (low + high) / 2) - load) + _at_buses(grid, half)
 
 
 def secant(grid: Grid, rho: Array, pd: Array, qd: Array) -> tuple[Array, Array]:
-    """(buses, ...) a and b such that rho |s|^2 / w <= a - b w, with equality at w's limits."""
-    xp = array_module(grid, rho, pd)
+    """(buses, ...) a and b such that rho R^2 / w <= a - b w, with equality at w's limits."""
+    xp, gen = array_module(grid, rho, pd), grid.gen
+    p, q = _reach(grid, gen.pmin, gen.pmax, pd), _reach(grid, gen.qmin, gen.qmax, qd)
     low, high = (xp.where(grid.vmin > 0, v * v, 1.0) for v in (grid.vmin, grid.vmax))
-    weight = rho * pd * pd + rho * qd * qd
+    weight = rho * p * p + rho * q * q
     return weight / low + weight / high, weight / low / high
 
 

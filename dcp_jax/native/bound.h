@@ -32,7 +32,7 @@ struct Kink {  // every generator has equally many, with rising knots
   double knot, rise;
 };
 struct Star {  // this and the next three are `Stars` of limits/bus_currents.py
-  int64_t bus;
+  int64_t bus, first, end;  // its generators among `suppliers`
   double pull, current_magnitude;
 };
 struct Node {
@@ -49,7 +49,7 @@ struct Pair {
 };
 struct Settings {
   int64_t outputs;
-  double rounding;
+  double rounding, widening;
 };
 
 struct Completion {
@@ -65,6 +65,7 @@ struct Completion {
   Table<Node> nodes;
   Table<End> ends;
   Table<Pair> pairs;
+  Table<int64_t> suppliers;
 };
 
 // One tile's data, a value per lane. A change that was not given is null.
@@ -171,8 +172,22 @@ struct Secant {
 template <class V>
 Secant<V> secant(const Completion& c, const Instances<V>& at, int64_t star) {
   const int64_t k = c.stars[star].bus;
-  const V rho = rho_of(c, at.y, star), pd = at.load[k], qd = at.load[c.buses.size + k];
-  const V weight = rho * pd * pd + rho * qd * qd;
+  V middle[2] = {}, half[2] = {};  // of the generators' summed limits, active and reactive
+  auto add = [&](int part, V low, V high) {
+    middle[part] += (low + high) / 2.0;
+    half[part] += (high - low) / 2.0 + c.settings[0].widening * (size(low) + size(high));
+  };
+  for (int64_t i = c.stars[star].first; i < c.stars[star].end; ++i) {
+    const int64_t unit = c.suppliers[i];
+    const Generator& g = c.generators[unit];
+    const V on = at.gen_status ? at.gen_status[unit] : all<V>(1);
+    add(0, on * (at.pmin ? at.pmin[unit] : all<V>(g.low)),
+        on * (at.pmax ? at.pmax[unit] : all<V>(g.high)));
+    add(1, on * g.qmin, on * g.qmax);
+  }
+  const V p = size(middle[0] - at.load[k]) + half[0];
+  const V q = size(middle[1] - at.load[c.buses.size + k]) + half[1];
+  const V rho = rho_of(c, at.y, star), weight = rho * p * p + rho * q * q;
   const double low = c.buses[k].w_low, high = c.buses[k].w_high;
   return {weight / low + weight / high, weight / low / high};
 }

@@ -5,6 +5,6 @@ is trusted: the multipliers are a prediction like any other, and are completed a
 """
 
 from dcp_jax.newton.path import Iterate, follow
-from dcp_jax.newton.program import Passive, Program
+from dcp_jax.newton.program import BusCurrents, Program
 
-__all__ = ["Iterate", "Passive", "Program", "follow"]
+__all__ = ["BusCurrents", "Iterate", "Program", "follow"]

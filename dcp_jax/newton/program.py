@@ -16,7 +16,7 @@ from scipy import sparse
 from dcp_jax.duals import DualPrediction
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.limits import FAMILIES, Sides
-from dcp_jax.limits.bus_currents import secant, stars_at
+from dcp_jax.limits.bus_currents import allowed_buses, secant, stars_at
 from dcp_jax.limits.family import Term
 from dcp_jax.newton.cliques import Cliques, find_cliques
 
@@ -34,8 +34,8 @@ class Blocks(NamedTuple):
     start: Array  # definite, and of the size that the blocks take on the path
 
 
-class Passive(NamedTuple):
-    """Some of the `passive_buses`, whose currents are limited to what this load implies."""
+class BusCurrents(NamedTuple):
+    """Some of the `star_buses`, whose currents are limited to what this load implies."""
 
     buses: Array
     pd: Array  # (buses of the grid,)
@@ -43,7 +43,7 @@ class Passive(NamedTuple):
 
 
 class Program:
-    """For one concrete grid and any load, or only the load of `passive` if that is given.
+    """For one concrete grid and any load, or only the load of `currents` if that is given.
 
     Costs are divided by `price`, in $/h per unit.
     """
@@ -55,11 +55,11 @@ class Program:
         price: float,
         shedding: float,
         cliques: Cliques | None = None,
-        passive: Passive | None = None,
+        currents: BusCurrents | None = None,
     ) -> None:
         """`shedding` is the cost of shedding or adding load, as a multiple of `price`."""
         self._grid, self._price, n = grid, price, grid.n_bus
-        links = grid.topology if passive is None else stars_at(grid.topology, passive.buses).links
+        links = grid.topology if currents is None else stars_at(grid.topology, currents.buses).links
         self._cliques = cliques = cliques or find_cliques(links)
         costs = grid.gen.cost, grid.dcline.cost
         kink = np.concatenate([cost.kink[cost.kink > 0] for cost in costs])
@@ -90,8 +90,8 @@ class Program:
         self.blocks.append(Blocks(1, self._select(shed), nothing, nothing + 1 / shedding))
         self._add_branch_limits(strengthened)
         self._secant_slope = np.zeros(n)
-        if passive is not None:
-            self._add_bus_currents(passive)
+        if currents is not None:
+            self._add_bus_currents(currents)
         for group in cliques.groups:
             order = group.shape[1]
             i, j = np.repeat(group, order, axis=1).ravel(), np.tile(group, order).ravel()
@@ -170,17 +170,17 @@ class Program:
                 elif np.isfinite(most).any():
                     self._add_scalars(names[0], rows[0], most)
 
-    def _add_bus_currents(self, passive: Passive) -> None:
-        """|I|^2 + slope w <= constant, the secant of |s|^2 / w."""
+    def _add_bus_currents(self, currents: BusCurrents) -> None:
+        """|I|^2 + slope w <= constant, the secant of R^2 / w."""
         grid, n = self._grid, self._grid.n_bus
-        stars = stars_at(grid.topology, passive.buses)
+        stars = stars_at(grid.topology, currents.buses)
         own, mutual = map(np.asarray, stars.terms(grid, np.ones(len(stars.buses))))
         nodes, (first, second) = np.arange(len(own)), stars.pairs
         i, j = np.r_[nodes, first], np.r_[nodes, second]
         by_bus = self._select(stars.buses[stars.star[i]], np.r_[own, 2 * mutual.conj()], n).T
         squared = (by_bus @ self._cliques.entry(stars.bus[i], stars.bus[j], self._width)).real
-        constant, self._secant_slope = secant(grid, np.ones(n), passive.pd, passive.qd)
-        exists = np.isin(np.arange(n), stars.buses) & (grid.vmin > 0)
+        constant, self._secant_slope = secant(grid, np.ones(n), currents.pd, currents.qd)
+        exists = np.isin(np.arange(n), np.intersect1d(stars.buses, allowed_buses(grid)))
         rows = squared + self._select(np.arange(n), self._secant_slope)
         self._add_scalars("rho_bus", rows.tocsr(), np.where(exists, constant + _BUS_ROOM, np.inf))
 

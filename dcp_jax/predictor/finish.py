@@ -2,7 +2,7 @@
 
 They run on the host, one instance at a time, and start from the centre of the dual's cone: the
 proxy's dual lies on its boundary, where a barrier's steps are short. Under sdp+ they limit the
-current into every passive bus, where the proxy has multipliers for only a few.
+current into every bus that allows it, where the proxy has multipliers for only a few.
 """
 
 import jax
@@ -12,8 +12,8 @@ from dcp_jax.completion import complete_dual
 from dcp_jax.duals import Dual
 from dcp_jax.grid.changes import Changes, changed_grid
 from dcp_jax.grid.model import Array, Grid
-from dcp_jax.limits.bus_currents import passive_buses, stars_at
-from dcp_jax.newton import Passive, Program, follow
+from dcp_jax.limits.bus_currents import star_buses, stars_at
+from dcp_jax.newton import BusCurrents, Program, follow
 from dcp_jax.newton.cliques import find_cliques
 from dcp_jax.predictor.layout import Layout
 
@@ -53,10 +53,10 @@ def _optimal_dual(grid: Grid, strengthened: bool, pd: Array, qd: Array) -> Dual 
     cost = grid.gen.cost
     slopes = abs(cost.c1) + cost.c2 + cost.kink.sum(axis=1)
     price = float(np.median(slopes[slopes > 0])) if slopes.any() else 1.0
-    buses = passive_buses(grid.topology)
-    passive = Passive(buses, pd, qd) if strengthened and len(buses) else None
+    buses = star_buses(grid.topology)
+    currents = BusCurrents(buses, pd, qd) if strengthened and len(buses) else None
     last = None
-    for last in follow(Program(grid, strengthened, price, _SHEDDING, passive=passive), pd, qd):
+    for last in follow(Program(grid, strengthened, price, _SHEDDING, currents=currents), pd, qd):
         if max(last.gap / (abs(last.cost) + 1e-2), last.primal_error) < _TOLERANCE:
             break
     if last is None:

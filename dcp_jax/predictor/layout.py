@@ -11,7 +11,7 @@ from dcp_jax.completion.soc import bus_pairs
 from dcp_jax.duals import DualPrediction
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.limits import FAMILIES, Family, Multipliers, Sides
-from dcp_jax.limits.bus_currents import passive_buses
+from dcp_jax.limits.bus_currents import allowed_buses
 from dcp_jax.xla.indexing import add_rows
 
 Completion = Literal["cholesky", "eig", "soc"]
@@ -41,7 +41,7 @@ class Layout:
     completion: Completion
     strengthened: bool = False  # whether the relaxation is sdp+
     flows: Array | None = None  # (2, branches) the usual power into each end, for `Family.pull`
-    # The passive buses whose currents have a multiplier, rising.
+    # The buses whose currents have a multiplier, rising.
     buses: Array = field(default_factory=lambda: np.zeros(0, np.int64))
 
     @classmethod
@@ -71,8 +71,7 @@ class Layout:
         """Whether it lists only limits that the grid has, each once."""
         full = self.widest(grid).listed
         lists = [(own, full.get(name, ())) for name, own in self.listed.items()]
-        passive = passive_buses(grid.topology) if len(self.buses) else self.buses
-        lists.append((self.buses, passive[grid.vmin[passive] > 0]))
+        lists.append((self.buses, allowed_buses(grid) if len(self.buses) else ()))
         return all(np.array_equal(own, np.intersect1d(own, known)) for own, known in lists)
 
     def voltages(self, grid: Grid) -> int:

@@ -11,7 +11,7 @@ import chex
 import jax
 import jax.numpy as jnp
 
-from dcp_jax.completion import cholesky, eig, passive, soc
+from dcp_jax.completion import bus_currents, cholesky, eig, soc
 from dcp_jax.completion.factorization import PivotRule
 from dcp_jax.completion.objective import Completed
 from dcp_jax.completion.projection import project
@@ -139,7 +139,7 @@ def complete(
     if layout.completion == "cholesky":
         rule = PivotRule(jnp.exp(log_kappa), softness)
         repair = partial(cholesky.complete_voltages_once, rule=rule)
-        mu, price = passive.complete_voltages(repair, grid, matrix, y, load, layout.buses)
+        mu, price = bus_currents.complete_voltages(repair, grid, matrix, y, load, layout.buses)
     elif layout.completion == "eig":
         mu, price = eig.complete_voltages_sparsely(grid, matrix, jnp.zeros_like(y.lam_p))
     else:

@@ -17,7 +17,7 @@ from dcp_jax.grid.model import Array, Grid
 from dcp_jax.proxy.batch import as_batch
 from dcp_jax.proxy.frozen import fingerprint, frozen, frozen_grid, refuse_edit
 from dcp_jax.verify import verify_dual
-from dcp_jax.verify.buses import load_charge
+from dcp_jax.verify.buses import current_charge
 from dcp_jax.verify.check import TOLERANCE
 from dcp_jax.verify.reading import read_dual
 
@@ -92,9 +92,10 @@ class Cuts:
         else:
             values = [_affine(pd, qd, self.lam_p, self.lam_q, self.intercept)]
             for dual in self._concave:
-                charge = load_charge(self.grid, dual, pd, qd).sum(axis=1, keepdims=True)
-                size = abs(dual.mu_w) @ self.grid.vmax**2 + abs(charge)
-                intercept = dual.bound - charge - _doubt(self.grid.n_bus) * size
+                charge = current_charge(self.grid, dual, pd, qd).sum(axis=1, keepdims=True)
+                paid = current_charge(self.grid, dual, *np.zeros((2, self.grid.n_bus))).sum()
+                size = abs(dual.mu_w) @ self.grid.vmax**2 + abs(charge) + abs(paid)
+                intercept = dual.bound + paid - charge - _doubt(self.grid.n_bus) * size
                 values.append(_affine(pd, qd, dual.lam_p[None], dual.lam_q[None], intercept))
             every = np.hstack(values)
             best = np.where(np.isfinite(every), every, -np.inf).max(axis=-1)

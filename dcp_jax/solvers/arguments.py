@@ -9,6 +9,7 @@ import numpy as np
 from dcp_jax.duals import Dual, DualPrediction
 from dcp_jax.errors import DcpError
 from dcp_jax.grid.model import Array, Grid
+from dcp_jax.limits import BRANCH_FIELDS
 from dcp_jax.solvers.solution import Backend, Model, Primal
 
 
@@ -66,12 +67,12 @@ def _with_vectors(grid: Grid, record: Any, source: str) -> Any:
 
 
 def vector(grid: Grid, name: str, given: Array, source: str = "") -> Array:
-    if name in ("pd", "qd", "w", "voltage", "lam_p", "lam_q", "mu_w", "rho_bus"):
-        each, ids = "bus", grid.bus_ids
+    if name in BRANCH_FIELDS:
+        each, ids = "branch", grid.branch_ids
     elif name in ("pg", "qg"):
         each, ids = "generator", grid.gen_ids
     else:
-        each, ids = ("DC line", grid.dcline_ids) if "_dc" in name else ("branch", grid.branch_ids)
+        each, ids = ("DC line", grid.dcline_ids) if "_dc" in name else ("bus", grid.bus_ids)
     kinds, number = ("fiuc", "complex") if name == "voltage" else ("fiu", "real")
     try:
         values = np.asarray(given)

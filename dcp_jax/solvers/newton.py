@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 
 from dcp_jax.grid.model import Array, Grid
-from dcp_jax.limits.bus_currents import passive_buses, stars_at
-from dcp_jax.newton import Iterate, Passive, Program, follow
+from dcp_jax.limits.bus_currents import star_buses, stars_at
+from dcp_jax.newton import BusCurrents, Iterate, Program, follow
 from dcp_jax.newton.cliques import Cliques
 from dcp_jax.solvers.arguments import Settings
 from dcp_jax.solvers.conic import choose_cliques
@@ -26,7 +26,7 @@ class NewtonSolver:
     def __init__(self, grid: Grid, settings: Settings) -> None:
         self._grid, self._time_limit = grid, settings.time_limit or np.inf
         self._dispatch = build_dispatch(grid)
-        self._buses = passive_buses(grid.topology) if settings.bus_currents else np.zeros(0, int)
+        self._buses = star_buses(grid.topology) if settings.bus_currents else np.zeros(0, int)
         stars = stars_at(grid.topology, self._buses)
         pairs = np.unique(np.r_[joined_pairs(grid), np.sort(stars.bus[stars.pairs].T)], axis=0)
         cliques, self.block = choose_cliques(grid, pairs, settings.model, settings.block)
@@ -34,7 +34,7 @@ class NewtonSolver:
         self._program = partial(Program, grid, settings.model == "sdp+", price, _SHEDDING, blocks)
 
     def __call__(self, pd: Array, qd: Array) -> Solution:
-        program = self._program(Passive(self._buses, pd, qd) if len(self._buses) else None)
+        program = self._program(BusCurrents(self._buses, pd, qd) if len(self._buses) else None)
         error_of = partial(_error, largest_coefficient=abs(program.balance).max())
         began, end = time.perf_counter(), time.process_time() + self._time_limit
         best, message = None, "stalled"

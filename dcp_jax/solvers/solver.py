@@ -55,7 +55,7 @@ def make_solver(
         block: split an SDP's cliques into blocks of at most this many buses, for large grids.
         time_limit: CPU seconds. A run of a solver stops after that long, and no further run begins
             once a load has taken that long. A relaxation that is stopped still certifies a bound.
-        bus_currents: tighten sdp+ by limits on the currents into passive buses; newton back end.
+        bus_currents: tighten sdp+ by limits on the currents into buses; newton back end.
     """
     settings = Settings(model, backend, certify, prove, starts, block, time_limit, bus_currents)
     if isinstance(grid, str | os.PathLike | Mapping):

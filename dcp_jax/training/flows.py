@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from dcp_jax.completion import cholesky
+from dcp_jax.completion.bus_currents import complete_voltages
 from dcp_jax.completion.factorization import PivotRule
-from dcp_jax.completion.passive import complete_voltages
 from dcp_jax.completion.projection import project
 from dcp_jax.duals import DualPrediction
 from dcp_jax.grid.changes import Changes
@@ -63,7 +63,7 @@ def implied_flows(task: Task, model: Model, batch: Batch) -> Flows:
 
 
 def excess_currents(task: Task, model: Model, batch: Batch) -> Array:
-    """(instances, buses) how far each passive bus's |I|^2 is above what its load explains."""
+    """(instances, buses) how far each bus's |I|^2 is above what its injection can explain."""
 
     def probed(grid: Grid, y: DualPrediction, rho: Array) -> tuple[DualPrediction, list]:
         return replace(y, rho_bus=allowed(grid, rho)), []

@@ -11,7 +11,7 @@ import numpy as np
 
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.io.progress import progress_bar
-from dcp_jax.limits.bus_currents import passive_buses
+from dcp_jax.limits.bus_currents import allowed_buses
 from dcp_jax.predictor.basis import root_units
 from dcp_jax.predictor.layout import Layout
 from dcp_jax.predictor.model import Model, predict
@@ -112,8 +112,8 @@ def _most_loaded(current: Array, rating: Array) -> Array:
 
 
 def _overdrawn_buses(task: Task, model: Model, batch: Batch) -> Array:
-    """The passive buses where the relaxation often draws a current that no load explains."""
-    buses = passive_buses(task.grid.topology)
+    """The buses where the relaxation often draws a current that no injection explains."""
+    buses = allowed_buses(task.grid)
     if not len(buses):
         return buses
     excess = np.quantile(excess_currents(task, model, batch)[:, buses], _OFTEN, axis=0)

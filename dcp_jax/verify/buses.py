@@ -1,9 +1,11 @@
-"""Multipliers on the currents into buses that have no generator and no DC line.
+"""Multipliers on the currents into buses that have no DC line, and no generator without limits.
 
-Such a bus takes exactly its load s, so rho (|(Y V)_i|^2 - |s|^2 / |V_i|^2) is 0 at every feasible
-point where V_i is not 0.
+Such a bus injects s, its generation less its load, and |s| is at most the distance R from the load
+to the farthest corner of the generators' summed limits. So rho (|(Y V)_i|^2 - R^2 / |V_i|^2) is at
+most 0 at every feasible point where V_i is not 0.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +13,7 @@ from scipy import sparse
 
 from dcp_jax.duals import Dual
 from dcp_jax.grid.model import Array, Grid
-from dcp_jax.verify.rounding import lowered
+from dcp_jax.verify.rounding import EPS, lowered
 
 
 class Squares(NamedTuple):
@@ -23,10 +25,11 @@ class Squares(NamedTuple):
     mutual: Array  # (2, entries)
 
 
-def takes_only_load(grid: Grid) -> Array:
+def has_limited_injection(grid: Grid) -> Array:
     """(buses,) where a multiplier is allowed."""
-    at = grid.topology
-    sources = np.concatenate([at.gen_bus, at.dc_f_bus, at.dc_t_bus])
+    at, gen = grid.topology, grid.gen
+    boxed = np.isfinite([gen.pmin, gen.pmax, gen.qmin, gen.qmax]).all(axis=0)
+    sources = np.concatenate([at.gen_bus[~boxed], at.dc_f_bus, at.dc_t_bus])
     return (np.bincount(sources, minlength=grid.n_bus) == 0) & (grid.vmin > 0)
 
 
@@ -50,19 +53,32 @@ def squared_currents(grid: Grid, dual: Dual) -> Squares:
     return Squares(diagonal, upper.row, upper.col, np.array([mutual, upper.data]))
 
 
+def _farthest(grid: Grid, limits: tuple[Array, Array], load: Array) -> Array:
+    """(..., buses) at least |generation - load|, but for two roundings of the result itself.
+
+    A sum of limits may cancel against the load, so its own error is added.
+    """
+    bus, ends = grid.topology.gen_bus, np.where(np.isfinite(limits), limits, 0.0)
+    low, high, size = (np.bincount(bus, x, grid.n_bus) for x in (*ends, abs(ends).sum(axis=0)))
+    error = EPS * np.bincount(bus, minlength=grid.n_bus) * size
+    return np.maximum(abs(low - load), abs(high - load)) + error
+
+
 def voltage_terms(grid: Grid, dual: Dual, pd: Array, qd: Array) -> Array:
-    """(..., buses) at most the least of -mu_w w - rho |s|^2 / w between the limits of w.
+    """(..., buses) at most the least of -mu_w w - rho R^2 / w between the limits of w.
 
     That function is concave, so its least value is at a limit.
     """
-    rho, at_limits = dual.rho_bus, []
+    rho, gen, at_limits = dual.rho_bus, grid.gen, []
+    p, q = _farthest(grid, (gen.pmin, gen.pmax), pd), _farthest(grid, (gen.qmin, gen.qmax), qd)
     for v in (grid.vmin, grid.vmax):
         divisor = np.where((rho != 0) & (v > 0), v, np.inf)
-        charge = sum(rho * (x / divisor) * (x / divisor) for x in (pd, qd))
+        charge = sum(rho * (x / divisor) * (x / divisor) for x in (p, q))
         at_limits.append(lowered(-dual.mu_w * v**2) + lowered(-charge))
     return lowered(np.minimum(*at_limits))
 
 
-def load_charge(grid: Grid, dual: Dual, pd: Array, qd: Array) -> Array:
-    """(..., buses) how much lower the voltages' terms are than with no load, up to rounding."""
-    return voltage_terms(grid, dual, 0 * pd, 0 * qd) - voltage_terms(grid, dual, pd, qd)
+def current_charge(grid: Grid, dual: Dual, pd: Array, qd: Array) -> Array:
+    """(..., buses) how much lower the voltages' terms are than with no rho, up to rounding."""
+    plain = replace(dual, rho_bus=np.zeros(grid.n_bus))
+    return voltage_terms(grid, plain, pd, qd) - voltage_terms(grid, dual, pd, qd)

@@ -7,7 +7,7 @@ import numpy as np
 
 from dcp_jax.duals import Dual
 from dcp_jax.grid.model import Array, Grid
-from dcp_jax.verify.buses import load_charge, takes_only_load
+from dcp_jax.verify.buses import current_charge, has_limited_injection
 from dcp_jax.verify.inequalities import Added, where_present
 from dcp_jax.verify.matrix import Slack, row_scales
 from dcp_jax.verify.rounding import relative
@@ -83,7 +83,7 @@ def _signs(grid: Grid, dual: Dual) -> dict[str, float]:
     lines = usable_lines(grid)
     present = where_present(grid)
     present |= {"mu_capability_min": lines.low > -np.inf, "mu_capability_max": lines.high < np.inf}
-    present["rho_bus"] = takes_only_load(grid)
+    present["rho_bus"] = has_limited_injection(grid)
     signed = [
         *(getattr(dual, name) for name in present),
         *(dual.mu_pg_min, dual.mu_pg_max, dual.mu_qg_min, dual.mu_qg_max),
@@ -120,7 +120,7 @@ def overclaim(
             reactive_terms(grid, dual.lam_q)[grid.n_gen :],
             own_prices(grid, dual).constants,
             added.value.constant,
-            -load_charge(grid, dual, pd, qd),
+            -current_charge(grid, dual, pd, qd),
         ]
     )
     return relative(dual.bound - terms.sum(), np.abs(terms).sum())

@@ -39,6 +39,7 @@ def without_idle_limits(grid: Grid, dual: Dual) -> Grid:
     A bound without a limit holds with it, and is spared the rounding of a product with the limit.
     """
     gen, plain = grid.gen, (dual.mu_capability_min == 0) & (dual.mu_capability_max == 0)
+    plain &= np.asarray(dual.rho_bus)[grid.topology.gen_bus] == 0
     pmin = np.where(plain & (gen.pmin <= -FAR) & (dual.mu_pg_min == 0), -np.inf, gen.pmin)
     pmax = np.where(plain & (gen.pmax >= FAR) & (dual.mu_pg_max == 0), np.inf, gen.pmax)
     # A limit stays where prices would have to move by more than a few roundings without it.

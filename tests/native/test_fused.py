@@ -14,7 +14,7 @@ import dcp_jax as dcp
 from dcp_jax import native
 from dcp_jax.completion.objective import ROUNDING, Completed, rounding_margin
 from dcp_jax.limits import FAMILIES, multipliers_of
-from dcp_jax.limits.bus_currents import passive_buses
+from dcp_jax.limits.bus_currents import allowed_buses
 from dcp_jax.predictor.change_features import ChangeFeatures
 from dcp_jax.predictor.inference import candidate
 from dcp_jax.predictor.laplacian import factor_matrix, laplacian_matrix
@@ -62,7 +62,7 @@ def random_response(grid, inputs, outputs):
 def random_model(grid, network, scale=100.0, reads_changes=False):
     rng, layout = np.random.default_rng(0), Layout.full(grid, "cholesky", strengthened=True)
     if network.rank:
-        layout = replace(layout, buses=passive_buses(grid.topology))
+        layout = replace(layout, buses=allowed_buses(grid))
     varying = np.arange(1, 2 * grid.n_bus, 2)
     features = Features(varying, *rng.uniform(0, 8, (3, len(varying) + 1)))
     extra = random_change_features(grid) if reads_changes else None
@@ -107,6 +107,7 @@ def test_the_kernel_agrees_with_jax_and_its_duals_verify(seed, changed, network)
     changes = random_changes(grid) if changed else dcp.Changes()
     assert [family for family, _ in proxy._model.layout.families] == list(FAMILIES)
     assert proxy._fused.takes(changes)
+    assert np.isin(proxy._model.layout.buses, grid.topology.gen_bus).any() == changed
 
     duals = proxy.dual(pd, qd, changes=changes)
     np.testing.assert_array_equal(proxy.bound(pd, qd, changes=changes), duals.bound)

@@ -84,7 +84,10 @@ def lagrangian(grid, dual):
         charge = 0
         if weight := multiplier(dual, "rho_bus", i):
             add_current(weight, *admittances_at(grid, i))
-            charge = weight * (Fraction(grid.pd[i]) ** 2 + Fraction(grid.qd[i]) ** 2)
+            own = topology.gen_bus == i
+            for load, *limits in ((grid.pd, gen.pmin, gen.pmax), (grid.qd, gen.qmin, gen.qmax)):
+                ends = (sum(exact(x[own])) - Fraction(load[i]) for x in limits)
+                charge += weight * max(x**2 for x in ends)
         total -= max(mu[i] * v**2 + (charge and charge / v**2) for v in (low[i], high[i]))
     for k, (f, t) in enumerate(zip(topology.f_bus, topology.t_bus, strict=True)):
         for i, j, own, mutual, nu in (

@@ -1,6 +1,7 @@
-"""Multipliers on the currents into passive buses, in the completion and in the verifier."""
+"""Multipliers on the currents into buses, in the completion and in the verifier."""
 
 from dataclasses import replace
+from fractions import Fraction
 
 import jax
 import numpy as np
@@ -11,26 +12,35 @@ from dcp_jax.evaluation.breakdown import split_gap
 from dcp_jax.limits.bus_currents import allowed, secant, stars_at
 from dcp_jax.operators import A_I, A_R
 from dcp_jax.solvers import Primal
-from dcp_jax.verify.buses import squared_currents, takes_only_load
+from dcp_jax.verify.buses import current_charge, has_limited_injection, squared_currents
+from dcp_jax.verify.reading import read_dual
 from tests.random_grids import random_grid, random_prediction, without_dc_line
 from tests.verify.exact import proves
 from tests.verify.samples import around_a_point, cost_of, load_served
 
 # In this structure bus 2 has two branches to bus 1, bus 3 is a leaf, and a DC line ends at bus 10.
 PASSIVE = [2, 3, 8]
+LEAF, UNITS = 6, [7, 8]  # a leaf and its generators; that of leaf 9 is without limits
 
 
 def instance(seed):
     """A grid, and a feasible point for its load."""
     grid, point = around_a_point(random_grid(seed, 12, structure=0), seed)
     grid, point = without_dc_line(grid), point._replace(dc=np.zeros((3, 0)))
+    gen, rng = grid.gen, np.random.default_rng([seed, 7])
+    gen.pmax[2] = np.inf
+    gen.pmax[UNITS], gen.qmax[UNITS] = rng.uniform(0.1, 0.5, (2, 2))
+    gen.qmin[UNITS], grid.vmin[LEAF] = -0.1, max(grid.vmin[LEAF], 0.5)
+    for output, *limits in ((point.pg, gen.pmin, gen.pmax), (point.qg, gen.qmin, gen.qmax)):
+        output[UNITS] = limits[rng.integers(2)][UNITS]
     pd, qd = load_served(grid, point)
     return replace(grid, pd=pd, qd=qd), point
 
 
 def predicted(grid, seed, scale):
-    """rho_bus has either sign, at every bus."""
+    """rho_bus has either sign, at every bus but the leaf."""
     rho = scale * np.random.default_rng([seed, 6]).normal(0.5, 1, grid.n_bus)
+    rho[LEAF] = abs(rho[LEAF])
     return replace(random_prediction(grid, seed, 10.0), rho_bus=rho)
 
 
@@ -43,13 +53,15 @@ def quadratic_form(voltage, diagonal, rows, columns, mutual):
     return diagonal @ abs(voltage) ** 2 + 2 * (mutual @ (voltage[rows].conj() * voltage[columns]))
 
 
-def test_the_load_explains_the_current_and_the_secant_is_tight_at_the_limits():
-    slack = []
+def test_every_feasible_point_obeys_the_limit_and_some_reach_it():
+    slack, at_leaf = [], []
     for seed in range(30):
         grid, point = instance(seed)
         stars, v = stars_at(grid.topology), point.voltage
         rho = allowed(grid, np.random.default_rng(seed).uniform(1, 2, grid.n_bus))
-        charges = rho * (grid.pd**2 + grid.qd**2) / abs(v) ** 2
+        injected = -(grid.pd + 1j * grid.qd)
+        np.add.at(injected, grid.topology.gen_bus, point.pg + 1j * point.qg)
+        charges = rho * abs(injected / v) ** 2
 
         on_nodes, on_pairs = stars.terms(grid, rho[stars.buses])
         diagonal = np.bincount(stars.bus, on_nodes, grid.n_bus)
@@ -59,17 +71,23 @@ def test_the_load_explains_the_current_and_the_secant_is_tight_at_the_limits():
         assert [ours.real, theirs.real] == pytest.approx([charges.sum()] * 2, rel=1e-9)
 
         constant, slope = secant(grid, rho, grid.pd, grid.qd)
-        slack.extend((constant - slope * abs(v) ** 2)[rho > 0] / charges[rho > 0] - 1)
+        limit = constant - slope * abs(v) ** 2
+        slack.extend(limit[rho > 0] / charges[rho > 0] - 1)
+        at_leaf.append(limit[LEAF] / charges[LEAF] - 1)
     slack = np.array(slack)
+    assert 0 < min(at_leaf) < 1e-10 and max(at_leaf) > 1
     assert slack.min() > -1e-14 and np.sum(slack < 1e-14) > 10 and np.sum(slack > 1e-4) > 10
 
 
-def test_a_bus_with_a_generator_a_dc_line_or_no_least_voltage_has_no_multiplier():
+def test_a_dc_line_a_generator_without_limits_or_no_least_voltage_rules_a_multiplier_out():
     grid = random_grid(0, 12, structure=0)
     assert np.flatnonzero(allowed(grid, np.ones(12))).tolist() == PASSIVE
     grid.vmin[8] = 0.0
     assert np.flatnonzero(allowed(grid, np.ones(12))).tolist() == [2, 3]
-    assert np.flatnonzero(takes_only_load(grid)).tolist() == [2, 3, 5]  # 5 has many neighbours
+    # The verifier takes any number of neighbours.
+    assert np.flatnonzero(has_limited_injection(grid)).tolist() == [2, 3, 4, 5, 11]
+    grid.gen.qmin[UNITS], grid.gen.qmax[UNITS] = -1.0, 1.0
+    assert allowed(grid, np.ones(12))[LEAF] and has_limited_injection(grid)[LEAF]
 
 
 @pytest.mark.parametrize("method", ["cholesky", "eig"])
@@ -90,11 +108,12 @@ def test_the_bounds_hold_in_exact_arithmetic_under_outages(seed, scale):
     at = grid.topology
     # Bus 2 loses one of its two branches to bus 1, and bus 3 its only one.
     out = (np.arange(grid.n_branch) == 1) | (at.t_bus == 3)
-    changes = Changes(branch_status=~out, gen_status=np.arange(grid.n_gen) != 4)
+    running = np.arange(grid.n_gen) != [4, *UNITS][seed - 1]
+    changes = Changes(branch_status=~out, gen_status=running, pmax=2 * grid.gen.pmax)
     changed = apply_changes(grid, changes)
     dual = completed(changed, seed, scale)
     check = verify_dual(grid, dual, grid.pd, grid.qd, changes)
-    assert dual.rho_bus[PASSIVE].any() and check.ok
+    assert dual.rho_bus[PASSIVE].any() and dual.rho_bus[LEAF] and check.ok
     assert proves(changed, dual, check.bound) and proves(changed, dual, float(dual.bound))
     assert not proves(changed, dual, check.bound + 1e-8 * abs(check.bound))
 
@@ -103,6 +122,8 @@ def test_the_bounds_hold_in_exact_arithmetic_under_outages(seed, scale):
     ("bus", "value", "violation"),
     [
         (0, 1e-20, "absent_limit"),
+        (9, 1e-20, "absent_limit"),
+        (LEAF, 11.0, "objective"),
         (2, -1e-9, "negative_multiplier"),
         (2, 0.0, "semidefinite"),
         (2, 11.0, "objective"),
@@ -115,6 +136,31 @@ def test_a_changed_multiplier_is_caught(bus, value, violation):
     assert verify_dual(grid, dual, grid.pd, grid.qd).ok
     dual.rho_bus[bus] = value
     assert violation in verify_dual(grid, dual, grid.pd, grid.qd).violations
+
+
+@pytest.mark.parametrize("pmax", [50.0, np.inf])
+def test_a_dual_is_refused_once_the_generators_at_its_leaf_may_send_more(pmax):
+    grid, _ = instance(1)
+    dual, raised = completed(grid, 1, 10.0), grid.gen.pmax.copy()
+    raised[UNITS] = pmax
+    assert not verify_dual(grid, dual, grid.pd, grid.qd, Changes(pmax=raised)).ok
+    again = completed(apply_changes(grid, Changes(pmax=raised)), 1, 10.0)
+    assert verify_dual(grid, again, grid.pd, grid.qd, Changes(pmax=raised)).ok
+    assert (again.rho_bus[LEAF] > 0) == np.isfinite(pmax)
+
+
+def test_the_rounding_of_limits_that_cancel_against_the_load_is_charged_for():
+    grid, _ = instance(1)
+    gen = grid.gen
+    gen.pmin[UNITS] = gen.pmax[UNITS] = 0.1, 0.2
+    gen.qmin[UNITS] = gen.qmax[UNITS] = grid.qd[LEAF] = 0.0
+    grid.pd[LEAF] = 0.1 + 0.2  # rounded, so the leaf must inject 3e-17
+    rho = np.ones(grid.n_bus)
+    exact = (Fraction(0.1) + Fraction(0.2) - Fraction(grid.pd[LEAF])) ** 2
+    dual = replace(read_dual(grid, completed(grid, 1, 0.0)), rho_bus=rho)
+    dual = replace(dual, mu_w_min=0 * rho, mu_w_max=0 * rho)
+    assert secant(grid, rho, grid.pd, grid.qd)[0][LEAF] > 2 * exact > 0
+    assert current_charge(grid, dual, grid.pd, grid.qd)[LEAF] > 2 * exact
 
 
 def test_cuts_charge_each_load_for_its_own_current():

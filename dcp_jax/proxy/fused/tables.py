@@ -16,7 +16,7 @@ from dcp_jax.errors import DcpError
 from dcp_jax.grid.changes import Changes, changed_grid
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.limits import Family
-from dcp_jax.limits.bus_currents import Stars, current_magnitude, stars_at
+from dcp_jax.limits.bus_currents import WIDENING, Stars, current_magnitude, stars_at
 from dcp_jax.limits.family import Inequality
 from dcp_jax.limits.thermal import Thermal
 from dcp_jax.predictor.change_features import BISECTIONS, LOSSES
@@ -68,7 +68,7 @@ def completion_tables(grid: Grid, model: Model) -> list[Array]:
     generators = _table([at.gen_bus], *limits, q_size, cost.c0, cost.c1, cost.c2)
     order = np.argsort(cost.knot, axis=1)
     kinks = _table([], *(np.take_along_axis(x, order, 1).ravel() for x in (cost.knot, cost.kink)))
-    settings = _table([model.layout.size(grid)], ROUNDING)
+    settings = _table([model.layout.size(grid)], ROUNDING, WIDENING)
     on_limits = _limit_tables(grid, model.layout)
     on_stars = _star_tables(grid, stars, slots)
     return [slots.table, settings, buses, branches, *on_limits, generators, kinks, *on_stars]
@@ -78,11 +78,14 @@ def _star_tables(grid: Grid, stars: Stars, slots: Slots) -> list[Array]:
     buses, m = stars.buses, grid.n_branch
     shunt = np.pad(grid.y_shunt[buses], (0, len(stars.bus) - len(buses)))
     own, mutual = np.r_[grid.y_ff, grid.y_tt][stars.ends], np.r_[grid.y_ft, grid.y_tf][stars.ends]
+    suppliers = np.argsort(grid.topology.gen_bus).astype(np.int64)
+    first, end = np.searchsorted(grid.topology.gen_bus[suppliers], [buses, buses + 1])
     return [
-        _table([buses], 2 / grid.vmax[buses], current_magnitude(grid)[buses]),  # Star
+        _table([buses, first, end], 2 / grid.vmax[buses], current_magnitude(grid)[buses]),  # Star
         _table([stars.star, slots.head_of_bus[stars.bus]], *_parts(shunt)),  # Node
         _table([stars.ends % m, stars.near, stars.far], *_parts(own, mutual)),  # End
         _table([*stars.pairs, slots.slot_of_branch[m:]], slots.sign[m:]),  # Pair
+        suppliers,
     ]
 
 

@@ -1,4 +1,4 @@
-"""The completion of mu_w where passive buses have multipliers on their currents."""
+"""The completion of mu_w where buses have multipliers on their currents."""
 
 from collections.abc import Callable
 from dataclasses import replace
