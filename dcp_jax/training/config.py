@@ -14,6 +14,8 @@ from dcp_jax.predictor.layout import Completion, Layout, Relaxation
 Preset = Literal["default", "paper", "anchored"]
 Kind = Literal["outages", "limits", "costs"]
 
+_WORK = {"default": 6e6, "anchored": 1e7}  # steps x buses
+_LARGE = 5000  # buses
 _LIMITS = {
     "steps": (1, 10**9),
     "seed": (0, 2**32 - 1),
@@ -41,7 +43,7 @@ class TrainConfig:
     steps: int | None = None
     # Seed of the initial weights and the order of batches.
     seed: int = 0
-    # Instances per step. None: 32; up to 128 on small grids with changes; 64 in the paper preset.
+    # Instances per step. None: from 8 to 128, by the grid's size, its changes and the preset.
     batch_size: int | None = None
     # Peak learning rate. None: 0.005, or 0.003 (anchored), or 0.001 (paper).
     learning_rate: float | None = None
@@ -135,19 +137,23 @@ class Recipe:
         return Layout.full(grid, self.completion, self.strengthened)
 
 
-def _steps(grid: Grid, work: float) -> int:
-    """About `work` steps x buses, in whole hundreds; a small grid converges sooner."""
-    return min(max(int(round(work / grid.n_bus, -2)), 2500), 10_000 + 300 * grid.n_bus)
+def _steps(grid: Grid, preset: Preset, per_bus: int = 300) -> int:
+    """About the preset's work, in whole hundreds; a small grid converges sooner."""
+    steps = int(round(_WORK[preset] / grid.n_bus, -2))
+    return min(max(steps, 2500), 10_000 + per_bus * grid.n_bus)
 
 
 def recipe_for(grid: Grid, config: TrainConfig, own_changes: bool = False) -> Recipe:
     """`own_changes` says whether the training loads come with changes to the grid."""
     completion: Completion = "soc" if config.relaxation == "soc" else "cholesky"
-    recipe = Recipe(completion, _steps(grid, 6e6))
+    recipe = Recipe(completion, _steps(grid, "default"))
     if config.vary or own_changes:
         # Changes add noise to the gradient, and on a small grid a larger batch costs little.
-        batch_size = 32 * min(max(128 // grid.n_bus, 1), 4)
+        batch_size = 32 * min(max(1024 // grid.n_bus, 1), 4)
         recipe = replace(recipe, width=128, rank=64, batch_size=batch_size)
+    elif grid.n_bus >= _LARGE:
+        # One instance already averages over many buses, so more steps gain more than a batch does.
+        recipe = replace(recipe, steps=5000, batch_size=8)
     if config.preset == "paper":
         recipe = Recipe(
             "soc" if completion == "soc" else "eig",
@@ -170,7 +176,7 @@ def recipe_for(grid: Grid, config: TrainConfig, own_changes: bool = False) -> Re
         # The anchors start near the optimum, so the network makes finer moves.
         recipe = Recipe(
             completion,
-            _steps(grid, 1e7),
+            _steps(grid, "anchored"),
             learning_rate=3e-3,
             width=128,
             rank=96,
@@ -187,6 +193,9 @@ def recipe_for(grid: Grid, config: TrainConfig, own_changes: bool = False) -> Re
     return replace(recipe, survey_steps=survey_steps if survey_steps >= 200 else 0)
 
 
-def as_first_released(recipe: Recipe) -> Recipe:
+def as_first_released(recipe: Recipe, grid: Grid, config: TrainConfig) -> Recipe:
     """The recipe that continues a run whose model has format 1."""
+    if config.preset != "paper":
+        steps = config.steps or _steps(grid, config.preset, per_bus=100)
+        recipe = replace(recipe, steps=steps, batch_size=config.batch_size or 32)
     return replace(recipe, block=recipe.block and 512, clip=3.0, response_rate=0.0)

@@ -70,7 +70,7 @@ def train(
         if _is_current(checkpoint):
             grid = without_far_limits(grid)
         else:
-            recipe = as_first_released(recipe)
+            recipe = as_first_released(recipe, grid, config)
         task = Task.of(grid, data.train, recipe, config.seed, config.variation)
         metrics = _fit(task, data.validation, writer, checkpoint, progress)
     best = kept_checkpoint(metrics)["validation_bound"]

@@ -31,6 +31,7 @@ _FEWEST = 8  # branch ends
 _OFTEN, _LOADED = 0.85, 0.92
 _OFTEN_UNDER_CHANGES = 0.97  # each change loads its own branches
 _ONE_IN = 20  # at most one end, or bus, in so many
+_ONE_IN_UNDER_CHANGES = 6  # of the ends
 _PAYS = 3e-3  # of the cost: the bound's slope in a bus current's multiplier, per unit of that
 
 
@@ -77,10 +78,11 @@ def chosen_limits(task: Task, model: Model) -> Layout:
     current = np.quantile(flows.current, _OFTEN_UNDER_CHANGES if changing else _OFTEN, axis=0)
     # A multiplier on a slack current does much harm, so a short survey's two signs must agree.
     combine = np.union1d if task.recipe.survey_steps >= Recipe.survey_steps else np.intersect1d
-    loaded = combine(listed["thermal"], _most_loaded(current, grid.smax))
+    loaded = combine(listed["thermal"], _most_loaded(current, grid.smax, changing))
     if changing:
         listed["thermal"] = np.union1d(listed["thermal"], loaded)
-    listed["ratings"] = np.union1d(listed["ratings"], _most_loaded(current, grid.current_limits))
+    near_rating = _most_loaded(current, grid.current_limits, changing)
+    listed["ratings"] = np.union1d(listed["ratings"], near_rating)
     if full.strengthened:
         listed["currents"] = np.intersect1d(loaded, full.listed["currents"])
         # A lifted cut matters only where the branch's angle is tight.
@@ -104,10 +106,11 @@ def _standing_out(task: Task, layout: Layout, outputs: Array) -> dict[str, Array
     return listed
 
 
-def _most_loaded(current: Array, rating: Array) -> Array:
+def _most_loaded(current: Array, rating: Array, changing: bool) -> Array:
     """Positions of the ends whose (2, branches) current is near their rating or above it."""
     loading = np.ravel(current / np.maximum(rating, 1e-9))
-    count = min(np.sum(loading > _LOADED), _FEWEST + len(loading) // _ONE_IN)
+    one_in = _ONE_IN_UNDER_CHANGES if changing else _ONE_IN
+    count = min(np.sum(loading > _LOADED), _FEWEST + len(loading) // one_in)
     return np.sort(np.argsort(-loading)[:count])
 
 
@@ -119,5 +122,8 @@ def _overdrawn_buses(task: Task, model: Model, batch: Batch) -> Array:
     excess = np.quantile(excess_currents(task, model, batch)[:, buses], _OFTEN, axis=0)
     units = root_units(task.grid, buses, task.scales.unit_price)[:, 0] ** 2
     slope = excess * units / task.scales.cost
-    count = min(np.sum(slope > _PAYS), _FEWEST + task.grid.n_bus // _ONE_IN)
+    # On a large grid no one bus moves the cost by much, so an average bus's share of it is enough.
+    count = min(
+        np.sum(slope > min(_PAYS, 1 / task.grid.n_bus)), _FEWEST + task.grid.n_bus // _ONE_IN
+    )
     return np.sort(buses[np.argsort(-slope)[:count]])

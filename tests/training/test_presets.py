@@ -10,7 +10,7 @@ from dcp_jax.loads import sample_splits
 from dcp_jax.runs import Run
 from dcp_jax.solvers import make_solver
 from dcp_jax.training import anchors
-from dcp_jax.training.config import recipe_for
+from dcp_jax.training.config import as_first_released, recipe_for
 
 pytestmark = pytest.mark.usefixtures("caches")
 
@@ -73,6 +73,21 @@ def test_defaults_follow_the_grid_and_not_its_name(small_grid):
     config, large = dcp.TrainConfig(), dcp.load_case("pegase1354")
     assert recipe_for(replace(large, name="other"), config) == recipe_for(large, config)
     assert recipe_for(large, config).steps < recipe_for(small_grid, config).steps
+
+
+@pytest.mark.parametrize(
+    ("case", "preset", "steps"),
+    [
+        ("ieee14", "default", 11_400),
+        ("ieee118", "anchored", 21_800),
+        ("pegase9241", "default", 2500),
+    ],
+)
+def test_a_run_of_the_first_release_resumes_with_the_schedule_it_began_with(case, preset, steps):
+    grid, config = dcp.load_case(case), dcp.TrainConfig(preset)
+    today = recipe_for(grid, config)
+    resumed = as_first_released(today, grid, config)
+    assert (resumed.steps, resumed.batch_size) == (steps, 32) and today.steps > steps
 
 
 @pytest.mark.parametrize(
