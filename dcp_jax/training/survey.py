@@ -123,7 +123,6 @@ def _overdrawn_buses(task: Task, model: Model, batch: Batch) -> Array:
     units = root_units(task.grid, buses, task.scales.unit_price)[:, 0] ** 2
     slope = excess * units / task.scales.cost
     # On a large grid no one bus moves the cost by much, so an average bus's share of it is enough.
-    count = min(
-        np.sum(slope > min(_PAYS, 1 / task.grid.n_bus)), _FEWEST + task.grid.n_bus // _ONE_IN
-    )
+    pays = min(_PAYS, 1 / task.grid.n_bus)
+    count = min(np.sum(slope > pays), _FEWEST + task.grid.n_bus // _ONE_IN)
     return np.sort(buses[np.argsort(-slope)[:count]])

@@ -68,6 +68,21 @@ def test_bus_currents_raise_the_certified_bound_at_each_load_and_under_an_outage
             assert 1 - found.certified_bound / cost < 1e-4 < 3e-3 < 1 - plus / cost
 
 
+def test_a_generators_limits_stop_its_step_up_branch_from_making_power():
+    grid = load_case("ieee14")
+    (step_up,) = np.flatnonzero(grid.topology.t_bus == 7)  # to a leaf with a condenser
+    y = 1 / (-0.05 + 0.1j)
+    grid.y_ff[step_up] = grid.y_tt[step_up] = y
+    grid.y_ft[step_up] = grid.y_tf[step_up] = -y
+    grid.smax[step_up] = 10
+    cost = solve(grid, certify=False).objective
+    plain, limited = (
+        solve(grid, model="sdp+", backend="newton", bus_currents=flag).certified_bound / cost
+        for flag in (False, True)
+    )
+    assert plain < 0.95 and 0.998 < limited < 1
+
+
 def test_it_refuses_what_it_does_not_solve():
     with pytest.raises(DcpError, match="newton back end solves relaxations"):
         solve(tight_grid(0), backend="newton")
