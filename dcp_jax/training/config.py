@@ -148,9 +148,10 @@ def recipe_for(grid: Grid, config: TrainConfig, own_changes: bool = False) -> Re
     completion: Completion = "soc" if config.relaxation == "soc" else "cholesky"
     recipe = Recipe(completion, _steps(grid, "default"))
     if config.vary or own_changes:
-        # Changes add noise to the gradient, and on a small grid a larger batch costs little.
+        # Changes add noise to the gradient, and a small grid can afford more instances.
+        steps = 40_000 if grid.n_bus < 100 else recipe.steps
         batch_size = 32 * min(max(1024 // grid.n_bus, 1), 4)
-        recipe = replace(recipe, width=128, rank=64, batch_size=batch_size)
+        recipe = replace(recipe, steps=steps, width=128, rank=64, batch_size=batch_size)
     elif grid.n_bus >= _LARGE:
         # One instance already averages over many buses, so more steps gain more than a batch does.
         recipe = replace(recipe, steps=5000, batch_size=8)
