@@ -149,7 +149,7 @@ def recipe_for(grid: Grid, config: TrainConfig, own_changes: bool = False) -> Re
     recipe = Recipe(completion, _steps(grid, "default"))
     if config.vary or own_changes:
         # Changes add noise to the gradient, and a small grid can afford more instances.
-        steps = 40_000 if grid.n_bus < 100 else recipe.steps
+        steps = max(recipe.steps, min(_steps(grid, "default", per_bus=1000), 40_000))
         batch_size = 32 * min(max(1024 // grid.n_bus, 1), 4)
         recipe = replace(recipe, steps=steps, width=128, rank=64, batch_size=batch_size)
     elif grid.n_bus >= _LARGE:
