@@ -53,7 +53,7 @@ def squared_currents(grid: Grid, dual: Dual) -> Squares:
     return Squares(diagonal, upper.row, upper.col, np.array([mutual, upper.data]))
 
 
-def _farthest(grid: Grid, limits: tuple[Array, Array], load: Array) -> Array:
+def _farthest(grid: Grid, limits: Array, load: Array) -> Array:
     """(..., buses) at least |generation - load|, but for two roundings of the result itself.
 
     A sum of limits may cancel against the load, so its own error is added.
@@ -69,8 +69,10 @@ def voltage_terms(grid: Grid, dual: Dual, pd: Array, qd: Array) -> Array:
 
     That function is concave, so its least value is at a limit.
     """
-    rho, gen, at_limits = dual.rho_bus, grid.gen, []
-    p, q = _farthest(grid, (gen.pmin, gen.pmax), pd), _farthest(grid, (gen.qmin, gen.qmax), qd)
+    rho, gen, at_limits = np.asarray(dual.rho_bus), grid.gen, []
+    # Elsewhere a limit may be so large that the sums overflow.
+    limits = np.where(rho[grid.topology.gen_bus] != 0, [gen.pmin, gen.pmax, gen.qmin, gen.qmax], 0)
+    p, q = _farthest(grid, limits[:2], pd), _farthest(grid, limits[2:], qd)
     for v in (grid.vmin, grid.vmax):
         divisor = np.where((rho != 0) & (v > 0), v, np.inf)
         charge = sum(rho * (x / divisor) * (x / divisor) for x in (p, q))
