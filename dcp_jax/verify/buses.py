@@ -14,6 +14,7 @@ from scipy import sparse
 from dcp_jax.duals import Dual
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.verify.rounding import EPS, lowered
+from dcp_jax.verify.units import boxed_generators, finite
 
 
 class Squares(NamedTuple):
@@ -27,9 +28,8 @@ class Squares(NamedTuple):
 
 def has_limited_injection(grid: Grid) -> Array:
     """(buses,) where a multiplier is allowed."""
-    at, gen = grid.topology, grid.gen
-    boxed = np.isfinite([gen.pmin, gen.pmax, gen.qmin, gen.qmax]).all(axis=0)
-    sources = np.concatenate([at.gen_bus[~boxed], at.dc_f_bus, at.dc_t_bus])
+    at = grid.topology
+    sources = np.concatenate([at.gen_bus[~boxed_generators(grid)], at.dc_f_bus, at.dc_t_bus])
     return (np.bincount(sources, minlength=grid.n_bus) == 0) & (grid.vmin > 0)
 
 
@@ -58,7 +58,7 @@ def _farthest(grid: Grid, limits: Array, load: Array) -> Array:
 
     A sum of limits may cancel against the load, so its own error is added.
     """
-    bus, ends = grid.topology.gen_bus, np.where(np.isfinite(limits), limits, 0.0)
+    bus, ends = grid.topology.gen_bus, finite(limits)
     low, high, size = (np.bincount(bus, x, grid.n_bus) for x in (*ends, abs(ends).sum(axis=0)))
     error = EPS * np.bincount(bus, minlength=grid.n_bus) * size
     return np.maximum(abs(low - load), abs(high - load)) + error

@@ -50,11 +50,16 @@ def without_idle_limits(grid: Grid, dual: Dual) -> Grid:
     return replace(grid, gen=replace(gen, pmin=pmin, pmax=pmax))
 
 
+def boxed_generators(grid: Grid) -> Array:
+    """(generators,) true where all four limits are finite."""
+    gen = grid.gen
+    return np.isfinite([gen.pmin, gen.pmax, gen.qmin, gen.qmax]).all(axis=0)
+
+
 def usable_lines(grid: Grid) -> Capability:
     """The capability lines that may have a multiplier: those of units with finite box limits."""
-    gen = grid.gen
-    lines = gen.capability or Capability(-np.inf, 0.0, np.inf, 0.0)
-    boxed = np.isfinite([gen.pmin, gen.pmax, gen.qmin, gen.qmax]).all(axis=0)
+    lines = grid.gen.capability or Capability(-np.inf, 0.0, np.inf, 0.0)
+    boxed = boxed_generators(grid)
     low, high = np.where(boxed, lines.low, -np.inf), np.where(boxed, lines.high, np.inf)
     return replace(lines, low=low, high=high)
 
