@@ -12,8 +12,9 @@ from dcp_jax.cases import load_case
 from dcp_jax.cli.formats import markdown_table, percent
 from dcp_jax.cli.program import exit_code, parse
 from dcp_jax.errors import DcpError
+from dcp_jax.evaluation.instances import first_instances, varied
 from dcp_jax.evaluation.metrics import summarize
-from dcp_jax.evaluation.references import References, first_instances
+from dcp_jax.evaluation.references import References
 from dcp_jax.grid.changes import Changes
 from dcp_jax.grid.model import Array
 from dcp_jax.loads import Loads, sample_splits
@@ -21,10 +22,11 @@ from dcp_jax.predictor.inference import candidate
 from dcp_jax.predictor.layout import Layout
 from dcp_jax.proxy import enable_compilation_cache
 from dcp_jax.proxy.tiles import map_tiles, tile_size
-from dcp_jax.training.config import TrainConfig, recipe_for
+from dcp_jax.training.config import Kind, TrainConfig, recipe_for
 from dcp_jax.training.learner import Task
 from dcp_jax.training.survey import ADAM, survey, train_unsaved
 
+# The recipe has no weight decay, so "decay" is "nothing". It stays for commands written for 0.1.
 Part = Literal[
     "nothing", "soap", "basis", "response", "rounding", "floors", "survey", "clipping", "decay"
 ]
@@ -38,7 +40,6 @@ WITHOUT: dict[Part, dict[str, Any]] = {
     "floors": {"kappa_rate": 0.0},
     "survey": {"survey_steps": 0},
     "clipping": {"clip": math.inf},
-    "decay": {"decay": 0.0},
 }
 
 
@@ -54,6 +55,8 @@ class Options:
     steps: int = 3000
     # Validation instances per case.
     instances: int = 100
+    # What changes beside the load, in the training and in the validation instances.
+    vary: tuple[Kind, ...] = ()
 
     def __post_init__(self) -> None:
         if self.instances < 1 or not self.without:
@@ -70,14 +73,14 @@ def main(arguments: Sequence[str]) -> None:
 
 
 def _gaps(case: str, options: Options) -> dict[Part, str]:
-    config, grid = TrainConfig(steps=options.steps), load_case(case, "linear")
+    config, grid = TrainConfig(steps=options.steps, vary=options.vary), load_case(case, "linear")
     splits = sample_splits(grid)
-    loads = first_instances(splits.validation, options.instances)
+    loads = varied(grid, first_instances(splits.validation, options.instances), config.variation, 0)
     cost = References(grid, workers=0).truth(loads).cost
-    task = Task.of(grid, splits.train, recipe_for(grid, config))
+    task = Task.of(grid, splits.train, recipe_for(grid, config), variation=config.variation)
     surveyed, gaps = survey(task, True), {}
     for part in options.without:
-        changed = task._replace(recipe=replace(task.recipe, **WITHOUT[part]))
+        changed = task._replace(recipe=replace(task.recipe, **WITHOUT.get(part, {})))
         layout = surveyed if changed.recipe.survey_steps else surveyed.widest(grid)
         bounds = _trained_bounds(changed, layout, loads, f"{case} without {part}")
         gaps[part] = percent(summarize(bounds, cost).geometric_mean)
@@ -86,8 +89,9 @@ def _gaps(case: str, options: Options) -> dict[Part, str]:
 
 def _trained_bounds(task: Task, layout: Layout, loads: Loads, title: str) -> Array:
     model = train_unsaved(task, layout, title, True)
-    bounds = jax.jit(lambda pd, qd: candidate(task.grid, model, pd, qd, Changes())[1].bound)
-    return map_tiles(bounds, (loads.pd, loads.qd), tile_size(task.grid.n_bus))
+    bounds = jax.jit(lambda *batch: candidate(task.grid, model, *batch)[1].bound)
+    batch = loads.pd, loads.qd, loads.changes or Changes()
+    return map_tiles(bounds, batch, tile_size(task.grid.n_bus))
 
 
 if __name__ == "__main__":

@@ -130,7 +130,7 @@ class Recipe:
     kappa: float = 0.7  # every bus's pivot floor at the start
     kappa_rate: float = 2.0  # the floors' learning rate, relative to the weights'
     input_rate: float = 16.0  # the first layer's
-    decay: float = 0.03  # of the network's weights, per unit of learning rate
+    decay: float = 0.0  # of the weights, per unit of learning rate; for `as_first_released`
     clip: float = 1.0  # an instance's gradient norm, relative to the batch's geometric mean
 
     def full_layout(self, grid: Grid) -> Layout:
@@ -170,7 +170,6 @@ def recipe_for(grid: Grid, config: TrainConfig, own_changes: bool = False) -> Re
             unit=0.01,
             softness=None,
             input_rate=1.0,
-            decay=0.0,
             clip=3.0,
         )
     if config.preset == "anchored":
@@ -198,5 +197,5 @@ def as_first_released(recipe: Recipe, grid: Grid, config: TrainConfig) -> Recipe
     """The recipe that continues a run whose model has format 1."""
     if config.preset != "paper":
         steps = config.steps or _steps(grid, config.preset, per_bus=100)
-        recipe = replace(recipe, steps=steps, batch_size=config.batch_size or 32)
+        recipe = replace(recipe, steps=steps, batch_size=config.batch_size or 32, decay=0.03)
     return replace(recipe, block=recipe.block and 512, clip=3.0, response_rate=0.0)

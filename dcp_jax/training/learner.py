@@ -223,9 +223,9 @@ class Learner:
         rate, softness = schedule
         bounds, gradient, on_response, on_kappa = self._gradients(state, batch, softness)
         change, optimizer = self._optimizer.update(gradient, state.optimizer)
-        # Without decay, the weights wander off in a long training and amplify its noise.
-        weights = state.matrices["weights"]
-        change["weights"] = optax.tree.add_scale(change["weights"], -self.recipe.decay, weights)
+        if decay := self.recipe.decay:
+            weights = state.matrices["weights"]
+            change["weights"] = optax.tree.add_scale(change["weights"], -decay, weights)
         first_layer = change["weights"]["input"]
         first_layer["kernel"] *= self.recipe.input_rate
         kappa_change, kappa_optimizer = self._adam.update(on_kappa, state.kappa_optimizer)

@@ -60,7 +60,7 @@ def survey(task: Task, show: bool) -> Layout:
     full = recipe.full_layout(grid)
     if not recipe.survey_steps:
         return full
-    plain: dict[str, Any] = {"batch_size": recipe.batch_size, "decay": 0.0, "response_rate": 0.0}
+    plain: dict[str, Any] = {"batch_size": recipe.batch_size, "response_rate": 0.0}
     brief = Recipe(recipe.completion, recipe.survey_steps, **ADAM, **plain)
     own = brief.full_layout(grid)
     model = train_unsaved(task._replace(recipe=brief), own, "finding binding limits", show)

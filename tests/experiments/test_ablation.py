@@ -1,15 +1,23 @@
-from typing import get_args
-
 from dcp_jax.training.config import Recipe
 from experiments import ablation
 
 
-def test_a_row_holds_the_gap_of_a_trained_model(case, capsys):
-    ablation.main(["--cases", case, "--without", "nothing", "--steps", "200", "--instances", "3"])
-    _, part, gap, _ = capsys.readouterr().out.splitlines()[-1].split("|")
-    assert part.strip() == "nothing" and 0 < float(gap) < 5
+def gaps(capsys, case, *flags):
+    ablation.main(["--cases", case, "--steps", "200", *flags])
+    rows = [line.split("|") for line in capsys.readouterr().out.splitlines()[4:]]
+    return {part.strip(): float(gap) for _, part, gap, _ in rows}
+
+
+def test_a_row_holds_the_gap_of_a_trained_model_which_has_no_decay(case, capsys):
+    found = gaps(capsys, case, "--without", "nothing", "decay", "--instances", "3")
+    assert 0 < found["nothing"] == found["decay"] < 5
+
+
+def test_varied_instances_are_judged_against_their_own_costs(case, capsys):
+    found = gaps(capsys, case, "--without", "nothing", "--instances", "8", "--vary", "costs")
+    assert 0 < found["nothing"] < 5
 
 
 def test_every_part_changes_the_recipe():
     recipes = {Recipe("cholesky", 100, **change) for change in ablation.WITHOUT.values()}
-    assert len(recipes) == len(get_args(ablation.Part))
+    assert len(recipes) == len(ablation.Options().without)
