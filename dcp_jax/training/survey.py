@@ -64,20 +64,26 @@ def survey(task: Task, show: bool) -> Layout:
     brief = Recipe(recipe.completion, recipe.survey_steps, **ADAM, **plain)
     own = brief.full_layout(grid)
     model = train_unsaved(task._replace(recipe=brief), own, "finding binding limits", show)
-    return chosen_limits(task, model)
+    return chosen_limits(task, model, show)
 
 
-def chosen_limits(task: Task, model: Model) -> Layout:
+def chosen_limits(task: Task, model: Model, show: bool = False) -> Layout:
     """The layout to train, from a rough model that has all of the grid's own limits."""
     grid, full, batch = task.grid, task.recipe.full_layout(task.grid), task.source.sample(_SAMPLE)
     listed = _standing_out(task, model.layout, np.asarray(quick_jit(predict)(model, *batch)))
     if full.completion != "cholesky" or not (full.strengthened or len(full.listed["ratings"])):
         return replace(full, listed=listed)
     # A multiplier on a current is slow to rise from 0, so these are chosen by the flows instead.
-    flows, changing = implied_flows(task, model, batch), bool(batch.changes.given)
+    changing, thorough = bool(batch.changes.given), task.recipe.survey_steps >= Recipe.survey_steps
+    if changing and thorough:
+        # Under changes Adam's model averages the flows, and a branch that binds can look slack.
+        finer = Recipe(full.completion, task.recipe.survey_steps, batch_size=task.recipe.batch_size)
+        few = replace(model.layout, listed=dict(listed))
+        model = train_unsaved(task._replace(recipe=finer), few, "finding loaded branches", show)
+    flows = implied_flows(task, model, batch)
     current = np.quantile(flows.current, _OFTEN_UNDER_CHANGES if changing else _OFTEN, axis=0)
     # A multiplier on a slack current does much harm, so a short survey's two signs must agree.
-    combine = np.union1d if task.recipe.survey_steps >= Recipe.survey_steps else np.intersect1d
+    combine = np.union1d if thorough else np.intersect1d
     loaded = combine(listed["thermal"], _most_loaded(current, grid.smax, changing))
     if changing:
         listed["thermal"] = np.union1d(listed["thermal"], loaded)

@@ -11,9 +11,9 @@ from tests.cases.samples import edited
 pytestmark = pytest.mark.usefixtures("caches")
 
 
-def surveyed(grid):
-    recipe = recipe_for(grid, dcp.TrainConfig(steps=1000))
-    return survey(Task.of(grid, sample_splits(grid, samples=400).train, recipe), False)
+def surveyed(grid, steps=1000, vary=()):
+    config, loads = dcp.TrainConfig(steps=steps, vary=vary), sample_splits(grid, samples=400).train
+    return survey(Task.of(grid, loads, recipe_for(grid, config), 0, config.variation), False)
 
 
 def test_an_angle_limit_that_binds_is_kept_with_its_cuts():
@@ -22,6 +22,18 @@ def test_an_angle_limit_that_binds_is_kept_with_its_cuts():
     listed = surveyed(grid).listed
     assert listed["angles"].tolist() == [grid.n_branch + binding]
     assert listed["cuts"].tolist() == [binding, grid.n_branch + binding]
+
+
+def test_under_changes_the_loaded_branches_are_kept_and_the_slack_ones_get_no_current():
+    grid = dcp.load_case("ieee30")
+    layout = surveyed(grid, 2000, ("limits", "costs"))
+    y = dcp.solve(grid).prediction
+    binding = np.flatnonzero(np.r_[abs(y.nu_p_fr), abs(y.nu_p_to)] > 1)
+    assert len(binding) and set(binding) <= set(layout.listed["currents"])
+    assert len(layout.listed["currents"]) < grid.n_branch / 2
+    np.testing.assert_allclose(
+        abs(layout.flows).ravel()[binding], np.tile(grid.smax, 2)[binding], rtol=0.1
+    )
 
 
 def test_a_grid_with_a_loose_sdp_gets_the_limits_that_lift_its_proxy_above_it(tmp_path):
