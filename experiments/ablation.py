@@ -26,7 +26,6 @@ from dcp_jax.training.config import Kind, TrainConfig, recipe_for
 from dcp_jax.training.learner import Task
 from dcp_jax.training.survey import ADAM, survey, train_unsaved
 
-# The recipe has no weight decay, so "decay" is "nothing". It stays for commands written for 0.1.
 Part = Literal[
     "nothing", "soap", "basis", "response", "rounding", "floors", "survey", "clipping", "decay"
 ]
@@ -40,6 +39,7 @@ WITHOUT: dict[Part, dict[str, Any]] = {
     "floors": {"kappa_rate": 0.0},
     "survey": {"survey_steps": 0},
     "clipping": {"clip": math.inf},
+    "decay": {"decay": 0.0},
 }
 
 
@@ -80,7 +80,7 @@ def _gaps(case: str, options: Options) -> dict[Part, str]:
     task = Task.of(grid, splits.train, recipe_for(grid, config), variation=config.variation)
     surveyed, gaps = survey(task, True), {}
     for part in options.without:
-        changed = task._replace(recipe=replace(task.recipe, **WITHOUT.get(part, {})))
+        changed = task._replace(recipe=replace(task.recipe, **WITHOUT[part]))
         layout = surveyed if changed.recipe.survey_steps else surveyed.widest(grid)
         bounds = _trained_bounds(changed, layout, loads, f"{case} without {part}")
         gaps[part] = percent(summarize(bounds, cost).geometric_mean)

@@ -16,6 +16,7 @@ Kind = Literal["outages", "limits", "costs"]
 
 _WORK = {"default": 6e6, "anchored": 1e7}  # steps x buses
 _LARGE = 5000  # buses
+_DECAY = 0.03  # pays only on a large grid
 _LIMITS = {
     "steps": (1, 10**9),
     "seed": (0, 2**32 - 1),
@@ -130,7 +131,7 @@ class Recipe:
     kappa: float = 0.7  # every bus's pivot floor at the start
     kappa_rate: float = 2.0  # the floors' learning rate, relative to the weights'
     input_rate: float = 16.0  # the first layer's
-    decay: float = 0.0  # of the weights, per unit of learning rate; for `as_first_released`
+    decay: float = 0.0  # of the network's weights, per unit of learning rate
     clip: float = 1.0  # an instance's gradient norm, relative to the batch's geometric mean
 
     def full_layout(self, grid: Grid) -> Layout:
@@ -185,6 +186,8 @@ def recipe_for(grid: Grid, config: TrainConfig, own_changes: bool = False) -> Re
             softness=(3e-3, 3e-5),
             input_rate=32.0,
         )
+    if grid.n_bus >= _LARGE and config.preset != "paper":
+        recipe = replace(recipe, decay=_DECAY)
     names = ("steps", "batch_size", "learning_rate", "width", "depth", "rank")
     chosen = {name: getattr(config, name) for name in names if getattr(config, name) is not None}
     recipe = replace(recipe, strengthened=config.relaxation == "sdp+", **chosen)
@@ -197,5 +200,5 @@ def as_first_released(recipe: Recipe, grid: Grid, config: TrainConfig) -> Recipe
     """The recipe that continues a run whose model has format 1."""
     if config.preset != "paper":
         steps = config.steps or _steps(grid, config.preset, per_bus=100)
-        recipe = replace(recipe, steps=steps, batch_size=config.batch_size or 32, decay=0.03)
+        recipe = replace(recipe, steps=steps, batch_size=config.batch_size or 32, decay=_DECAY)
     return replace(recipe, block=recipe.block and 512, clip=3.0, response_rate=0.0)

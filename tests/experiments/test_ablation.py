@@ -1,3 +1,6 @@
+from dataclasses import replace
+from typing import get_args
+
 from dcp_jax.training.config import Recipe
 from experiments import ablation
 
@@ -8,9 +11,9 @@ def gaps(capsys, case, *flags):
     return {part.strip(): float(gap) for _, part, gap, _ in rows}
 
 
-def test_a_row_holds_the_gap_of_a_trained_model_which_has_no_decay(case, capsys):
-    found = gaps(capsys, case, "--without", "nothing", "decay", "--instances", "3")
-    assert 0 < found["nothing"] == found["decay"] < 5
+def test_a_row_holds_the_gap_of_a_trained_model(case, capsys):
+    found = gaps(capsys, case, "--without", "nothing", "--instances", "3")
+    assert 0 < found["nothing"] < 5
 
 
 def test_varied_instances_are_judged_against_their_own_costs(case, capsys):
@@ -19,5 +22,6 @@ def test_varied_instances_are_judged_against_their_own_costs(case, capsys):
 
 
 def test_every_part_changes_the_recipe():
-    recipes = {Recipe("cholesky", 100, **change) for change in ablation.WITHOUT.values()}
-    assert len(recipes) == len(ablation.Options().without)
+    whole = Recipe("cholesky", 100, decay=0.03)
+    recipes = {replace(whole, **change) for change in ablation.WITHOUT.values()}
+    assert len(recipes) == len(get_args(ablation.Part))

@@ -88,7 +88,7 @@ def test_a_run_of_the_first_release_resumes_with_the_schedule_it_began_with(case
     today = recipe_for(grid, config)
     resumed = as_first_released(today, grid, config)
     assert (resumed.steps, resumed.batch_size) == (steps, 32) and today.steps > steps
-    assert (resumed.decay, today.decay) == (0.03, 0)
+    assert resumed.decay == 0.03 and bool(today.decay) == (case == "pegase9241")
 
 
 @pytest.mark.parametrize(
