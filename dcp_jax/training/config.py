@@ -16,7 +16,7 @@ Kind = Literal["outages", "limits", "costs"]
 
 _WORK = {"default": 6e6, "anchored": 1e7}  # steps x buses
 _LARGE = 5000  # buses
-_DECAY = 0.03  # pays only on a large grid
+_DECAY = 0.03  # pays only on a large grid, and with outages
 _LIMITS = {
     "steps": (1, 10**9),
     "seed": (0, 2**32 - 1),
@@ -186,7 +186,8 @@ def recipe_for(grid: Grid, config: TrainConfig, own_changes: bool = False) -> Re
             softness=(3e-3, 3e-5),
             input_rate=32.0,
         )
-    if grid.n_bus >= _LARGE and config.preset != "paper":
+    outages = own_changes or "outages" in config.vary
+    if config.preset != "paper" and (grid.n_bus >= _LARGE or outages):
         recipe = replace(recipe, decay=_DECAY)
     names = ("steps", "batch_size", "learning_rate", "width", "depth", "rank")
     chosen = {name: getattr(config, name) for name in names if getattr(config, name) is not None}

@@ -75,6 +75,14 @@ def test_defaults_follow_the_grid_and_not_its_name(small_grid):
     assert recipe_for(large, config).steps < recipe_for(small_grid, config).steps
 
 
+def test_a_small_grid_has_weight_decay_only_where_it_may_have_outages(small_grid):
+    def decay(own_changes=False, **settings):
+        return recipe_for(small_grid, dcp.TrainConfig(**settings), own_changes).decay
+
+    assert decay(vary=("outages",)) == decay(own_changes=True) > 0
+    assert decay() == decay(vary=("costs",)) == decay(preset="paper", vary=("outages",)) == 0
+
+
 @pytest.mark.parametrize(
     ("case", "preset", "steps"),
     [
