@@ -82,6 +82,8 @@ def _gaps(case: str, options: Options) -> dict[Part, str]:
     for part in options.without:
         changed = task._replace(recipe=replace(task.recipe, **WITHOUT[part]))
         layout = surveyed if changed.recipe.survey_steps else surveyed.widest(grid)
+        if part == "rounding":  # the survey has it too
+            layout = survey(changed, True)
         bounds = _trained_bounds(changed, layout, loads, f"{case} without {part}")
         gaps[part] = percent(summarize(bounds, cost).geometric_mean)
     return gaps

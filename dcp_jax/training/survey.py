@@ -60,8 +60,7 @@ def survey(task: Task, show: bool) -> Layout:
     full = recipe.full_layout(grid)
     if not recipe.survey_steps:
         return full
-    plain: dict[str, Any] = {"batch_size": recipe.batch_size, "response_rate": 0.0}
-    brief = Recipe(recipe.completion, recipe.survey_steps, **ADAM, **plain)
+    brief = _brief(recipe, **ADAM, response_rate=0.0)
     own = brief.full_layout(grid)
     model = train_unsaved(task._replace(recipe=brief), own, "finding binding limits", show)
     return chosen_limits(task, model, show)
@@ -77,9 +76,9 @@ def chosen_limits(task: Task, model: Model, show: bool = False) -> Layout:
     changing, thorough = bool(batch.changes.given), task.recipe.survey_steps >= Recipe.survey_steps
     if changing and thorough:
         # Under changes Adam's model averages the flows, and a branch that binds can look slack.
-        finer = Recipe(full.completion, task.recipe.survey_steps, batch_size=task.recipe.batch_size)
+        finer = task._replace(recipe=_brief(task.recipe))
         few = replace(model.layout, listed=dict(listed))
-        model = train_unsaved(task._replace(recipe=finer), few, "finding loaded branches", show)
+        model = train_unsaved(finer, few, "finding loaded branches", show)
     flows = implied_flows(task, model, batch)
     current = np.quantile(flows.current, _OFTEN_UNDER_CHANGES if changing else _OFTEN, axis=0)
     # A multiplier on a slack current does much harm, so a short survey's two signs must agree.
@@ -96,6 +95,12 @@ def chosen_limits(task: Task, model: Model, show: bool = False) -> Layout:
         listed["cuts"] = np.append(tight, tight + grid.n_branch)
         full = replace(full, buses=_overdrawn_buses(task, model, batch))
     return replace(full, listed=listed, flows=flows.usual(grid))
+
+
+def _brief(recipe: Recipe, **changed: Any) -> Recipe:
+    """For a training within the survey: the same in every preset."""
+    brief = Recipe(recipe.completion, recipe.survey_steps, batch_size=recipe.batch_size, **changed)
+    return brief if recipe.softness else replace(brief, softness=None)
 
 
 def _standing_out(task: Task, layout: Layout, outputs: Array) -> dict[str, Array]:
