@@ -65,7 +65,7 @@ def test_infeasible_loads_do_no_harm(small_grid, tmp_path):
     grid, config = small_grid, dcp.TrainConfig(steps=600, samples=400, load_range=(0.8, 2.6))
     proxy = dcp.train(grid, config, tmp_path / "run", progress=False).proxy
     # Rounding decides where so short a training ends: mostly above 0.99, rarely near 0.96.
-    assert 0.95 < proxy.bound(grid.pd, grid.qd) / dcp.solve(grid, model="sdp").objective < 1 + 1e-6
+    assert 0.95 < proxy.bound(grid.pd, grid.qd) / dcp.solve(grid).objective < 1 + 1e-6
     assert proxy.bound(2.6 * grid.pd, 2.6 * grid.qd) > dcp.largest_cost(grid)
 
 

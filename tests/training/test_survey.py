@@ -46,7 +46,7 @@ def test_a_grid_with_a_loose_sdp_gets_the_limits_that_lift_its_proxy_above_it(tm
     assert layout.buses.tolist() == [1]  # the only bus without a generator
 
     sdp, ac = 16635.78, 17551.891  # PGLib lists the second
-    plain, refined = (proxy.dual(grid.pd, grid.qd, refine) for refine in (0, 20))
+    plain, refined = (proxy.dual(grid.pd, grid.qd, refine) for refine in (0, 200))
     assert (sdp + ac) / 2 < plain.bound < refined.bound < ac
     for dual in (plain, refined):
         check = dcp.verify_dual(grid, dual, grid.pd, grid.qd)
