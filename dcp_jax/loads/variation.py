@@ -49,8 +49,7 @@ class Variation:
         A share `own_market` of them keeps the grid's own limits and costs.
         """
         drawn = _statuses(grid, _outaged(grid, count, rng)) if "outages" in self.kinds else {}
-        has_market = own_market and self.kinds != ("outages",)
-        own = rng.random((count, 1)) < own_market if has_market else False
+        own = rng.random((count, 1)) < own_market if own_market else False
 
         def factors(ends: tuple[float, float]) -> NDArray[np.float64]:
             return np.where(own, 1.0, rng.uniform(*ends, (count, grid.n_gen)))

@@ -63,7 +63,9 @@ class Source:
         )
 
     def _drawn(self, variation: Variation, count: int, rng: np.random.Generator) -> Changes:
-        return variation.draw(self.grid, count, rng, _OWN_MARKET["outages" in variation.kinds])
+        has_market = variation.kinds != ("outages",)
+        own_market = _OWN_MARKET["outages" in variation.kinds] if has_market else 0.0
+        return variation.draw(self.grid, count, rng, own_market)
 
     def _changed(self, pd: Array, qd: Array, rows: Array, rng: np.random.Generator) -> Batch:
         changes = changes_of(self.loads, rows) or Changes()

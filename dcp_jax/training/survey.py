@@ -60,47 +60,50 @@ def survey(task: Task, show: bool) -> Layout:
     full = recipe.full_layout(grid)
     if not recipe.survey_steps:
         return full
-    brief = _brief(recipe, **ADAM, response_rate=0.0)
-    own = brief.full_layout(grid)
-    model = train_unsaved(task._replace(recipe=brief), own, "finding binding limits", show)
-    return chosen_limits(task, model, show)
-
-
-def chosen_limits(task: Task, model: Model, show: bool = False) -> Layout:
-    """The layout to train, from a rough model that has all of the grid's own limits."""
-    grid, full, batch = task.grid, task.recipe.full_layout(task.grid), task.source.sample(_SAMPLE)
+    rough, batch = _brief(task, **ADAM, response_rate=0.0), task.source.sample(_SAMPLE)
+    model = train_unsaved(rough, rough.recipe.full_layout(grid), "finding binding limits", show)
     listed = _standing_out(task, model.layout, np.asarray(quick_jit(predict)(model, *batch)))
     if full.completion != "cholesky" or not (full.strengthened or len(full.listed["ratings"])):
         return replace(full, listed=listed)
-    # A multiplier on a current is slow to rise from 0, so these are chosen by the flows instead.
-    changing, thorough = bool(batch.changes.given), task.recipe.survey_steps >= Recipe.survey_steps
-    if changing and thorough:
+    if batch.changes.given and _is_thorough(recipe):
         # Under changes Adam's model averages the flows, and a branch that binds can look slack.
-        finer = task._replace(recipe=_brief(task.recipe))
-        few = replace(model.layout, listed=dict(listed))
-        model = train_unsaved(finer, few, "finding loaded branches", show)
+        few = replace(model.layout, listed=listed)
+        model = train_unsaved(_brief(task), few, "finding loaded branches", show)
+    return _with_currents(task, replace(full, listed=listed), model, batch)
+
+
+def _brief(task: Task, **changed: Any) -> Task:
+    """For a training within the survey: the same in every preset."""
+    own = task.recipe
+    brief = Recipe(own.completion, own.survey_steps, batch_size=own.batch_size, **changed)
+    return task._replace(recipe=brief if own.softness else replace(brief, softness=None))
+
+
+def _is_thorough(recipe: Recipe) -> bool:
+    return recipe.survey_steps >= Recipe.survey_steps
+
+
+def _with_currents(task: Task, layout: Layout, model: Model, batch: Batch) -> Layout:
+    """A multiplier on a current is slow to rise from 0, so these are chosen by a model's flows."""
+    grid, listed, changing = task.grid, dict(layout.listed), bool(batch.changes.given)
     flows = implied_flows(task, model, batch)
     current = np.quantile(flows.current, _OFTEN_UNDER_CHANGES if changing else _OFTEN, axis=0)
     # A multiplier on a slack current does much harm, so a short survey's two signs must agree.
-    combine = np.union1d if thorough else np.intersect1d
+    combine = np.union1d if _is_thorough(task.recipe) else np.intersect1d
     loaded = combine(listed["thermal"], _most_loaded(current, grid.smax, changing))
     if changing:
         listed["thermal"] = np.union1d(listed["thermal"], loaded)
     near_rating = _most_loaded(current, grid.current_limits, changing)
     listed["ratings"] = np.union1d(listed["ratings"], near_rating)
-    if full.strengthened:
-        listed["currents"] = np.intersect1d(loaded, full.listed["currents"])
+    if layout.strengthened:
+        listed["currents"] = np.intersect1d(
+            loaded, task.recipe.full_layout(grid).listed["currents"]
+        )
         # A lifted cut matters only where the branch's angle is tight.
         tight = np.unique(listed["angles"] % grid.n_branch)
         listed["cuts"] = np.append(tight, tight + grid.n_branch)
-        full = replace(full, buses=_overdrawn_buses(task, model, batch))
-    return replace(full, listed=listed, flows=flows.usual(grid))
-
-
-def _brief(recipe: Recipe, **changed: Any) -> Recipe:
-    """For a training within the survey: the same in every preset."""
-    brief = Recipe(recipe.completion, recipe.survey_steps, batch_size=recipe.batch_size, **changed)
-    return brief if recipe.softness else replace(brief, softness=None)
+        layout = replace(layout, buses=_overdrawn_buses(task, model, batch))
+    return replace(layout, listed=listed, flows=flows.usual(grid))
 
 
 def _standing_out(task: Task, layout: Layout, outputs: Array) -> dict[str, Array]:
