@@ -45,7 +45,10 @@ WITHOUT: dict[Part, dict[str, Any]] = {
 
 @dataclass(frozen=True)
 class Options:
-    """Print the gap on validation loads, with linear costs, as a Markdown table."""
+    """Print the gap on validation loads, with linear costs, as a Markdown table.
+
+    A dash marks a part that the case's recipe does not have.
+    """
 
     # Names or paths of cases.
     cases: tuple[str, ...] = ("ieee118", "ieee300")
@@ -81,9 +84,10 @@ def _gaps(case: str, options: Options) -> dict[Part, str]:
     surveyed, gaps = survey(task, True), {}
     for part in options.without:
         changed = task._replace(recipe=replace(task.recipe, **WITHOUT[part]))
+        if WITHOUT[part] and changed.recipe == task.recipe:
+            gaps[part] = "-"
+            continue
         layout = surveyed if changed.recipe.survey_steps else surveyed.widest(grid)
-        if part == "rounding":  # the survey has it too
-            layout = survey(changed, True)
         bounds = _trained_bounds(changed, layout, loads, f"{case} without {part}")
         gaps[part] = percent(summarize(bounds, cost).geometric_mean)
     return gaps

@@ -76,7 +76,7 @@ def _brief(task: Task, **changed: Any) -> Task:
     """For a training within the survey: the same in every preset."""
     own = task.recipe
     brief = Recipe(own.completion, own.survey_steps, batch_size=own.batch_size, **changed)
-    return task._replace(recipe=brief if own.softness else replace(brief, softness=None))
+    return task._replace(recipe=brief)
 
 
 def _is_thorough(recipe: Recipe) -> bool:
@@ -96,9 +96,7 @@ def _with_currents(task: Task, layout: Layout, model: Model, batch: Batch) -> La
     near_rating = _most_loaded(current, grid.current_limits, changing)
     listed["ratings"] = np.union1d(listed["ratings"], near_rating)
     if layout.strengthened:
-        listed["currents"] = np.intersect1d(
-            loaded, task.recipe.full_layout(grid).listed["currents"]
-        )
+        listed["currents"] = np.intersect1d(loaded, layout.widest(grid).listed["currents"])
         # A lifted cut matters only where the branch's angle is tight.
         tight = np.unique(listed["angles"] % grid.n_branch)
         listed["cuts"] = np.append(tight, tight + grid.n_branch)

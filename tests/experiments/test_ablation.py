@@ -8,17 +8,18 @@ from experiments import ablation
 def gaps(capsys, case, *flags):
     ablation.main(["--cases", case, "--steps", "200", *flags])
     rows = [line.split("|") for line in capsys.readouterr().out.splitlines()[4:]]
-    return {part.strip(): float(gap) for _, part, gap, _ in rows}
+    return {part.strip(): gap.strip() for _, part, gap, _ in rows}
 
 
 def test_a_row_holds_the_gap_of_a_trained_model(case, capsys):
-    found = gaps(capsys, case, "--without", "nothing", "--instances", "3")
-    assert 0 < found["nothing"] < 5
+    found = gaps(capsys, case, "--without", "nothing", "decay", "--instances", "3")
+    assert 0 < float(found["nothing"]) < 5
+    assert found["decay"] == "-"  # a small grid has none
 
 
 def test_varied_instances_are_judged_against_their_own_costs(case, capsys):
     found = gaps(capsys, case, "--without", "nothing", "--instances", "8", "--vary", "costs")
-    assert 0 < found["nothing"] < 5
+    assert 0 < float(found["nothing"]) < 5
 
 
 def test_every_part_changes_the_recipe():
