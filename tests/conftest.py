@@ -1,3 +1,5 @@
+import os
+
 import jax
 import pytest
 
@@ -6,6 +8,9 @@ from tests.cases.samples import small
 from tests.private_caches import private_caches
 
 jax.config.update("jax_enable_x64", True)
+# XLA's older emitters compile the tests' many small programs sooner. Later versions lack the flag.
+if jax.__version_info__ < (0, 11):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -17,6 +17,8 @@ _TO_RUN: dict[str, Any] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    # XLA's default, which must also hold where XLA_FLAGS turns it off, as the tests do.
+    "xla_cpu_use_fusion_emitters": True,
 }
 _TO_COMPILE: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
