@@ -1,7 +1,8 @@
 """Outages, new generator limits and new costs, as changes that keep a grid's shapes."""
 
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -31,6 +32,35 @@ class Changes:
         """The instances `rows` of a batch. A field with no batch axis holds for all of them."""
         return Changes(**{k: x[rows] if x.ndim == 2 else x for k, x in self.given.items()})
 
+    def require_only(self, handled: Collection[str], by: str) -> None:
+        """Refuse any other field. To drop one would be to answer for another problem."""
+        if unknown := sorted(self.given.keys() - handled):
+            raise DcpError(f"{by} cannot apply a change of {unknown[0]}")
+
+
+class ChangeField(NamedTuple):
+    """What one field of `Changes` holds."""
+
+    part: str  # "branch" or "generator": what each of its values belongs to
+    kind: str  # a "status", a "limit" in per unit, or a "factor"
+    usual: Callable[[Grid], Array]  # the values that change nothing
+
+
+# Checks, readers and writers follow this table. Code that gives a field its meaning lists the ones
+# that it handles, and calls `require_only`.
+CHANGE_FIELDS = {
+    "branch_status": ChangeField("branch", "status", lambda grid: np.ones(grid.n_branch, bool)),
+    "gen_status": ChangeField("generator", "status", lambda grid: np.ones(grid.n_gen, bool)),
+    "pmin": ChangeField("generator", "limit", lambda grid: grid.gen.pmin),
+    "pmax": ChangeField("generator", "limit", lambda grid: grid.gen.pmax),
+    "cost_factor": ChangeField("generator", "factor", lambda grid: np.ones(grid.n_gen)),
+}
+
+
+def unchanged(grid: Grid) -> dict[str, Array]:
+    """For each field of `Changes`, the values that change nothing."""
+    return {name: field.usual(grid) for name, field in CHANGE_FIELDS.items()}
+
 
 def apply_changes(grid: Grid, changes: Changes | None) -> Grid:
     """The grid of one changed instance, with the same shapes. Pure and traceable.
@@ -43,6 +73,9 @@ def apply_changes(grid: Grid, changes: Changes | None) -> Grid:
 
 def changed_grid(grid: Grid, changes: Changes) -> Grid:
     """`apply_changes` without its checks. All arrays may share a trailing batch axis."""
+    changes.require_only(
+        ("branch_status", "gen_status", "pmin", "pmax", "cost_factor"), "apply_changes"
+    )
     xp = array_module(grid, changes)
     if changes.branch_status is not None:
         absent = {"smax": np.inf, "imax": np.inf, "angmin": -np.inf, "angmax": np.inf}
@@ -88,6 +121,7 @@ def check_changes(
         return Changes()
     if not isinstance(changes, Changes):
         raise DcpError(f"{source} must be a dcp_jax.Changes, not {type(changes).__name__}")
+    changes.require_only(CHANGE_FIELDS, source)
     given = changes.given.items()
     checked = Changes(**{name: _checked(grid, name, x, batch, source) for name, x in given})
     low = grid.gen.pmin if checked.pmin is None else checked.pmin
@@ -110,29 +144,28 @@ def _checked(grid: Grid, name: str, given: Any, batch: int | None, source: str) 
         values = given if _traced(given) else np.asarray(given)
     except (TypeError, ValueError) as error:
         raise DcpError(f"{source}: {name} is not an array of numbers: {error}") from error
-    size, each = (grid.n_branch, "branch") if name == "branch_status" else (grid.n_gen, "generator")
+    each, kind, usual = CHANGE_FIELDS[name]
+    size = len(usual(grid))
     shapes = [(size,)] if batch is None else [(size,), (batch, size)]
     if values.shape not in shapes or values.dtype.kind not in "bfiu":
         raise DcpError(
             f"{source}: {name} must hold a real number for each {each} in service, shape "
             f"{' or '.join(map(str, shapes))}; got {values.dtype} of shape {values.shape}"
         )
-    is_status = name.endswith("_status")
     if not (_traced(values) or values.dtype == bool):
-        if is_status:
+        if kind == "status":
             bad, wanted = (values != 0) & (values != 1), "0 or 1"
-        elif name == "cost_factor":
+        elif kind == "factor":
             bad, wanted = ~np.isfinite(values) | (values < 0), "finite and at least 0"
         else:
             bad, wanted = np.isnan(values), "a number"
         if bad.any():
             place = _place(grid, name, bad)
             raise DcpError(f"{source}: {name} must be {wanted}, not {values[bad][0]} {place}")
-    return values.astype(bool if is_status else float, copy=False)
+    return values.astype(bool if kind == "status" else float, copy=False)
 
 
 def _place(grid: Grid, name: str, bad: Array) -> str:
     *row, column = np.argwhere(bad)[0]
-    on_branch = name == "branch_status"
-    part = f"branch {grid.branch_ids[column]}" if on_branch else f"generator {grid.gen_ids[column]}"
-    return f"at {part}" + "".join(f" in instance {k + 1}" for k in row)
+    part = CHANGE_FIELDS[name].part
+    return f"at {part} {grid.ids(part)[column]}" + "".join(f" in instance {k + 1}" for k in row)

@@ -121,13 +121,7 @@ def _arrays(grid: Grid, may_be_batch: bool) -> dict[str, Array]:
 
 def _part(grid: Grid, path: str, row: int) -> str:
     kind, _ = rows_of(grid, path)
-    ids = {
-        "bus": grid.bus_ids,
-        "branch": grid.branch_ids,
-        "generator": grid.gen_ids,
-        "DC line": grid.dcline_ids,
-    }
-    return f"{kind} {ids[kind][row]}"
+    return f"{kind} {grid.ids(kind)[row]}"
 
 
 def _require_static(grid: Grid) -> None:

@@ -138,6 +138,10 @@ class Grid:
     def dcline_ids(self) -> Array:
         return self._numbers(self.origin.dcline_rows, self.n_dcline)
 
+    def ids(self, part: str) -> Array:
+        """The case file's numbers of every "bus", "branch", "generator" or "DC line"."""
+        return getattr(self, {"generator": "gen", "DC line": "dcline"}.get(part, part) + "_ids")
+
     @property
     def current_limits(self) -> Array:
         """(branches,) `imax`, or inf everywhere if the grid has none."""

@@ -7,20 +7,10 @@ import numpy as np
 
 from dcp_jax.errors import DcpError
 from dcp_jax.grid import Changes, Grid, check_changes
+from dcp_jax.grid.changes import unchanged
 from dcp_jax.loads.checks import array_limit
 from dcp_jax.loads.names import Quantity
 from dcp_jax.loads.sets import Floats
-
-
-def unchanged(grid: Grid) -> dict[str, np.ndarray]:
-    """For each field of `Changes`, the value that changes nothing."""
-    return {
-        "branch_status": np.ones(grid.n_branch, bool),
-        "gen_status": np.ones(grid.n_gen, bool),
-        "pmin": np.asarray(grid.gen.pmin),
-        "pmax": np.asarray(grid.gen.pmax),
-        "cost_factor": np.ones(grid.n_gen),
-    }
 
 
 def stored_changes(path: Path, grid: Grid, changes: Changes, count: int) -> Changes | None:

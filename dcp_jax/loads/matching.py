@@ -12,7 +12,8 @@ import numpy as np
 from dcp_jax.datasets import Instances
 from dcp_jax.errors import DcpError
 from dcp_jax.grid import Changes, Grid
-from dcp_jax.loads.changes import stored_changes, unchanged
+from dcp_jax.grid.changes import unchanged
+from dcp_jax.loads.changes import stored_changes
 from dcp_jax.loads.checks import check_loads, check_size, warn
 from dcp_jax.loads.sets import Floats, Loads, Solutions
 
