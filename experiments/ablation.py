@@ -21,10 +21,11 @@ from dcp_jax.loads import Loads, sample_splits
 from dcp_jax.predictor.inference import candidate
 from dcp_jax.predictor.layout import Layout
 from dcp_jax.proxy import enable_compilation_cache
-from dcp_jax.proxy.tiles import map_tiles, tile_size
+from dcp_jax.proxy.tiles import tile_size
 from dcp_jax.training.config import Kind, TrainConfig, recipe_for
 from dcp_jax.training.learner import Task
 from dcp_jax.training.survey import ADAM, survey, train_unsaved
+from dcp_jax.xla.tiling import map_tiles
 
 Part = Literal[
     "nothing", "soap", "basis", "response", "rounding", "floors", "survey", "clipping", "decay"

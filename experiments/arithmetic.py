@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 
-from dcp_jax.completion.factorization import find_pattern
+from dcp_jax.completion.factorization import find_fill
 from dcp_jax.grid.model import Grid
 from dcp_jax.limits.bus_currents import stars_at
 from dcp_jax.predictor.model import Model
@@ -17,7 +17,7 @@ def operations(grid: Grid, model: Model) -> dict[str, int]:
 
     Roots, divisions, comparisons, activations and the few listed limits are not counted.
     """
-    pattern = find_pattern(stars_at(grid.topology, model.layout.buses).links)
+    pattern = find_fill(stars_at(grid.topology, model.layout.buses).links)
     entries = sum(map(len, pattern.columns))
     # An update is a complex multiply-add of 8 operations. On the diagonal it takes 4, but each
     # entry below a pivot also takes 4 for its column's norm and 2 to be scaled.

@@ -13,8 +13,9 @@ from dcp_jax.cli.formats import markdown_table, percent
 from dcp_jax.cli.program import exit_code, parse
 from dcp_jax.errors import DcpError
 from dcp_jax.evaluation.instances import first_instances, varied
-from dcp_jax.evaluation.metrics import gap, summarize
+from dcp_jax.evaluation.metrics import summarize
 from dcp_jax.evaluation.references import References
+from dcp_jax.gaps import gap
 from dcp_jax.grid.model import Array
 from dcp_jax.grid.storage import grid_digest
 from dcp_jax.loads import Loads, Variation

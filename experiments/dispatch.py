@@ -16,11 +16,11 @@ from tyro.conf import Positional, arg
 from dcp_jax.cli.formats import markdown_table, percent
 from dcp_jax.cli.program import exit_code, parse
 from dcp_jax.dispatch import DispatchResult, solved_case, summarize_dispatch
-from dcp_jax.dispatch.result import POINT
 from dcp_jax.errors import require_range
 from dcp_jax.evaluation.instances import first_instances, varied
 from dcp_jax.grid import Changes, apply_changes
 from dcp_jax.loads import Loads, Variation
+from dcp_jax.primal import POINT
 from dcp_jax.proxy import Proxy, enable_compilation_cache, load_proxy
 from dcp_jax.runs import Run
 from dcp_jax.solvers import Primal, Solution, make_solver

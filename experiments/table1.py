@@ -14,7 +14,6 @@ from dcp_jax.cli.program import Costs, exit_code, folder_name, parse, warn
 from dcp_jax.errors import DcpError
 from dcp_jax.evaluation.metrics import GAP_FLOOR, GapSummary, gap_closed, summarize
 from dcp_jax.evaluation.references import Baseline, References, Truth, first_instances
-from dcp_jax.evaluation.trials import Trial, run_trials, stored_training
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.grid.storage import grid_digest
 from dcp_jax.io.parallel import Failure
@@ -22,6 +21,7 @@ from dcp_jax.loads import Loads, sample_splits
 from dcp_jax.proxy import enable_compilation_cache, load_proxy
 from dcp_jax.runs import Run
 from dcp_jax.training import TrainConfig
+from dcp_jax.training.trials import Trial, run_trials, stored_training
 
 Variant = Literal["soc", "paper", "default", "anchored", "default+", "anchored+"]
 

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from dcp_jax.completion import complete_dual
-from dcp_jax.completion.factorization import find_pattern
+from dcp_jax.completion.factorization import find_fill
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.loads import Variation
 from dcp_jax.predictor.layout import Layout
@@ -91,7 +91,7 @@ def time_run(path: Path, varied: Path | None, effort: Effort) -> Timings:
             clock.take_turns(effort.repeat_for / (rounds * _TURNS))
     return Timings(
         buses=grid.n_bus,
-        updates=find_pattern(grid.topology).updates,
+        updates=find_fill(grid.topology).updates,
         warm={name: float(np.median(seconds)) for name, seconds in clock.warm.items()},
         compiling=clock.compiling,
         tracing=clock.tracing,

@@ -111,3 +111,8 @@ def test_an_unreachable_scheduler_is_named():
         address = f"tcp://127.0.0.1:{ours.getsockname()[1]}"
         with pytest.raises(DcpError, match=f"{address}: cannot reach"):
             list(run_tasks(abs, [1], scheduler=address))
+
+
+def test_workers_leave_a_gpu_alone(monkeypatch):
+    monkeypatch.setenv("JAX_PLATFORMS", "cuda")
+    assert list(run_tasks(os.getenv, ["JAX_PLATFORMS"], workers=1)) == [(0, "cpu")]

@@ -9,8 +9,8 @@ import numpy as np
 from dcp_jax.cli.formats import print_table
 from dcp_jax.cli.program import LoadsArgument, RunArgument, parse, warn
 from dcp_jax.errors import require_range
-from dcp_jax.evaluation.metrics import TOLERANCE, exceeds, excess, gap
 from dcp_jax.evaluation.proofs import EXPLAINED, reasons, verdicts
+from dcp_jax.gaps import TOLERANCE, exceeds, excess, proven_gap
 from dcp_jax.grid.model import Array
 from dcp_jax.loads import LoadFormat, read_loads
 from dcp_jax.proxy import enable_compilation_cache, load_proxy
@@ -64,9 +64,9 @@ def main(arguments: Sequence[str]) -> None:
     columns: dict[str, Any] = {"id": loads.ids, "bound": bound}
     if loads.cost is not None:
         contradicted = exceeds(bound, loads.cost, options.tolerance)
-        certified = np.maximum(gap(bound, loads.cost), 0.0)
+        certified = proven_gap(bound, loads.cost, options.tolerance)
         columns["cost"] = loads.cost
-        columns["gap_percent"] = np.where(contradicted | infeasible, np.nan, certified)
+        columns["gap_percent"] = np.where(infeasible, np.nan, certified)
     columns["in_training_range"] = in_range
     columns["verdict"] = verdicts(bound, infeasible, contradicted)
     if loads.cost is not None:

@@ -7,11 +7,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 from tyro.conf import Positional, arg
 
 from dcp_jax.cli.dispatch import Shared, check_outputs, save
 from dcp_jax.cli.formats import print_table
-from dcp_jax.cli.program import RunArgument, parse
+from dcp_jax.cli.program import RunArgument, parse, warn
 from dcp_jax.dispatch import certify
 from dcp_jax.dispatch.files import read_dispatches
 from dcp_jax.errors import require_range
@@ -46,8 +47,9 @@ class Options:
     out: Path | None = None
     # The violation that is allowed, per unit.
     tolerance: float = TOLERANCE
-    # The file's numbers were rounded to this many significant digits, which excuses what that can
-    # cause. None: float32's precision where that is stored, 9 for MATPOWER's text, else exact.
+    # The file's numbers were rounded to this many significant digits, and a row is feasible if a
+    # point within that rounding is. None: float32's precision where that is stored, 9 for
+    # MATPOWER's text, else exact.
     digits: int | None = None
     # Print a JSON list of objects, not CSV.
     json: bool = False
@@ -80,5 +82,10 @@ def main(arguments: Sequence[str]) -> None:
     finally:
         print_table(columns, options.json)
     tally = ", ".join(f"{n} {verdict}" for verdict, n in Counter(found.verdict.tolist()).items())
-    excused = f", plus what a relative rounding error of {rounding:.0e} can cause" * bool(rounding)
+    excused = f", for a point within a relative rounding error of {rounding:.0e}" * bool(rounding)
     print(f"{tally}; the tolerance is {options.tolerance:g} per unit{excused}", file=sys.stderr)
+    if (cheap := found.feasible & np.isnan(found.gap_percent)).any():
+        warn(
+            f"{cheap.sum()} feasible rows (first: {loads.ids[cheap.argmax()]!r}) get no gap: the "
+            "rounding or the tolerance leaves their cost below the bound"
+        )

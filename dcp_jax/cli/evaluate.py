@@ -15,7 +15,7 @@ from dcp_jax.errors import DcpError
 from dcp_jax.evaluation import EvalConfig, Evaluation, evaluate
 from dcp_jax.evaluation.metrics import GAP_FLOOR, largest_excess
 from dcp_jax.grid import Changes
-from dcp_jax.proxy import enable_compilation_cache
+from dcp_jax.xla.cache import enable_compilation_cache
 
 REPORT_FORMAT = 1
 

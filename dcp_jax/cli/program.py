@@ -17,6 +17,8 @@ from dcp_jax.cases import Costs as Costs
 from dcp_jax.errors import DcpError
 from dcp_jax.io.files import free_path, os_errors
 
+_NO_MEMORY = re.compile("RESOURCE_EXHAUSTED|[Oo]ut of memory|bad_alloc|can't start new thread")
+
 Options = TypeVar("Options")
 CaseArgument: TypeAlias = Annotated[Positional[str], arg(metavar="CASE")]
 RunArgument: TypeAlias = Annotated[Positional[Path], arg(metavar="RUN")]
@@ -74,6 +76,11 @@ def exit_code(program: Callable[[], None]) -> int:
         sys.stdout.flush()
     except DcpError as error:
         print(f"error: {error}", file=sys.stderr)
+        return 1
+    except (MemoryError, RuntimeError) as error:  # XLA and casadi have their own words for it
+        if isinstance(error, RuntimeError) and not _NO_MEMORY.search(str(error)):
+            raise
+        print("error: out of memory; try fewer instances or workers at once", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)

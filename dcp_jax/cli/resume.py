@@ -9,12 +9,12 @@ from typing import get_args
 from dcp_jax.cases import load_case, read_case
 from dcp_jax.cli.program import Costs, warn
 from dcp_jax.errors import DcpError
-from dcp_jax.evaluation.trials import StoredTraining, stored_config, stored_training
 from dcp_jax.grid import Grid
 from dcp_jax.grid.storage import grid_differences, grid_digest
 from dcp_jax.loads import Splits
 from dcp_jax.runs.manifest import MANIFEST, Manifest, read_manifest
 from dcp_jax.training import TrainConfig
+from dcp_jax.training.trials import StoredTraining, stored_config, stored_training
 
 # Since run format 1, the case readers have come to fill these parts of a grid differently.
 _READ_DIFFERENTLY = ("imax", "smax", "gen.capability", "dcline", "topology.dc_")

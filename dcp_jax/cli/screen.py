@@ -13,13 +13,13 @@ from dcp_jax.cli.formats import print_tables
 from dcp_jax.cli.program import RunArgument, new_folder, parse, warn
 from dcp_jax.errors import require_range
 from dcp_jax.evaluation.proofs import EXPLAINED, reasons, verdicts
-from dcp_jax.evaluation.screening import Screening, Tally, in_service, screen, with_outages
 from dcp_jax.grid import Grid, check_changes
 from dcp_jax.grid.model import Array
 from dcp_jax.io.progress import progress_bar
 from dcp_jax.loads import LoadFormat, Loads, read_loads
 from dcp_jax.proxy import Proxy, enable_compilation_cache, load_proxy
 from dcp_jax.proxy.proxy import MAX_REFINE
+from dcp_jax.studies.screening import Screening, Tally, in_service, screen, with_outages
 
 _PROVES = (
     'A bound is on the cost after re-dispatch, and "infeasible" is a proof. "bounded" does not say '
@@ -147,5 +147,7 @@ def _summarize(grid: Grid, tally: Tally) -> None:
             f"{tally.unusual:,} of {outages:,} outages lie outside the training range; their "
             "bounds are valid but may be weak: try --refine, or train with --vary outages"
         )
+    if grid.origin.merged:
+        warn("outages of zero-impedance ties are not screened: their buses are merged")
     if grid.n_dcline:
         warn("outages of DC lines are not screened")

@@ -9,9 +9,9 @@ from dcp_jax.cli.formats import json_text
 from dcp_jax.cli.program import CaseArgument, Costs, parse
 from dcp_jax.errors import DcpError
 from dcp_jax.infeasibility import explain
-from dcp_jax.proxy import enable_compilation_cache
 from dcp_jax.solvers import Backend, Model, solve
 from dcp_jax.solvers.arguments import Settings
+from dcp_jax.xla.cache import enable_compilation_cache
 
 _LOCAL_VERDICT = (
     "Ipopt found no feasible point from its starts, and no proof was found that there is none; "

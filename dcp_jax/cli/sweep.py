@@ -19,15 +19,15 @@ from dcp_jax.cli.formats import Rows, csv_text, markdown_table, percent, write_t
 from dcp_jax.cli.program import Costs, parse, warn
 from dcp_jax.cli.sweep_plan import Plan, make_plan, parse_grid
 from dcp_jax.errors import DcpError, require_range
-from dcp_jax.evaluation.metrics import gap
 from dcp_jax.evaluation.plots import save_figure
-from dcp_jax.evaluation.trials import Trial, run_trials
+from dcp_jax.gaps import gap
 from dcp_jax.grid import Grid
 from dcp_jax.grid.storage import grid_digest
 from dcp_jax.io.parallel import Failure
 from dcp_jax.runs import Run
 from dcp_jax.training import TrainConfig
 from dcp_jax.training.loop import kept_checkpoint
+from dcp_jax.training.trials import Trial, run_trials
 
 _PLOTTED = 30  # the best trials of each ranking
 # These change the validation loads, so bounds compare only where they agree.

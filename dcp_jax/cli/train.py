@@ -14,8 +14,9 @@ from dcp_jax.cli.resume import Resumed
 from dcp_jax.errors import DcpError, require_range
 from dcp_jax.evaluation.checks import unverified_bounds
 from dcp_jax.evaluation.instances import first_instances, has_costs, varied
-from dcp_jax.evaluation.metrics import TOLERANCE, largest_excess, summarize
+from dcp_jax.evaluation.metrics import largest_excess, summarize
 from dcp_jax.evaluation.references import References
+from dcp_jax.gaps import TOLERANCE
 from dcp_jax.grid import Grid
 from dcp_jax.loads import LoadFormat, Loads, LoadSet, Splits, brings_loads, read_splits
 from dcp_jax.proxy import Proxy, enable_compilation_cache

@@ -17,6 +17,7 @@ from dcp_jax.xla.staging import array_module
 # A corner smaller than this share of the lines' size is ignored. Lines that coincide but for
 # rounding would otherwise get huge multipliers.
 _SLIVER = 1e-7
+_FAR = 1e3  # per unit; an output beyond it does not count towards that size
 
 
 class OwnPrices(NamedTuple):
@@ -41,6 +42,7 @@ class _Polygon(NamedTuple):
     has_low: Array
     has_high: Array
     size: Array  # per unit, positive: how large the lines' own values get
+    whole_size: Array  # the same, out to a far limit
 
 
 def own_prices(gen: Generators, lam_p: Array, lam_q: Array, softness: Array | None) -> OwnPrices:
@@ -57,8 +59,18 @@ def own_prices(gen: Generators, lam_p: Array, lam_q: Array, softness: Array | No
         mu_min,
         mu_max,
         mu_min * lines.low - mu_max * lines.high,
-        (mu_min + mu_max) * (shape.size + abs(shape.qmin) + abs(shape.qmax)),
+        (mu_min + mu_max) * (shape.whole_size + abs(shape.qmin) + abs(shape.qmax)),
     )
+
+
+def unlimited_outputs(gen: Generators) -> list[Array]:
+    """Where nothing near stops a unit's output from falling, and from rising."""
+    xp = array_module(gen)
+    unlimited = [xp.isinf(gen.pmin), xp.isinf(gen.pmax)]
+    if gen.capability is None:
+        return unlimited
+    shape = _polygon(gen, gen.capability)
+    return [x | (k * _end(shape, k).p > _FAR) for k, x in zip((-1, 1), unlimited, strict=True)]
 
 
 def _polygon(gen: Generators, lines: Capability) -> _Polygon:
@@ -70,10 +82,12 @@ def _polygon(gen: Generators, lines: Capability) -> _Polygon:
     pmin, pmax, qmin, qmax = (xp.where(has_low | has_high, x, 0.0) for x in box)
     low, low_slope = (xp.where(has_low, x, 0.0) for x in (lines.low, lines.low_slope))
     high, high_slope = (xp.where(has_high, x, 0.0) for x in (lines.high, lines.high_slope))
-    size = abs(low) + abs(high) + (abs(low_slope) + abs(high_slope)) * xp.maximum(-pmin, pmax)
+    offsets, slopes = abs(low) + abs(high), abs(low_slope) + abs(high_slope)
+    size, whole = (offsets + slopes * xp.maximum(-pmin, pmax).clip(max=x) for x in (_FAR, np.inf))
     low, high = xp.where(has_low, low, qmin), xp.where(has_high, high, qmax)
     lines = Capability(low, low_slope, high, high_slope)
-    return _Polygon(pmin, pmax, qmin, qmax, lines, has_low, has_high, xp.where(size > 0, size, 1.0))
+    size = xp.where(size > 0, size, 1.0)
+    return _Polygon(pmin, pmax, qmin, qmax, lines, has_low, has_high, size, whole)
 
 
 def _multipliers(

@@ -6,6 +6,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 import numpy as np
 
+from dcp_jax.completion.capability import unlimited_outputs
 from dcp_jax.duals import DualPrediction
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.limits import Multipliers, bus_currents, with_multipliers
@@ -27,8 +28,9 @@ def price_limits(grid: Grid) -> tuple[Array, Array]:
     """Per bus, the lam_p beyond which a generator without a limit would earn without limit."""
     xp, gen, linear = array_module(grid.gen), grid.gen, grid.gen.cost.c2 == 0
     last_slope = gen.cost.c1 + gen.cost.kink.sum(axis=1)
-    low = xp.where(linear & xp.isinf(gen.pmin), gen.cost.c1, -jnp.inf)
-    high = xp.where(linear & xp.isinf(gen.pmax), last_slope, jnp.inf)
+    falls, rises = unlimited_outputs(gen)
+    low = xp.where(linear & falls, gen.cost.c1, -jnp.inf)
+    high = xp.where(linear & rises, last_slope, jnp.inf)
     return _allowed(grid, grid.topology.gen_bus, low, high)
 
 

@@ -11,13 +11,15 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from dcp_jax.completion.factorization import Factor, PivotRule, factorize, find_pattern
+from dcp_jax.completion.factorization import Factor, PivotRule, factorize, find_fill
 from dcp_jax.grid.model import Array
 from dcp_jax.grid.topology import Topology
 from dcp_jax.operators import Hermitian
 from dcp_jax.xla.indexing import add_rows, sum_rows
 
-_FLOORS = (0.2, 0.7, 0.003)  # shifts are tried with the last
+# The third floor is for a matrix that is semidefinite already, whose columns can dwarf their pivots
+# beside a stiff branch. Shifts are tried with the last.
+_FLOORS = (0.2, 0.7, 1e-9, 0.003)
 _BISECTIONS = 8
 _OCTAVES = 32.0  # shifts run from the diagonally dominant one down to 2^-32 of it
 _TRIALS = len(_FLOORS) + _BISECTIONS
@@ -53,7 +55,7 @@ def best_factor(
     topology: Topology, matrix: Hermitian, mu: Array, low: Array, high: Array, scale: Array
 ) -> tuple[Factor, Choice]:
     """Minimize sum(max(low mu, high mu)) over the trials; `scale` is the load's value in $/h."""
-    pattern = find_pattern(topology)
+    fill = find_fill(topology)
 
     def factor_of(choice: Choice) -> Factor:
         return factorize(topology, matrix, mu + choice.shift, PivotRule(choice.kappa[None]))
@@ -77,8 +79,8 @@ def best_factor(
 
         price = sum_rows(jnp.maximum(low * factor.mu, high * factor.mu))
         raised = jnp.maximum(factor.mu - mu - choice.shift, 0)
-        at_pivots = sum_rows(jnp.where(pattern.is_root, 0, raised))
-        at_roots = raised[pattern.roots].sum(axis=0)
+        at_pivots = sum_rows(jnp.where(fill.is_root, 0, raised))
+        at_roots = raised[fill.roots].sum(axis=0)
         slight = (at_pivots <= _PIVOT_TOLERANCE * scale) & (at_roots <= _ROOT_TOLERANCE * scale)
         suffices = (bisection >= 0) & (at_pivots + at_roots <= 1e-3 * choice.shift)
         current = done | (price < state.price) | (state.trial == 0)

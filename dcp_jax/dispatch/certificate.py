@@ -3,30 +3,27 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from dcp_jax.dispatch.batches import map_chunks
-from dcp_jax.dispatch.dispatcher import Dispatcher
+from dcp_jax.dispatch.dispatcher import Dispatcher, Guide
 from dcp_jax.dispatch.problem import Problem
-from dcp_jax.dispatch.result import POINT, DispatchResult, Record, proven_gap
+from dcp_jax.dispatch.result import DispatchResult, Record
 from dcp_jax.dispatch.start import flat_start, near_point
 from dcp_jax.errors import DcpError
+from dcp_jax.gaps import proven_gap
 from dcp_jax.grid.changes import Changes, check_changes
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.loads import check_loads
-from dcp_jax.solvers import Primal
+from dcp_jax.primal import POINT, Primal
 from dcp_jax.verify.dispatch import (
     TOLERANCE,
-    OperatingPoint,
     balancing_dc_flows,
     check_tolerances,
     examine,
 )
-
-if TYPE_CHECKING:
-    from dcp_jax.proxy import Proxy
 
 # On the squared distance of a repair. It brings the multipliers of a typical one near 1.
 _REPAIR_WEIGHT = 10.0
@@ -65,7 +62,7 @@ Dispatched: TypeAlias = DispatchResult | Certificate
 
 
 def certify(
-    proxy: "Proxy",
+    proxy: Guide,
     voltage: Array,
     pg: Array,
     qg: Array,
@@ -154,13 +151,18 @@ def _certify_each(
         if len(arrays) == 3:
             voltage, pg, qg = arrays
             arrays += balancing_dc_flows(problem.grid, voltage, pg, qg, *load)
-        point = OperatingPoint(*arrays)
+        point = Primal.at(*arrays)
         check = examine(problem.grid, point, *load, tolerance, rounding)
         kind, worst = max((check.violations or check.worst).items(), key=lambda item: item[1])
         found = replace(_blank(best, "unrepaired"), cost=check.cost, violation=float(worst))
+        if check.ok and best.status == "infeasible":  # only a load within the rounding is served
+            check = examine(problem.grid, point, *load, tolerance)
+            kind, worst = max(check.worst.items(), key=lambda item: item[1])
         if check.ok:
-            gap = proven_gap(check.cost, best.bound)
-            yield replace(found, verdict="feasible", gap_percent=gap, **point._asdict())
+            gap = proven_gap(best.bound, check.cost, tolerance)
+            yield replace(
+                found, verdict="feasible", gap_percent=gap, **dict(zip(POINT, arrays, strict=True))
+            )
             continue
         found = replace(found, constraint=kind, where=worst.where)
         if repair := _repair(dispatcher, problem, point, best, *load):
@@ -177,13 +179,15 @@ def _certify_each(
 def _repair(
     dispatcher: Dispatcher,
     problem: Problem,
-    point: OperatingPoint,
+    point: Primal,
     best: DispatchResult,
     pd: Array,
     qd: Array,
 ) -> Primal | DispatchResult | None:
     """The nearest feasible point as far as a local method finds it, or else our own dispatch."""
-    if best.status == "infeasible" or not all((np.abs(x) < 1e30).all() for x in point):
+    if best.status == "infeasible" or not all(
+        (np.abs(x) < 1e30).all() for x in vars(point).values()
+    ):
         return None
     units, load = problem.units, pd + 1j * qd
     turn = np.angle(point.voltage[problem.references])[problem.island]

@@ -10,7 +10,7 @@ import numpy as np
 
 from dcp_jax.completion import complete_dual
 from dcp_jax.dispatch.batches import map_chunks
-from dcp_jax.dispatch.newton import Iterate, Newton, Outcome
+from dcp_jax.dispatch.newton import Newton, Outcome, PrimalDual
 from dcp_jax.dispatch.problem import Problem
 from dcp_jax.dispatch.result import DispatchResult
 from dcp_jax.dispatch.start import NullVector, flat_start, from_dual
@@ -24,6 +24,9 @@ from dcp_jax.xla.compiling import tuned_jit
 
 class Guide(Protocol):
     """What a dispatcher needs of a proxy."""
+
+    @property
+    def _dispatcher(self) -> "Dispatcher": ...
 
     def dual(self, pd: Any, qd: Any, refine: int = 0, changes: Changes | None = None) -> Dual: ...
 
@@ -64,7 +67,7 @@ class Dispatcher:
             return self._unchanged
         return Problem(changed_grid(self.grid, changes), self._unchanged.units)
 
-    def polish(self, problem: Problem, load: Array, start: Iterate) -> Outcome:
+    def polish(self, problem: Problem, load: Array, start: PrimalDual) -> Outcome:
         with self._lock:
             # Only an outage of a unit with kinks or capability lines changes the pattern.
             if not self._newton.pattern.matches(problem.pattern):

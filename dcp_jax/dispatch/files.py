@@ -12,13 +12,14 @@ import numpy as np
 
 from dcp_jax.dispatch.certificate import check_point
 from dcp_jax.dispatch.read_matpower import read_solved_case
-from dcp_jax.dispatch.result import POINT, Record
+from dcp_jax.dispatch.result import Record
 from dcp_jax.errors import DcpError
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.io.files import read_npz, write_npz
 from dcp_jax.loads import LoadFormat, Loads, is_dataset, read_loads_with, read_solutions
 from dcp_jax.loads.checks import array_limit
 from dcp_jax.loads.names import some
+from dcp_jax.primal import POINT
 
 FORMAT = 1
 _SINGLE_PRECISION = 2.0**-24
@@ -51,9 +52,9 @@ def read_dispatches(
 ) -> Dispatches:
     """Read an .npz archive, a table, a solved MATPOWER case or a dataset's stored solutions."""
     path = Path(path)
-    if re.search(r"\.m(at)?(\.gz|\.bz2)?$", path.name, re.IGNORECASE):
-        loads, point = read_solved_case(path, grid)
-        return Dispatches(loads, point, 0.0 if ".mat" in path.name.lower() else _NINE_DIGITS)
+    if suffix := re.search(r"\.m(at)?(\.gz|\.bz2)?$", path.name, re.IGNORECASE):
+        loads, point = read_solved_case(path, grid, is_binary=bool(suffix[1]))
+        return Dispatches(loads, point, 0.0 if suffix[1] else _NINE_DIGITS)
     if is_dataset(path):
         stored = read_solutions(path, grid)
         point = {name: getattr(stored, name) for name in POINT[:3]}

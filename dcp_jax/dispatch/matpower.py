@@ -79,7 +79,7 @@ def solved_case(
     return {
         "version": "2",
         "baseMVA": base,
-        "bus": _table(columns.BUS, bus),
+        "bus": _table(columns.BUS[: 15 if hasattr(result, "price") else 13], bus),
         "gen": _table(columns.GEN[:21], gen),
         "branch": _table(columns.BRANCH[:17], branch),
         "gencost": np.array([[*row, *[0] * (width - len(row))] for row in costs], float),

@@ -30,7 +30,7 @@ _ON_VARIABLES, _ON_ROWS = 1e-8, 1e-10
 _FROZEN = 1e30  # on the diagonal, it keeps a variable from moving
 
 
-class Iterate(NamedTuple):
+class PrimalDual(NamedTuple):
     x: Array  # (variables,)
     y: Array  # (rows,) the prices, and then the limits' multipliers z > 0
     slack: Array  # (limits,) > 0
@@ -72,7 +72,7 @@ class Newton:
         )
 
     @np.errstate(all="ignore")  # a run that overflows is stopped below
-    def run(self, problem: Problem, load: Array, start: Iterate) -> Outcome:
+    def run(self, problem: Problem, load: Array, start: PrimalDual) -> Outcome:
         (x, y, s), n, size = map(np.copy, start), problem.balances, problem.size
         z, free = y[n:], 1.0 * ~problem.fixed
         diagonal = np.full(size + n, -_ON_ROWS)

@@ -20,11 +20,11 @@ import numpy as np
 from scipy import sparse
 
 from dcp_jax.duals import DualPrediction
+from dcp_jax.formulation.network import from_polar
+from dcp_jax.formulation.units import UnitModel, build_units, read_primal
 from dcp_jax.grid.islands import islands
 from dcp_jax.grid.model import Array, Grid
-from dcp_jax.solvers.dispatch import Dispatch, build_dispatch, read_primal
-from dcp_jax.solvers.network import from_polar
-from dcp_jax.solvers.solution import Primal
+from dcp_jax.primal import Primal
 
 # The derivatives of `cross`, over itself, in an end's variables: near bus first, magnitude first.
 _RATE = np.array([1, 1j, 1, -1j])[:, None]
@@ -62,7 +62,7 @@ class Flows(NamedTuple):
 class Problem:
     """Minimize constant + linear . x + quadratic . x^2: the variable cost, divided by `price`."""
 
-    def __init__(self, grid: Grid, unchanged: Dispatch | None = None) -> None:
+    def __init__(self, grid: Grid, unchanged: UnitModel | None = None) -> None:
         """For a changed grid, the units of the `unchanged` one save most of the set-up."""
         n, at = grid.n_bus, grid.topology
         self.grid, self.units = grid, _units(grid, unchanged)
@@ -235,11 +235,11 @@ class Problem:
         return from_polar(self.grid, voltage, lam, on_ratings[0], on_current, on_logs / size, angle)
 
 
-def _units(grid: Grid, unchanged: Dispatch | None) -> Dispatch:
+def _units(grid: Grid, unchanged: UnitModel | None) -> UnitModel:
     """Without kinks and capability lines, changes leave the units' matrices as they are."""
     gen = grid.gen
     if unchanged is None or len(unchanged.knot) or gen.capability is not None:
-        return build_dispatch(grid)
+        return build_units(grid)
     names = ("lower", "upper", "linear", "quadratic")
     values = np.array([getattr(unchanged, name) for name in names])
     values[:, : grid.n_gen] = gen.pmin, gen.pmax, gen.cost.c1, gen.cost.c2

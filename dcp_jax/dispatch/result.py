@@ -7,10 +7,10 @@ from typing import Any, Self
 import numpy as np
 
 from dcp_jax.duals import DualPrediction
+from dcp_jax.gaps import proven_gap
 from dcp_jax.grid.model import Array, Grid
-from dcp_jax.solvers.solution import Primal
+from dcp_jax.primal import POINT, Primal
 
-POINT = ("voltage", "pg", "qg", "p_dc", "q_dc_fr", "q_dc_to")
 FALLBACKS = ("ipopt_warm", "ipopt_cold")
 
 
@@ -61,10 +61,10 @@ class DispatchResult(Record):
         y: DualPrediction,
     ) -> "DispatchResult":
         # Within the tolerance of feasibility a point can be a trace cheaper than the optimum.
-        bound = min(bound, cost)
+        gap, bound = proven_gap(bound, cost), min(bound, cost)
         arrays = [getattr(point, name) for name in POINT]
         arrays += [y.lam_p / grid.base_mva, y.lam_q / grid.base_mva]
-        return cls("solved", path, steps, cost, bound, proven_gap(cost, bound), *arrays)
+        return cls("solved", path, steps, cost, bound, gap, *arrays)
 
     @classmethod
     def unsolved(cls, grid: Grid, path: str, steps: int, bound: float) -> "DispatchResult":
@@ -74,8 +74,3 @@ class DispatchResult(Record):
         arrays = [np.full(grid.n_bus, complex(np.nan, np.nan))]
         arrays += [np.full(size, np.nan) for size in sizes]
         return cls(status, path, steps, np.nan, bound, np.nan, *arrays)
-
-
-def proven_gap(cost: Array, bound: Array) -> Array:
-    """In percent of the cost's size, or of 1 $/h if that is more."""
-    return 100 * np.maximum(cost - bound, 0.0) / np.maximum(np.abs(cost), 1.0)

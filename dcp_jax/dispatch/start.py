@@ -7,7 +7,7 @@ response to the prices. A dual near the optimum therefore gives a primal point n
 import numpy as np
 
 from dcp_jax.dispatch.ldl import Ldl
-from dcp_jax.dispatch.newton import Iterate
+from dcp_jax.dispatch.newton import PrimalDual
 from dcp_jax.dispatch.problem import Problem
 from dcp_jax.duals import Dual
 from dcp_jax.grid.islands import no_load_angles, unwrapped_angles
@@ -65,7 +65,7 @@ class NullVector:
         return self.flat - self.flat[first] + deviation
 
 
-def from_dual(problem: Problem, load: Array, dual: Dual, log_voltage: Array) -> Iterate:
+def from_dual(problem: Problem, load: Array, dual: Dual, log_voltage: Array) -> PrimalDual:
     square = np.exp(2 * log_voltage.real)
     y = np.zeros(problem.rows)
     prices = dual.lam_p + 1j * dual.lam_q
@@ -92,7 +92,7 @@ def _on_voltage_limits(grid: Grid, load: Array, dual: Dual) -> Array:
     return dual.mu_w - secant(grid, dual.rho_bus, load.real, load.imag)[1]
 
 
-def flat_start(problem: Problem, load: Array, angles: Array) -> Iterate:
+def flat_start(problem: Problem, load: Array, angles: Array) -> PrimalDual:
     """A start that needs no dual: one price everywhere, and voltages near 1."""
     grid, y = problem.grid, np.zeros(problem.rows)
     y[: problem.balances : 2] = 1.0
@@ -102,7 +102,7 @@ def flat_start(problem: Problem, load: Array, angles: Array) -> Iterate:
     return _responding(problem, load, size + 1j * angles, y, np.zeros(grid.n_bus), _COLD)
 
 
-def near_point(problem: Problem, load: Array, x: Array) -> Iterate:
+def near_point(problem: Problem, load: Array, x: Array) -> PrimalDual:
     """A start at x, with no multipliers known."""
     x = np.where(problem.fixed, problem.lower, x)
     return _centred(problem, load, x, np.zeros(problem.rows), _NEAR)
@@ -110,7 +110,7 @@ def near_point(problem: Problem, load: Array, x: Array) -> Iterate:
 
 def _responding(
     problem: Problem, load: Array, log_voltage: Array, y: Array, on_logs: Array, barrier: float
-) -> Iterate:
+) -> PrimalDual:
     """Add each unit's response to the prices in y, and the multipliers of the variables' limits."""
     units, n = problem.units, problem.balances
     hinges = slice(problem.size - len(units.knot), problem.size)
@@ -136,7 +136,7 @@ def _responding(
     return _centred(problem, load, np.where(problem.fixed, problem.lower, x), y, barrier)
 
 
-def _centred(problem: Problem, load: Array, x: Array, y: Array, barrier: float) -> Iterate:
+def _centred(problem: Problem, load: Array, x: Array, y: Array, barrier: float) -> PrimalDual:
     """Give each limit a slack and a multiplier whose product is at least `barrier`."""
     n, ratings = problem.balances, problem.ratings
     y[n:] *= problem.present
@@ -146,4 +146,4 @@ def _centred(problem: Problem, load: Array, x: Array, y: Array, barrier: float) 
     slack[ratings] = np.minimum(room, barrier / (y[ratings] + 1e-30))
     slack = np.maximum(slack[n:], _LEAST_SLACK)
     y[n:] = np.maximum(y[n:], barrier / slack)
-    return Iterate(x, y, slack)
+    return PrimalDual(x, y, slack)

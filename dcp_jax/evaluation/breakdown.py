@@ -7,7 +7,7 @@ import numpy as np
 
 from dcp_jax.duals import Dual
 from dcp_jax.grid.model import Array, Cost, Grid
-from dcp_jax.solvers import Primal
+from dcp_jax.primal import Primal
 from dcp_jax.verify import units
 from dcp_jax.verify.buses import current_charge
 from dcp_jax.verify.inequalities import added_terms

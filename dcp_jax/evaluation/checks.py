@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from dcp_jax.duals import Dual
-from dcp_jax.evaluation.metrics import exceeds
+from dcp_jax.gaps import exceeds
 from dcp_jax.io.progress import progress_bar
 from dcp_jax.loads import Loads, LoadSet, changes_of
 from dcp_jax.proxy import Proxy

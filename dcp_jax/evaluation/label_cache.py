@@ -15,6 +15,7 @@ from dcp_jax.grid.islands import phase_shifts
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.grid.storage import grid_digest
 from dcp_jax.io.files import read_npz, write_npz
+from dcp_jax.io.machine import cache_home
 from dcp_jax.solvers.solution import Primal, Solution
 
 # Of a file. Those of version 1 do not say so, and lie in the same folder.
@@ -25,9 +26,7 @@ _MAX_BYTES = 2**30
 
 
 def cache_folder() -> Path:
-    if chosen := os.environ.get("DCP_CACHE_DIR"):
-        return Path(chosen)
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "dcp_jax"
+    return Path(os.environ.get("DCP_CACHE_DIR") or cache_home())
 
 
 class LabelCache:

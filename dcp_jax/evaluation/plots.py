@@ -8,10 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dcp_jax.evaluation.assess import Evaluation
-from dcp_jax.evaluation.metrics import GAP_FLOOR, gap, scale
-from dcp_jax.evaluation.screening import Tally
+from dcp_jax.evaluation.metrics import GAP_FLOOR
+from dcp_jax.gaps import gap, scale
 from dcp_jax.grid.model import Array
 from dcp_jax.io.files import atomic_write
+from dcp_jax.studies.screening import Tally
 
 _OUTAGES = 20  # the most bars in a panel
 

@@ -10,7 +10,7 @@ from dcp_jax.duals import Dual
 from dcp_jax.errors import DcpError
 from dcp_jax.evaluation.instances import first_instances, has_costs
 from dcp_jax.evaluation.labels import label
-from dcp_jax.evaluation.metrics import TOLERANCE
+from dcp_jax.gaps import TOLERANCE
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.loads import Loads, LoadSet
 from dcp_jax.proxy import Cuts

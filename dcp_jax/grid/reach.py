@@ -55,6 +55,14 @@ def without_far_limits(grid: Grid) -> Grid:
         )
 
 
+def without_any_far_limit(grid: Grid) -> Grid:
+    """Also without those that the completion needs, as a finite box around capability lines."""
+    if (lines := grid.gen.capability) is None:
+        return without_far_limits(grid)
+    near = without_far_limits(replace(grid, gen=replace(grid.gen, capability=None)))
+    return replace(near, gen=replace(near.gen, capability=lines))
+
+
 def without_far_outputs(grid: Grid, changes: Changes) -> Changes:
     """(batch, parts) changes to a grid with no batch axis, less their far pmin and pmax."""
     given = {name: x for name, x in changes.given.items() if name in ("pmin", "pmax")}
@@ -63,7 +71,9 @@ def without_far_outputs(grid: Grid, changes: Changes) -> Changes:
     with np.errstate(over="ignore"):
         reach = _Reach(changed_grid(batch_of_one(grid), jax.tree.map(lambda x: x.T, changes)))
         gen = reach.opened(reach.grid.gen, pmin=reach.most_output(-1), pmax=reach.most_output(1))
-    return replace(changes, **{name: getattr(gen, name).T for name in given})
+    # A unit that is out has no limits in that grid, and must keep those that it was given.
+    opened, xp = {name: getattr(gen, name).T for name in given}, reach.xp
+    return replace(changes, **{k: xp.where(xp.isinf(x), x, given[k]) for k, x in opened.items()})
 
 
 def far_dc_limits(grid: Grid) -> tuple[Array, Array]:
@@ -170,4 +180,8 @@ class _Reach:
             remote = xp.where(ask < 0, np.inf, remote)
         sent = xp.maximum(-dc.pmin, dc.pmax)
         links = self.per_bus(at.dc_f_bus, sent) + self.per_bus(at.dc_t_bus, sent)
-        return local[at.gen_bus] + xp.minimum((self.capacity + links)[at.gen_bus], remote)
+        most = local[at.gen_bus] + xp.minimum((self.capacity + links)[at.gen_bus], remote)
+        if (lines := gen.capability) is None:
+            return most
+        # Lines count only within a finite box. The completion keeps such a unit from its far end.
+        return xp.where((lines.low > -np.inf) | (lines.high < np.inf), most.clip(_HARMLESS), most)

@@ -3,10 +3,10 @@
 The proof is a ray: a dual of the grid with all costs zero, whose bound is positive.
 """
 
+from dcp_jax.certificates.rays import checked_ray, without_costs
+from dcp_jax.certificates.shortage import shortage_ray
 from dcp_jax.infeasibility.explanation import Explanation, explain
-from dcp_jax.infeasibility.rays import checked_ray, without_costs
 from dcp_jax.infeasibility.search import find_ray, why_infeasible
-from dcp_jax.infeasibility.shortage import shortage_ray
 
 __all__ = [
     "Explanation",

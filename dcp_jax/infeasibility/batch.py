@@ -11,15 +11,15 @@ from itertools import cycle, islice
 import jax
 import numpy as np
 
+from dcp_jax.certificates.rays import checked_ray, cut_values
+from dcp_jax.certificates.shortage import short_of_power
 from dcp_jax.completion import largest_cost
 from dcp_jax.completion.units import cost_at
 from dcp_jax.duals import Dual
 from dcp_jax.grid.changes import Changes, changed_grid
 from dcp_jax.grid.model import Array, Grid
-from dcp_jax.infeasibility.rays import checked_ray, cut_values
-from dcp_jax.infeasibility.search import ascend
-from dcp_jax.infeasibility.shortage import short_of_power
 from dcp_jax.loads import LoadEnvelope
+from dcp_jax.solvers.proofs import search_ray
 from dcp_jax.xla.batching import batch_of_one
 
 _SUSPECTS = 3  # searches for each kind of suspicion
@@ -109,7 +109,7 @@ class _Proofs:
         # Under other changes a ray must be completed again, which is far cheaper than a search.
         earlier = self.rays if self._changes.given else ()
         reused = (checked_ray(self._grid, ray.prediction, *instance) for ray in earlier)
-        if (ray := next(filter(None, reused), None) or ascend(self._grid, *instance)) is None:
+        if (ray := next(filter(None, reused), None) or search_ray(self._grid, *instance)) is None:
             return
         self.rays.append(ray)
         alike = np.ones(len(self.proved), bool)

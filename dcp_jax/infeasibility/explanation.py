@@ -14,14 +14,6 @@ from dcp_jax.limits import multipliers_of
 
 _NAMED = 5  # buses, and limits
 _NOTABLE = 0.05  # of the heaviest limit's weight, or of the highest price
-# An inequality of sdp+ is named for the limit that implies it.
-_ON_BRANCHES = {
-    "thermal": "rating",
-    "currents": "rating",
-    "ratings": "current rating",
-    "angles": "angle limit",
-    "cuts": "angle limit",
-}
 
 
 @dataclass(frozen=True)
@@ -128,7 +120,7 @@ def _weights(grid: Grid, ray: Dual) -> Iterator[tuple[str, str, Array]]:
     """(kind, part, weights). A weight is a multiplier times the range that its limit leaves."""
     for family, at, values in multipliers_of(grid, ray.prediction):
         size = np.linalg.norm(values, axis=0)
-        yield _ON_BRANCHES[family.name], "branch", family.stake(at) * size
+        yield family.limit, "branch", family.stake(at) * size
     # A fixed voltage has no range, and may still be what stands in the way.
     band = (grid.vmax**2 - grid.vmin**2).clip(0.1)
     yield "vmin", "bus", ray.mu_w_min * band

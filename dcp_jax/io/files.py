@@ -15,6 +15,7 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from dcp_jax.errors import DcpError
+from dcp_jax.io.machine import usable_memory
 
 MAX_ARRAY_BYTES = 2**35
 
@@ -35,9 +36,7 @@ _ARCHIVE_ERRORS = (
 
 def array_limit(most: int = MAX_ARRAY_BYTES) -> int:
     """The most bytes that a file's arrays may fill: `most`, or half of this machine's memory."""
-    if not hasattr(os, "sysconf"):
-        return most
-    return min(most, os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 2)
+    return int(min(most, usable_memory() / 2))
 
 
 def free_path(path: Path, suffix: str = "") -> Path:

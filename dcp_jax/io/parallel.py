@@ -20,6 +20,7 @@ from functools import lru_cache
 from typing import IO, Any, Generic, TypeVar
 
 from dcp_jax.errors import DcpError
+from dcp_jax.io.machine import usable_cores
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -32,12 +33,12 @@ sys.path[:] = json.loads(sys.argv[1])
 from dcp_jax.io.parallel import _serve
 _serve()
 """
-# Workers share the cores and the GPU's memory. The user's own settings win.
+# Workers share the cores. The user's own settings win.
 _WORKER_ENVIRONMENT = {
     "OMP_NUM_THREADS": "1",
     "OPENBLAS_NUM_THREADS": "1",
     "RAYON_NUM_THREADS": "1",
-    "XLA_PYTHON_CLIENT_PREALLOCATE": "false",
+    "DCP_THREADS": "1",
 }
 
 
@@ -59,7 +60,7 @@ def run_tasks(
 
     Args:
         function: anything callable that `pickle` can send; not defined in `__main__`.
-        workers: local processes; None for one per core, 0 to work in this process.
+        workers: local processes, on the CPU; None for one per core, 0 to work in this process.
         scheduler: address of a running Dask scheduler, to use in place of local processes.
     """
     if workers is not None and workers < 0:
@@ -72,12 +73,6 @@ def run_tasks(
         yield from ((index, _attempt(function, task)) for index, task in enumerate(tasks))
     else:
         yield from _run_locally(function, tasks, min(workers or usable_cores(), len(tasks)))
-
-
-def usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def _describe(error: BaseException) -> Failure:
@@ -148,7 +143,8 @@ class _Worker(Generic[Task, Result]):
                     [sys.executable, "-c", _WORKER_PROGRAM, json.dumps([*map(str, sys.path)])],
                     stdin=subprocess.PIPE,
                     stdout=subprocess.PIPE,
-                    env=_WORKER_ENVIRONMENT | dict(os.environ),
+                    # Each would open a context of its own on a GPU, and reserve its memory.
+                    env=_WORKER_ENVIRONMENT | dict(os.environ) | {"JAX_PLATFORMS": "cpu"},
                 )
             process = self._process
         assert process.stdin and process.stdout

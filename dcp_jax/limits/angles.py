@@ -18,7 +18,7 @@ def angle_range(at: Sides) -> tuple[Array, Array]:
 class Angles(Inequality):
     """The half-planes -Im(W exp(-j angmin)) <= 0 and Im(W exp(-j angmax)) <= 0."""
 
-    name = "angles"
+    name, limit = "angles", "angle limit"
     fields = (("mu_angle_min", "mu_angle_max"),)
 
     def exists(self, at: Sides) -> Array:

@@ -116,18 +116,21 @@ def _at_buses(grid: Grid, values: Array) -> Array:
     return add_rows(np.zeros((grid.n_bus, *values.shape[1:])), grid.topology.gen_bus, values)
 
 
-def _reach(grid: Grid, low: Array, high: Array, load: Array) -> Array:
+def _farthest(grid: Grid, low: Array, high: Array, load: Array, widening: float) -> Array:
     """(buses, ...) the most that generation within finite limits can differ from the load."""
     xp = array_module(low, high)
     low, high = (xp.where(xp.isinf(x), 0.0, x) for x in (low, high))
-    half = (high - low) / 2 + WIDENING * (abs(low) + abs(high))
+    half = (high - low) / 2 + widening * (abs(low) + abs(high))
     return abs(_at_buses(grid, (low + high) / 2) - load) + _at_buses(grid, half)
 
 
-def secant(grid: Grid, rho: Array, pd: Array, qd: Array) -> tuple[Array, Array]:
+def secant(
+    grid: Grid, rho: Array, pd: Array, qd: Array, widening: float = WIDENING
+) -> tuple[Array, Array]:
     """(buses, ...) a and b such that rho R^2 / w <= a - b w, with equality at w's limits."""
     xp, gen = array_module(grid, rho, pd), grid.gen
-    p, q = _reach(grid, gen.pmin, gen.pmax, pd), _reach(grid, gen.qmin, gen.qmax, qd)
+    p = _farthest(grid, gen.pmin, gen.pmax, pd, widening)
+    q = _farthest(grid, gen.qmin, gen.qmax, qd, widening)
     low, high = (xp.where(grid.vmin > 0, v * v, 1.0) for v in (grid.vmin, grid.vmax))
     weight = rho * p * p + rho * q * q
     return weight / low + weight / high, weight / low / high

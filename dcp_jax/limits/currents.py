@@ -5,8 +5,10 @@ A relaxation without them can burn power in a branch, by a current that its flow
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from dcp_jax.grid.model import Array
-from dcp_jax.limits.family import Inequality, Term
+from dcp_jax.limits.family import Findings, Inequality, Term
 from dcp_jax.limits.sides import Sides
 from dcp_jax.xla.staging import array_module
 
@@ -29,8 +31,11 @@ def _pull(at: Sides, flow: Array | None, rating: Array = 1.0) -> Sequence[Array]
 class CurrentRatings(Inequality):
     """|I|^2 <= imax^2, which is part of the AC problem itself."""
 
-    name = "ratings"
+    name, limit = "ratings", "current rating"
     fields = (("mu_current_fr", "mu_current_to"),)
+
+    def predicted(self, found: Findings, branches: int) -> Array:
+        return np.union1d(found.standing_out[self.name], found.near_imax)
 
     def exists(self, at: Sides) -> Array:
         return at.grid.current_limits[at.branch] < float("inf")
@@ -60,9 +65,12 @@ class ImpliedCurrents(Inequality):
     1 / w lies below its secant, 1 / lo + 1 / hi - w / (lo hi).
     """
 
-    name = "currents"
+    name, limit = "currents", "rating"
     fields = (("rho_fr", "rho_to"),)
     strengthens = True
+
+    def predicted(self, found: Findings, branches: int) -> Array:
+        return found.loaded
 
     def exists(self, at: Sides) -> Array:
         smax = at.grid.smax[at.branch]

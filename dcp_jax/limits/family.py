@@ -1,7 +1,7 @@
 """What a family of limits must tell the completion and the proxy."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -20,6 +20,16 @@ class Term(NamedTuple):
     ft: Array  # complex; S[t, f] gets its conjugate
 
 
+class Findings(NamedTuple):
+    """What a brief training on the plain SDP shows. Limits are positions in [first sides, second sides]."""
+
+    standing_out: Mapping[str, Array]  # by family, the limits whose multipliers rose above noise
+    violated: Callable[["Family"], Array]  # the limits that the relaxation often breaks
+    loaded: Array  # the branch ends that seem to be at `smax`
+    near_imax: Array  # and at `imax`
+    changing: bool  # whether the grid changes between instances
+
+
 class Family(ABC):
     """One kind of limit on branches. Its multiplier has one or more real components.
 
@@ -30,6 +40,11 @@ class Family(ABC):
     # For each component, the fields of `DualPrediction` that hold its two sides.
     fields: tuple[tuple[str, str], ...]
     strengthens = False  # whether the AC problem only implies it, so that it belongs to sdp+ alone
+    limit = "limit"  # what an explanation calls it, or the limit that implies it
+
+    def predicted(self, found: Findings, branches: int) -> Array:
+        """The limits that get a multiplier in a proxy. Any that the grid lacks are dropped."""
+        return found.violated(self) if self.strengthens else found.standing_out[self.name]
 
     @abstractmethod
     def exists(self, at: Sides) -> Array:

@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from dcp_jax.grid.model import Array
 from dcp_jax.limits.angles import angle_range
-from dcp_jax.limits.family import Inequality, Term
+from dcp_jax.limits.family import Findings, Inequality, Term
 from dcp_jax.limits.sides import Sides
 from dcp_jax.xla.staging import array_module
 
@@ -22,9 +24,13 @@ class LiftedCuts(Inequality):
     The cut is their chain, times s_f s_t.
     """
 
-    name = "cuts"
+    name, limit = "cuts", "angle limit"
     fields = (("mu_cut_min", "mu_cut_max"),)
     strengthens = True
+
+    def predicted(self, found: Findings, branches: int) -> Array:
+        tight = found.standing_out["angles"] % branches  # elsewhere a cut does not matter
+        return np.append(tight, tight + branches)
 
     def exists(self, at: Sides) -> Array:
         return at.grid.convex_angle_limits[at.branch]

@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from dcp_jax.grid.model import Array
 from dcp_jax.kinks import norm
-from dcp_jax.limits.family import Family, Term
+from dcp_jax.limits.family import Family, Findings, Term
 from dcp_jax.limits.sides import Sides
 from dcp_jax.xla.staging import array_module
 
@@ -12,8 +14,12 @@ from dcp_jax.xla.staging import array_module
 class Thermal(Family):
     """For any nu, -(nu_p p + nu_q q) <= smax |nu|, and the flows p and q are linear in W."""
 
-    name = "thermal"
+    name, limit = "thermal", "rating"
     fields = ("nu_p_fr", "nu_p_to"), ("nu_q_fr", "nu_q_to")
+
+    def predicted(self, found: Findings, branches: int) -> Array:
+        own = found.standing_out[self.name]
+        return np.union1d(own, found.loaded) if found.changing else own
 
     def exists(self, at: Sides) -> Array:
         return at.grid.smax[at.branch] < float("inf")

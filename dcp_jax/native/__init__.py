@@ -21,8 +21,6 @@ def _loaded() -> ctypes.CDLL | str:
     """The library, or the reason why there is none."""
     if os.environ.get("DCP_NATIVE") == "0":
         return "DCP_NATIVE=0 is set"
-    if jax.default_backend() != "cpu":
-        return f"JAX runs on a {jax.default_backend()}"
     try:
         found = load_library()
     except BuildError as error:
@@ -34,9 +32,14 @@ def _loaded() -> ctypes.CDLL | str:
     return found
 
 
-def available() -> bool:
-    """Whether the kernels are used. The first call on a machine compiles them."""
+def built() -> bool:
+    """Whether the kernels can be called from Python. The first call on a machine compiles them."""
     return not isinstance(_loaded(), str)
+
+
+def available() -> bool:
+    """Whether JAX's programs call the kernels, which they do only on a CPU."""
+    return jax.default_backend() == "cpu" and built()
 
 
 def library() -> ctypes.CDLL:
@@ -47,7 +50,7 @@ def library() -> ctypes.CDLL:
 
 def describe() -> str:
     """Which path is in use and why, in one line."""
-    if not available():
+    if not built():
         return f"pure JAX ({_loaded()})"
     return f"C++ kernels (compiled for this CPU, {library().dcp_lanes()} instances per vector)"
 

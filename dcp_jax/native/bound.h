@@ -51,6 +51,10 @@ struct Settings {
   int64_t outputs;
   double rounding, widening;
 };
+static_assert(kColumns<Bus> == 13 && kColumns<Branch> == 14 && kColumns<Limit> == 4 &&
+              kColumns<Term> == 6 && kColumns<Generator> == 11 && kColumns<Kink> == 2 &&
+              kColumns<Star> == 5 && kColumns<Node> == 4 && kColumns<End> == 7 &&
+              kColumns<Pair> == 4 && kColumns<Settings> == 3);
 
 struct Completion {
   Table<int32_t> slots;
@@ -92,10 +96,11 @@ void price_buses(const Completion& c, const Instances<V>& at, Complex<V>* store,
   Sums<V> sums;
   for (int64_t k = 0; k < n; ++k) {
     const Bus& bus = c.buses[k];
-    const V p = y[k] = clip(y[k], all<V>(bus.p_low), all<V>(bus.p_high));
-    const V q = y[n + k] = clip(y[n + k], all<V>(bus.q_low), all<V>(bus.q_high));
+    const V p = y[k] = clip(y[k], broadcast<V>(bus.p_low), broadcast<V>(bus.p_high));
+    const V q = y[n + k] = clip(y[n + k], broadcast<V>(bus.q_low), broadcast<V>(bus.q_high));
     sums.value += p * load[k] + q * load[n + k];
-    sums.magnitude += (size(p) + size(q)) * (bus.power + size(load[k]) + size(load[n + k]));
+    const V power = bus.power + absolute(load[k]) + absolute(load[n + k]);
+    sums.magnitude += (absolute(p) + absolute(q)) * power;
     store[bus.head].re =
         intact ? bus.own_re * p - bus.own_im * q : bus.shunt_re * p - bus.shunt_im * q;
   }
@@ -134,9 +139,9 @@ void add_limits(const Completion& c, const V* status, V* y, Complex<V>* store, S
       y[term->output] = x;
       square += x * x;
       ff += term->ff * x, tt += term->tt * x, re += term->ft_re * x, im += term->ft_im * x;
-      sums.magnitude += term->magnitude * size(x);
+      sums.magnitude += term->magnitude * absolute(x);
     }
-    sums.value += limit.allowance * (limit.components == 1 ? size(x) : root(square));
+    sums.value += limit.allowance * (limit.components == 1 ? absolute(x) : root(square));
     store[b.f_head].re += ff;
     store[b.t_head].re += tt;
     store[b.slot].re += re;
@@ -175,18 +180,18 @@ Secant<V> secant(const Completion& c, const Instances<V>& at, int64_t star) {
   V middle[2] = {}, half[2] = {};  // of the generators' summed limits, active and reactive
   auto add = [&](int part, V low, V high) {
     middle[part] += (low + high) / 2.0;
-    half[part] += (high - low) / 2.0 + c.settings[0].widening * (size(low) + size(high));
+    half[part] += (high - low) / 2.0 + c.settings[0].widening * (absolute(low) + absolute(high));
   };
   for (int64_t i = c.stars[star].first; i < c.stars[star].end; ++i) {
     const int64_t unit = c.suppliers[i];
     const Generator& g = c.generators[unit];
-    const V on = at.gen_status ? at.gen_status[unit] : all<V>(1);
-    add(0, on * (at.pmin ? at.pmin[unit] : all<V>(g.low)),
-        on * (at.pmax ? at.pmax[unit] : all<V>(g.high)));
+    const V on = at.gen_status ? at.gen_status[unit] : broadcast<V>(1);
+    add(0, on * (at.pmin ? at.pmin[unit] : broadcast<V>(g.low)),
+        on * (at.pmax ? at.pmax[unit] : broadcast<V>(g.high)));
     add(1, on * g.qmin, on * g.qmax);
   }
-  const V p = size(middle[0] - at.load[k]) + half[0];
-  const V q = size(middle[1] - at.load[c.buses.size + k]) + half[1];
+  const V p = absolute(middle[0] - at.load[k]) + half[0];
+  const V q = absolute(middle[1] - at.load[c.buses.size + k]) + half[1];
   const V rho = rho_of(c, at.y, star), weight = rho * p * p + rho * q * q;
   const double low = c.buses[k].w_low, high = c.buses[k].w_high;
   return {weight / low + weight / high, weight / low / high};
@@ -197,10 +202,10 @@ template <class V>
 void add_stars(const Completion& c, const Instances<V>& at, Complex<V>* store, Sums<V>& total) {
   Complex<V>* row = scratch<Complex<V>, Star>(c.nodes.size);  // each star's row of Y
   for (int64_t k = 0; k < c.nodes.size; ++k) {
-    row[k] = {all<V>(c.nodes[k].shunt_re), all<V>(c.nodes[k].shunt_im)};
+    row[k] = {broadcast<V>(c.nodes[k].shunt_re), broadcast<V>(c.nodes[k].shunt_im)};
   }
   for (const End& end : c.ends) {
-    const V on = at.branch_status ? at.branch_status[end.branch] : all<V>(1);
+    const V on = at.branch_status ? at.branch_status[end.branch] : broadcast<V>(1);
     row[end.near].re += on * end.own_re, row[end.near].im += on * end.own_im;
     row[end.far].re += on * end.mutual_re, row[end.far].im += on * end.mutual_im;
   }
@@ -243,7 +248,7 @@ V piecewise_net_cost(const Generator& g, Table<Kink> kinks, V low, V high, V sta
     from = to;
   };
   for (const Kink& kink : kinks) {
-    add_piece(all<V>(kink.knot));
+    add_piece(broadcast<V>(kink.knot));
     cost += kink.rise * positive(start - kink.knot);
     slope += kink.rise;
   }
@@ -259,24 +264,24 @@ void add_generators(const Completion& c, const Instances<V>& at, const V* y, Sum
     const Generator& g = c.generators[k];
     const Table<Kink> kinks{c.kinks.data + k * each, each};
     const V p = y[g.bus], q = y[c.buses.size + g.bus];
-    const V on = at.gen_status ? at.gen_status[k] : all<V>(1);
+    const V on = at.gen_status ? at.gen_status[k] : broadcast<V>(1);
     const V factor = at.cost_factor ? on * at.cost_factor[k] : on;
-    const V low = on * (at.pmin ? at.pmin[k] : all<V>(g.low));
-    const V high = on * (at.pmax ? at.pmax[k] : all<V>(g.high));
-    const V start = clip(V{}, low, high), extent = size(low) + size(high);
+    const V low = on * (at.pmin ? at.pmin[k] : broadcast<V>(g.low));
+    const V high = on * (at.pmax ? at.pmax[k] : broadcast<V>(g.high));
+    const V start = clip(V{}, low, high), extent = absolute(low) + absolute(high);
 
     V net = piecewise_net_cost(g, kinks, low, high, start, factor, p);
     if (g.c2 > 0) {  // unlike `low` and `high`, a parabola's limits may be infinite
       const V c1 = factor * g.c1, c2 = factor * g.c2;
-      const V best = clip((p - c1) / (2.0 * c2), at.pmin ? low : all<V>(g.pmin),
-                          at.pmax ? high : all<V>(g.pmax));
+      const V best = clip((p - c1) / (2.0 * c2), at.pmin ? low : broadcast<V>(g.pmin),
+                          at.pmax ? high : broadcast<V>(g.pmax));
       net = c2 > 0.0 ? factor * g.c0 + (c1 + c2 * best - p) * best : net;
     }
-    sums.value += net - on * most_earned(q, all<V>(g.qmin), all<V>(g.qmax));
+    sums.value += net - on * most_earned(q, broadcast<V>(g.qmin), broadcast<V>(g.qmax));
 
-    V costs = size(g.c0) + size(g.c1) * extent + g.c2 * start * start;
-    for (const Kink& kink : kinks) costs += kink.rise * (extent + size(kink.knot));
-    sums.magnitude += factor * costs + (size(p) + size(q)) * (extent + on * g.q_size);
+    V costs = absolute(g.c0) + absolute(g.c1) * extent + g.c2 * start * start;
+    for (const Kink& kink : kinks) costs += kink.rise * (extent + absolute(kink.knot));
+    sums.magnitude += factor * costs + (absolute(p) + absolute(q)) * (extent + on * g.q_size);
   }
   total.value += sums.value, total.magnitude += sums.magnitude;
 }
@@ -299,16 +304,16 @@ V safe_bound(const Completion& c, const Instances<V>& at) {
   V *mu = y + 2 * c.buses.size, price{}, magnitude = sums.magnitude;
   eliminate(slots, store, [&](int32_t k, V diagonal, V square, bool is_root) {
     const Bus& bus = c.buses[k];
-    const V floor = pivot_floor(square, all<V>(bus.kappa));
+    const V floor = pivot_floor(square, broadcast<V>(bus.kappa));
     const V pivot = repaired_pivot<V>(diagonal + mu[k], floor, nullptr);
     const V repaired = mu[k] = is_root ? -diagonal : pivot - diagonal;
     price += repaired * bus.w_low + positive((bus.w_high - bus.w_low) * repaired);
-    magnitude += size(repaired) * bus.w_high;
+    magnitude += absolute(repaired) * bus.w_high;
     return pivot;
   });
   for (int64_t k = 0; k < c.stars.size; ++k) mu[c.stars[k].bus] += secant(c, at, k).slope;
   const V bound = (sums.value - price) - c.settings[0].rounding * magnitude;
-  return size(bound) < double(INFINITY) ? bound : all<V>(-INFINITY);
+  return absolute(bound) < double(INFINITY) ? bound : broadcast<V>(-INFINITY);
 }
 
 }  // namespace dcp

@@ -8,18 +8,28 @@ import ctypes
 import hashlib
 import os
 import platform
+import re
 import shlex
 import shutil
 import subprocess
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 
 import jax
 import jaxlib
 
+from dcp_jax.io.files import sync
+from dcp_jax.io.machine import cache_home
+
 _SOURCES = Path(__file__).parent
-# Nothing here lets the compiler reorder arithmetic: the rounding margin assumes IEEE 754.
 _FLAGS = ("-std=c++17", "-O2", "-fno-math-errno", "-fPIC", "-fvisibility=hidden", "-shared", "-w")
+# The rounding margin assumes IEEE 754. A compiler that may depart from it says so in a macro, or
+# at least in its flags.
+_UNSAFE = re.compile(
+    r"__(FAST_MATH|ASSOCIATIVE_MATH|RECIPROCAL_MATH|FINITE_MATH_ONLY|NO_SIGNED_ZEROS)__ 1"
+    r"|__GCC_IEC_559 0|-f(fast|unsafe|associative|reciprocal|finite)-math|-Ofast|fp-model=fast"
+)
 _PATIENCE = 600  # seconds
 
 
@@ -52,20 +62,26 @@ def _fingerprint(compiler: list[str]) -> str:
     """Changes with the sources, with JAX, with the compiler and with the instruction set."""
     # The predefined macros name the compiler's version and every instruction that it may use.
     macros = _run([*compiler, "-dM", "-E", "-x", "c++", "-"])
+    if _UNSAFE.search(shlex.join(compiler) + macros.decode(errors="replace")):
+        raise BuildError(f"`{shlex.join(compiler)}` may reorder arithmetic, which voids the bounds")
     sources = sorted(path for path in _SOURCES.iterdir() if path.suffix in (".h", ".cc"))
     settings = repr((compiler, _FLAGS, jaxlib.__version__, platform.libc_ver())).encode()
     parts = [settings, *sorted(macros.splitlines()), *(path.read_bytes() for path in sources)]
     return hashlib.sha256(b"\0".join(parts)).hexdigest()[:24]
 
 
-def _build(compiler: list[str], target: Path) -> ctypes.CDLL:
+def _digest(path: Path) -> str:
+    return hashlib.sha256(path.read_bytes()).hexdigest()[:16]
+
+
+def _build(compiler: list[str], stem: Path) -> ctypes.CDLL:
     """Processes may build at the same time: each moves a whole file into place."""
-    target.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=target.parent) as folder:
-        built, source = Path(folder) / target.name, _SOURCES / "handlers.cc"
+    stem.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=stem.parent) as folder:
+        built, source = Path(folder) / "kernels.so", _SOURCES / "handlers.cc"
         _run([*compiler, *_FLAGS, "-I", jax.ffi.include_dir(), str(source), "-o", str(built)])
-        built.replace(target)
-    return ctypes.CDLL(str(target))
+        sync(built)
+        return ctypes.CDLL(str(built.replace(f"{stem}-{_digest(built)}.so")))
 
 
 def load_library() -> ctypes.CDLL:
@@ -74,17 +90,15 @@ def load_library() -> ctypes.CDLL:
         raise BuildError("they are built on Linux and macOS only")
     on_x86 = platform.machine().lower() in ("x86_64", "amd64")
     compiler = _compiler() + (["-march=native"] if on_x86 else [])
-    name = f"kernels-{_fingerprint(compiler)}.so"
-    home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")).absolute()
-    cached = home / "dcp_jax" / "native" / name
-    try:
-        return ctypes.CDLL(str(cached))
-    except OSError:
-        pass  # not built yet, or damaged
-    try:
-        return _build(compiler, cached)
-    except OSError:
-        pass  # a cache that cannot be written only costs a compilation per process
+    name, home = f"kernels-{_fingerprint(compiler)}", cache_home() / "native"
+    with suppress(OSError):
+        # Loading a truncated library would kill the process, so its name holds its checksum.
+        for cached in home.glob(f"{name}-*.so"):
+            if cached.stem.endswith(_digest(cached)):
+                return ctypes.CDLL(str(cached))
+            cached.unlink()
+    with suppress(OSError):  # a cache that cannot be written only costs a compilation per process
+        return _build(compiler, home / name)
     try:
         with tempfile.TemporaryDirectory() as folder:
             return _build(compiler, Path(folder) / name)

@@ -46,7 +46,7 @@ template <class V>
 inline V pivot_slope(V natural, V floor, const V* softness) {
   V excess = natural - floor;
   if (softness) return 0.5 + 0.5 * excess / root(excess * excess + *softness * *softness);
-  return excess > 0.0 ? all<V>(1) : excess == 0.0 ? all<V>(0.5) : V{};
+  return excess > 0.0 ? broadcast<V>(1) : excess == 0.0 ? broadcast<V>(0.5) : V{};
 }
 
 template <class V>
@@ -206,7 +206,7 @@ inline void pull_back(const Problem& p, Matrix weight, Hermitian on_matrix, Matr
       return Complex<V>{on_diagonal, 0.5 * on_log_floor / (square + kTiny)};
     };
     reverse(slots, store, store + slots.size(), on_pivot);
-    write_branches(slots, store, all<V>(1), tile, on_matrix);
+    write_branches(slots, store, broadcast<V>(1), tile, on_matrix);
   });
 }
 

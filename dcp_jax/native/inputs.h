@@ -17,6 +17,7 @@ struct Market {
   int64_t bisections;
   double losses, blur, ceiling;
 };
+static_assert(kColumns<Feature> == 6 && kColumns<Offer> == 4 && kColumns<Market> == 4);
 
 struct Features {
   Table<Feature> of_loads, of_market;
@@ -31,7 +32,9 @@ template <class V>
 const V* clear_market(const Features& features, const Instances<V>& at, V demand) {
   struct Ramp {
     V start, steepness, room;
-    V output(V price) const { return room * clip((price - start) * steepness, V{}, all<V>(1)); }
+    V output(V price) const {
+      return room * clip((price - start) * steepness, V{}, broadcast<V>(1));
+    }
   };
   const Market market = features.market[0];
   const int64_t n = features.offers.size;
@@ -39,14 +42,14 @@ const V* clear_market(const Features& features, const Instances<V>& at, V demand
   V* columns = scratch<V, Market>(1 + 4 * n);
   V *output = columns + 1, *pmin = output + n, *pmax = pmin + n, *factor = pmax + n;
 
-  const V ceiling = all<V>(market.ceiling);
-  V needed = market.losses * demand, price = all<V>(INFINITY), top = -price;
+  const V ceiling = broadcast<V>(market.ceiling);
+  V needed = market.losses * demand, price = broadcast<V>(INFINITY), top = -price;
   for (int64_t k = 0; k < n; ++k) {
     const Offer& offer = features.offers[k];
-    const V running = at.gen_status ? at.gen_status[k] : all<V>(1);
-    pmin[k] = clip(at.pmin ? at.pmin[k] : all<V>(offer.pmin), -ceiling, ceiling);
-    pmax[k] = clip(at.pmax ? at.pmax[k] : all<V>(offer.pmax), -ceiling, ceiling);
-    factor[k] = at.cost_factor ? at.cost_factor[k] : all<V>(1);
+    const V running = at.gen_status ? at.gen_status[k] : broadcast<V>(1);
+    pmin[k] = clip(at.pmin ? at.pmin[k] : broadcast<V>(offer.pmin), -ceiling, ceiling);
+    pmax[k] = clip(at.pmax ? at.pmax[k] : broadcast<V>(offer.pmax), -ceiling, ceiling);
+    factor[k] = at.cost_factor ? at.cost_factor[k] : broadcast<V>(1);
     needed -= output[k] = pmin[k] * running;
     const V start = offer.start * factor[k] - market.blur;
     const V end = offer.end * factor[k] + market.blur;
@@ -91,7 +94,7 @@ void write_features(const Features& features, const Instances<V>& at, int64_t n_
   const V level = total - features.of_loads[0].mean;
   auto write = [&](const Feature& f, V raw) {
     const V standard = (raw - f.mean - f.slope * level) * f.scale;
-    write_floats(clip(standard, all<V>(-f.reach), all<V>(f.reach)) * f.weight, to);
+    write_floats(clip(standard, broadcast<V>(-f.reach), broadcast<V>(f.reach)) * f.weight, to);
     to += along;
   };
   for (const Feature& f : features.of_loads) {

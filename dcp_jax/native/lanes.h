@@ -25,7 +25,7 @@ constexpr int kLanes = 2;
 typedef double Lanes __attribute__((vector_size(8 * kLanes)));
 
 template <class V>
-inline V all(double x) {
+inline V broadcast(double x) {
   return x - V{};
 }
 
@@ -47,9 +47,9 @@ inline V positive(V x) {
   return x < 0.0 ? V{} : x;
 }
 
-inline double size(double x) { return std::fabs(x); }
+inline double absolute(double x) { return std::fabs(x); }
 
-inline Lanes size(Lanes x) {
+inline Lanes absolute(Lanes x) {
   typedef int64_t Words __attribute__((vector_size(sizeof(Lanes))));
   return (Lanes)((Words)x & INT64_MAX);  // without the sign bit
 }
@@ -84,6 +84,10 @@ struct Table {
   const T* end() const { return data + size; }
 };
 
+// The columns of int64 or float64 in the table that a struct mirrors.
+template <class T>
+constexpr int kColumns = sizeof(T) / 8;
+
 // An array (rows, columns) in row-major order. An axis of length 1 is broadcast on reading.
 struct Matrix {
   double* data;
@@ -99,7 +103,7 @@ struct Tile {
 
   V read(const Matrix& x, int64_t row) const {
     const double* from = x.data + (x.rows == 1 ? 0 : row) * x.columns;
-    if (x.columns == 1) return all<V>(*from);
+    if (x.columns == 1) return broadcast<V>(*from);
     V value;
     if (count == kWidth) {
       std::memcpy(&value, from + first, sizeof(V));

@@ -16,6 +16,7 @@ typedef int32_t Bits __attribute__((vector_size(4 * kFloats)));
 struct Layer {
   int64_t inputs, width, kind;
 };
+static_assert(kColumns<Layer> == 3);
 enum LayerKind { kSilu, kResidualSilu, kCode };
 
 struct Network {

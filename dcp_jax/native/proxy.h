@@ -29,6 +29,7 @@ struct Job {
   Rows<double> pmin, pmax, cost_factor;
   Rows<double> bound, completed;
 };
+static_assert(kColumns<Job> == 2 + 2 * 9);
 
 // Turn a tile's rows into `length` values at `room`, which moves on. Spare lanes repeat a row.
 template <class V>
@@ -65,7 +66,7 @@ template <class V>
 V* gather(Rows<uint8_t> rows, Tile<V> tile, int64_t length, V*& room) {
   if (!rows.data) return nullptr;
   V* values = std::exchange(room, room + length);
-  std::fill_n(values, length, all<V>(1));
+  std::fill_n(values, length, broadcast<V>(1));
   each_zero(rows, tile.first, tile.count, length,
             [&](int64_t k, int64_t part) { lane(values[part], k) = 0; });
   return values;

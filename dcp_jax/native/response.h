@@ -13,6 +13,7 @@ struct Step {  // an entry of the factor
   int64_t row, column;
   double value;
 };
+static_assert(kColumns<Source> == 3 && kColumns<Step> == 3);
 
 struct Response {
   Table<Source> of_features, of_outages;  // the latter by rising input

@@ -10,7 +10,7 @@ namespace dcp {
 template <class V>
 V is_definite(const Slots& slots, const Complex<V>* matrix, V shift, Complex<V>* store) {
   std::memcpy(store, matrix, slots.size() * sizeof(*store));
-  V definite = all<V>(1);
+  V definite = broadcast<V>(1);
   eliminate(slots, store, [&](int32_t, V diagonal, V, bool) {
     const V pivot = diagonal - shift;
     definite = pivot > 0.0 ? definite : V{};
@@ -36,7 +36,7 @@ inline void least_eigenvalue(const Slots& slots, const Hermitian& matrix, Matrix
       below = is_definite(slots, assembled, trial, store) > 0.0 ? trial : below;
     }
     const V definite = is_definite(slots, assembled, below - 0x1p-50 * radius, store);
-    tile.write(least, 0, definite > 0.0 ? below : all<V>(NAN));
+    tile.write(least, 0, definite > 0.0 ? below : broadcast<V>(NAN));
 
     V trace{};
     reverse(slots, store, store + slots.size(), [&](int32_t, V diagonal, V, V later, bool) {

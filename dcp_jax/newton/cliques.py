@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import sparse
 
-from dcp_jax.completion.factorization import find_pattern
+from dcp_jax.completion.factorization import find_fill
 from dcp_jax.grid.model import Array
 from dcp_jax.grid.topology import Topology
 
@@ -57,7 +57,7 @@ class Cliques:
 @lru_cache(maxsize=16)
 def find_cliques(topology: Topology) -> Cliques:
     """Those of the completion's factor. Where they are too large, their branches stand for them."""
-    columns = find_pattern(topology).columns
+    columns = find_fill(topology).columns
     inside = {c[0] for c in columns if c and len(c) == len(columns[c[0]]) + 1}
     cliques = [[bus, *c] for bus, c in enumerate(columns) if c and bus not in inside]
     cliques.sort(key=len)

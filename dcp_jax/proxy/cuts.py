@@ -14,12 +14,12 @@ from dcp_jax.errors import DcpError
 from dcp_jax.grid.changes import Changes, apply_changes
 from dcp_jax.grid.invariants import checked_grid
 from dcp_jax.grid.model import Array, Grid
+from dcp_jax.limits.bus_currents import WIDENING, secant
 from dcp_jax.proxy.batch import as_batch
 from dcp_jax.proxy.frozen import fingerprint, frozen, frozen_grid, refuse_edit
 from dcp_jax.verify import verify_dual
-from dcp_jax.verify.buses import current_charge
 from dcp_jax.verify.check import TOLERANCE
-from dcp_jax.verify.reading import read_dual
+from dcp_jax.xla.batching import batch_of_one
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +37,7 @@ class Cuts:
     # `dataclasses.replace` copies these along, which is how a swapped grid is noticed.
     _made_for: str | None = field(default=None, repr=False)
     _predictions: tuple[DualPrediction, ...] = field(default=(), repr=False)
-    _concave: tuple[Dual, ...] = field(default=(), repr=False)  # with their bounds at zero load
+    _concave: tuple[tuple, ...] = field(default=(), repr=False)  # prices, rho, mu and the rest
 
     def __post_init__(self) -> None:
         grid = checked_grid(self.grid, widen=True)
@@ -73,9 +73,10 @@ class Cuts:
         lam_p, lam_q = np.array([(dual.lam_p, dual.lam_q) for dual in duals]).swapaxes(0, 1)
         predictions = tuple(jax.tree.map(np.array, dual.prediction) for dual in duals)
         concave = []
-        for index, dual in enumerate(read_dual(grid, dual) for dual in duals):
-            if dual.rho_bus is not None and dual.rho_bus.any():
-                concave.append(jax.tree.map(np.array, replace(dual, bound=intercepts[index])))
+        for index, y in enumerate(predictions):
+            if y.rho_bus is not None and y.rho_bus.any():
+                paid = _voltage_charge(grid, y.rho_bus, y.mu_w, zero[None], zero[None], -1)[0]
+                concave.append((y.lam_p, y.lam_q, y.rho_bus, y.mu_w, intercepts[index] + paid))
                 intercepts[index] = -np.inf
         return cls(grid, lam_p, lam_q, np.array(intercepts), None, predictions, tuple(concave))
 
@@ -91,12 +92,9 @@ class Cuts:
             )
         else:
             values = [_affine(pd, qd, self.lam_p, self.lam_q, self.intercept)]
-            for dual in self._concave:
-                charge = current_charge(self.grid, dual, pd, qd).sum(axis=1, keepdims=True)
-                paid = current_charge(self.grid, dual, *np.zeros((2, self.grid.n_bus))).sum()
-                size = abs(dual.mu_w) @ self.grid.vmax**2 + abs(charge) + abs(paid)
-                intercept = dual.bound + paid - charge - _doubt(self.grid.n_bus) * size
-                values.append(_affine(pd, qd, dual.lam_p[None], dual.lam_q[None], intercept))
+            for lam_p, lam_q, rho, mu, intercept in self._concave:
+                charge = _voltage_charge(self.grid, rho, mu, pd, qd)[:, None]
+                values.append(_affine(pd, qd, lam_p[None], lam_q[None], intercept - charge))
             every = np.hstack(values)
             best = np.where(np.isfinite(every), every, -np.inf).max(axis=-1)
         return best[0] if single else best
@@ -112,6 +110,16 @@ class Cuts:
 def _doubt(buses: int) -> float:
     """The verifier may have moved the prices within its tolerance, and the sums are rounded."""
     return 3 * TOLERANCE + (buses + 4) * float(np.finfo(float).eps)
+
+
+def _voltage_charge(
+    grid: Grid, rho: Array, mu: Array, pd: Array, qd: Array, side: int = 1
+) -> Array:
+    """(batch,) at least what mu and rho_bus take from the bound; for side -1, at most that."""
+    constant, slope = secant(batch_of_one(grid), rho[:, None], pd.T, qd.T, side * WIDENING)
+    low, high = ((mu[:, None] - slope) * v[:, None] ** 2 for v in (grid.vmin, grid.vmax))
+    size = constant + abs(low) + abs(high)
+    return (constant + np.maximum(low, high) + side * _doubt(grid.n_bus) * size).sum(axis=0)
 
 
 def _affine(pd: Array, qd: Array, lam_p: Array, lam_q: Array, intercept: Array) -> Array:

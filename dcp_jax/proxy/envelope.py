@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcp_jax.grid.changes import Changes
+from dcp_jax.grid.changes import CHANGE_FIELDS, Changes
 from dcp_jax.grid.model import Array, Grid
 
 _TOLERANCE = 1e-6  # a value that went through text or float32 stays inside
@@ -55,5 +55,4 @@ def _outages(grid: Grid, changes: Changes) -> Array:
 
 
 def _values(grid: Grid, changes: Changes, name: str) -> Array:
-    unchanged = np.ones(grid.n_gen) if name == "cost_factor" else getattr(grid.gen, name)
-    return changes.given.get(name, unchanged)
+    return changes.given.get(name, CHANGE_FIELDS[name].usual(grid))

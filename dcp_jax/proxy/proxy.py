@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dcp_jax.duals import Dual
-from dcp_jax.errors import DcpError
+from dcp_jax.errors import DcpError, require_range
 from dcp_jax.grid.changes import Changes
 from dcp_jax.grid.invariants import checked_grid, holds
 from dcp_jax.grid.model import Array, Grid
@@ -29,9 +29,10 @@ from dcp_jax.proxy.envelope import ChangeEnvelope
 from dcp_jax.proxy.frozen import frozen_grid, same_but_for_loads
 from dcp_jax.proxy.fused import Fused, as_candidate, fuse
 from dcp_jax.proxy.storage import model_from_tree
-from dcp_jax.proxy.tiles import map_tiles, run_size, tile_by_tile, tile_size
+from dcp_jax.proxy.tiles import run_size, tile_size
 from dcp_jax.runs import Run
 from dcp_jax.xla.compiling import tuned_jit
+from dcp_jax.xla.tiling import map_tiles, tile_by_tile
 
 if TYPE_CHECKING:
     from dcp_jax.dispatch import Dispatcher, DispatchResult
@@ -80,12 +81,22 @@ class Proxy:
         self._shown = same_but_for_loads(self._shown, grid, "a proxy's grid")
 
     def bound(
-        self, pd: ArrayLike, qd: ArrayLike, refine: int = 0, changes: Changes | None = None
+        self,
+        pd: ArrayLike,
+        qd: ArrayLike,
+        refine: int = 0,
+        changes: Changes | None = None,
+        *,
+        threads: int | None = None,
     ) -> Array:
-        """A lower bound on the AC-OPF cost in $/h, after `refine` ascent steps per instance."""
+        """A lower bound on the AC-OPF cost in $/h, after `refine` ascent steps per instance.
+
+        A large batch runs on at most `threads` threads; None is one per core.
+        """
+        require_range("threads", threads, 1)
         plain = changes is None and type(refine) is int and refine == 0 and self._fused
-        found = plain.unchecked_bound(pd, qd) if plain else None
-        return self._run(self._bound, pd, qd, changes, refine) if found is None else found
+        found = plain.unchecked_bound(pd, qd, threads) if plain else None
+        return self._run(self._bound, pd, qd, changes, refine, threads) if found is None else found
 
     def dual(
         self, pd: ArrayLike, qd: ArrayLike, refine: int = 0, changes: Changes | None = None
@@ -205,7 +216,13 @@ class Proxy:
         return jax.jit(checked)
 
     def _run(
-        self, function: Callable[..., Any], pd: Any, qd: Any, changes: Changes | None, refine: int
+        self,
+        function: Callable[..., Any],
+        pd: Any,
+        qd: Any,
+        changes: Changes | None,
+        refine: int,
+        threads: int | None = None,
     ) -> Any:
         if not (isinstance(refine, int | np.integer) and 0 <= refine <= MAX_REFINE):
             raise DcpError(
@@ -219,10 +236,10 @@ class Proxy:
             batch = batch._replace(changes=without_far_outputs(self._grid, batch.changes))
             fused = self._fused if self._fused and self._fused.takes(batch.changes) else None
             if fused and function == self._bound and steps is None:
-                return fused.bound(batch)[0] if single else fused.bound(batch)
-            inputs = (*batch, *fused.completed(batch)) if fused else batch
+                return fused.bound(batch, threads)[0 if single else slice(None)]
+            inputs = (*batch, *fused.completed(batch, threads)) if fused else batch
             compiled, size = self._compiled(function), run_size(len(batch.pd), self._tile)
-            result = map_tiles(lambda *x: compiled(x, steps), inputs, size)
+            result = map_tiles(lambda *x: compiled(x, steps), inputs, size, threads)
             if finishes(self._grid, self._model.layout, refine):
                 result = finished(self._grid, self._model.layout, batch, result)
         return jax.tree.map(lambda x: x[0], result) if single else result

@@ -1,15 +1,8 @@
-"""Run a compiled function on any number of instances, in tiles of one fixed size."""
-
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+"""How many instances a compiled proxy takes at once."""
 
 import jax
-import numpy as np
 
 from dcp_jax import native
-from dcp_jax.grid.model import Array
-from dcp_jax.io.parallel import usable_cores
 from dcp_jax.predictor.layout import Completion
 
 _CPU_TILE, _ACCELERATOR_TILE = 64, 1024
@@ -31,41 +24,3 @@ def run_size(count: int, tile: int) -> int:
     if count == 1:
         return 1
     return _RUN * tile if count >= 2 * _RUN * tile else tile
-
-
-def tile_by_tile(function: Callable[..., Any], inputs: tuple, tile: int) -> Any:
-    """While tracing, apply a function to a whole number of tiles, or to less than one."""
-    count = len(inputs[0])
-    if count <= tile:
-        return function(*inputs)
-    tiles = jax.tree.map(lambda x: x.reshape(count // tile, tile, x.shape[1]), inputs)
-    results = jax.lax.map(lambda rows: function(*rows), tiles)
-    return jax.tree.map(lambda x: x.reshape(count, *x.shape[2:]), results)
-
-
-def map_tiles(function: Callable[..., Any], inputs: tuple, tile: int) -> Any:
-    """function(*inputs) in 64-bit mode, `tile` rows at a time. All arrays have the batch first.
-
-    A factorization is sequential, so tiles go to threads; JAX releases the interpreter's lock.
-    """
-    total = len(inputs[0])
-
-    def run(start: int) -> Any:
-        count = min(tile, total - start)
-
-        def rows(x: Array) -> Array:
-            if count == tile:
-                return x[start : start + tile]
-            mode: Any = "edge" if count else "constant"
-            return np.pad(x[start:], ((0, tile - count), (0, 0)), mode)
-
-        # The inputs are concrete, so they are evaluated now even if the caller is being traced.
-        with jax.enable_x64(True), jax.core.eval_context():
-            results = function(*jax.tree.map(rows, inputs))
-        return jax.tree.map(lambda x: np.asarray(x)[:count], results)
-
-    if total <= tile:
-        return jax.tree.map(np.array, run(0))
-    with ThreadPoolExecutor(usable_cores()) as pool:
-        results = list(pool.map(run, range(0, total, tile)))
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *results)

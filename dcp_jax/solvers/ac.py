@@ -8,24 +8,24 @@ import numpy as np
 from scipy import sparse
 
 from dcp_jax.duals import DualPrediction
+from dcp_jax.formulation.network import NO_LIMIT, build_network, from_polar, spread
+from dcp_jax.formulation.units import build_units, read_primal, select
 from dcp_jax.grid.islands import reference_buses, unwrapped_angles
 from dcp_jax.grid.model import Array, Grid
-from dcp_jax.solvers.dispatch import build_dispatch, read_primal, select
-from dcp_jax.solvers.ipopt import Constraint, Program, Result, times
-from dcp_jax.solvers.network import NO_LIMIT, build_network, from_polar, spread
+from dcp_jax.solvers.ipopt import Constraint, NonlinearProgram, Result, times
 from dcp_jax.solvers.options import NEAR_START, WARM_START
 from dcp_jax.solvers.solution import Primal, Solution
 from dcp_jax.solvers.starts import starting_point
 
 
 class AcSolver:
-    """Variables are (magnitudes, angles, dispatch)."""
+    """Variables are (magnitudes, angles, units)."""
 
     def __init__(self, grid: Grid, time_limit: float | None = None) -> None:
         n, m = grid.n_bus, grid.n_branch
         self._grid = grid
         self._options: dict[str, Any] = {"max_cpu_time": time_limit} if time_limit else {}
-        self._dispatch = build_dispatch(grid)
+        self._units = build_units(grid)
         products = sparse.eye_array(n + 2 * m, format="csr")
         cross = products[n : n + m] + 1j * products[n + m :]
         self._network = build_network(grid, products[:n], cross)
@@ -35,7 +35,7 @@ class AcSolver:
         self._imax = np.tile(grid.current_limits, 2)[self._rated]
         self._program = self._build()
 
-    def _build(self) -> Program:
+    def _build(self) -> NonlinearProgram:
         grid, network, n, angled = self._grid, self._network, self._grid.n_bus, self._angled
         vm, va = casadi.MX.sym("vm", n), casadi.MX.sym("va", n)
         at_from, at_to = select(grid.topology.f_bus, n), select(grid.topology.t_bus, n)
@@ -59,29 +59,31 @@ class AcSolver:
         polar = Constraint(
             casadi.vertcat(vm, va), np.r_[grid.vmin, -swing], np.r_[grid.vmax, swing]
         )
-        return Program(self._dispatch, polar, times(network.withdrawal, products), constraints)
+        return NonlinearProgram(
+            self._units, polar, times(network.withdrawal, products), constraints
+        )
 
     def __call__(self, pd: Array, qd: Array, attempt: int = 0) -> Solution:
         """One solve, from the `starting_point` of that number."""
-        *start, options = starting_point(self._grid, self._dispatch, attempt)
+        *start, options = starting_point(self._grid, self._units, attempt)
         x = np.concatenate(start)
         return self._read(self._program.solve(np.r_[pd, qd], x, self._options | options))
 
     def warm(self, pd: Array, qd: Array, point: Primal, y: DualPrediction | None) -> Solution:
         """One solve from `point`, and from the multipliers `y` if there are any."""
-        grid, dispatch, voltage = self._grid, self._dispatch, np.asarray(point.voltage)
+        grid, units, voltage = self._grid, self._units, np.asarray(point.voltage)
         u = np.r_[point.pg, point.p_dc, point.qg, point.q_dc_fr, point.q_dc_to]
-        excess = dispatch.hinge[:, : len(u)] @ u - dispatch.knot
+        excess = units.hinge[:, : len(u)] @ u - units.knot
         u = np.r_[u, np.maximum(excess, 0.0)]
         start = np.r_[np.abs(voltage), unwrapped_angles(grid, voltage), u]
         if y is None:
             return self._read(self._program.solve(np.r_[pd, qd], start, self._options | NEAR_START))
         rows = self._row_multipliers(np.abs(voltage), y)
-        rows["hinge"] = dispatch.linear[dispatch.size - len(excess) :] * (excess > 0)
-        slope = dispatch.linear + 2 * dispatch.quadratic * u + dispatch.hinge.T @ rows["hinge"]
+        rows["hinge"] = units.linear[units.size - len(excess) :] * (excess > 0)
+        slope = units.linear + 2 * units.quadratic * u + units.hinge.T @ rows["hinge"]
         on_magnitudes = 2 * np.abs(voltage) * (0.0 if y.mu_w is None else y.mu_w)
-        on_units = dispatch.injection.T @ rows["balance"] - slope
-        multipliers = np.r_[on_magnitudes, np.zeros(grid.n_bus), on_units], rows
+        on_outputs = units.injection.T @ rows["balance"] - slope
+        multipliers = np.r_[on_magnitudes, np.zeros(grid.n_bus), on_outputs], rows
         options = self._options | WARM_START
         return self._read(self._program.solve(np.r_[pd, qd], start, options, multipliers))
 
@@ -122,5 +124,5 @@ class AcSolver:
         )
         primal = read_primal(grid, u, vm**2, voltage)
         return replace(
-            solution, objective=self._dispatch.cost(u), primal=primal, prediction=prediction
+            solution, objective=self._units.cost(u), primal=primal, prediction=prediction
         )

@@ -5,10 +5,10 @@ from dataclasses import replace
 import jax
 import numpy as np
 
+from dcp_jax.certificates.rays import checked_ray
 from dcp_jax.completion import complete_dual, largest_cost
 from dcp_jax.duals import Dual
 from dcp_jax.grid.model import Array, Grid
-from dcp_jax.infeasibility import checked_ray
 from dcp_jax.solvers.solution import Model, Solution
 from dcp_jax.verify import verify_dual
 

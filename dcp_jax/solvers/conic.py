@@ -9,12 +9,19 @@ from scipy import sparse
 
 from dcp_jax.duals import DualPrediction
 from dcp_jax.errors import DcpError
+from dcp_jax.formulation.cliques import chordal_cliques, small_cliques
+from dcp_jax.formulation.inequalities import inequalities
+from dcp_jax.formulation.lifting import Lifting, block_order, joined_pairs, stiffness
+from dcp_jax.formulation.network import (
+    assemble_prediction,
+    build_network,
+    compact,
+    scale_rows,
+    spread,
+)
+from dcp_jax.formulation.units import build_units, read_primal, select
 from dcp_jax.grid.model import Array, Grid
-from dcp_jax.solvers.cliques import chordal_cliques, small_cliques
-from dcp_jax.solvers.dispatch import build_dispatch, read_primal, select
-from dcp_jax.solvers.inequalities import inequalities
-from dcp_jax.solvers.lifting import Lifting, block_order, joined_pairs, stiffness
-from dcp_jax.solvers.network import assemble_prediction, build_network, compact, scale_rows, spread
+from dcp_jax.io.interrupts import interruptible
 from dcp_jax.solvers.options import OUT_OF_TIME, SMALL_BLOCK, is_accurate
 from dcp_jax.solvers.solution import Model, Solution, Status
 
@@ -43,7 +50,7 @@ Rows = tuple[sparse.csr_array, Array]  # (rows, offset): offset + rows @ x lies 
 
 
 class ConicSolver:
-    """Minimizes over x = (lifted voltages, dispatch)."""
+    """Minimizes over x = (lifted voltages, units)."""
 
     def __init__(
         self, grid: Grid, model: Model, time_limit: float | None = None, block: int | None = None
@@ -51,11 +58,11 @@ class ConicSolver:
         self._grid, self._time_limit = grid, time_limit
         cliques, self.block = choose_cliques(grid, joined_pairs(grid), model, block)
         self._lifting = Lifting(grid, cliques)
-        self._dispatch = build_dispatch(grid)
-        self._price = self._dispatch.typical_price
-        lifted, size = self._lifting.size, self._lifting.size + self._dispatch.size
+        self._units = build_units(grid)
+        self._price = self._units.typical_price
+        lifted, size = self._lifting.size, self._lifting.size + self._units.size
         self._voltages = select(np.arange(lifted), size)
-        self._units = select(np.arange(lifted, size), size)
+        self._outputs = select(np.arange(lifted, size), size)
         self._cross = self._lifting.branch_products() @ self._voltages
         self._network = build_network(grid, self._voltages[: grid.n_bus], self._cross)
         self._inequalities = inequalities(grid, model)
@@ -74,16 +81,16 @@ class ConicSolver:
 
     def _constraints(self) -> dict[str, Rows]:
         """In the order of `_cones`."""
-        grid, dispatch, units = self._grid, self._dispatch, self._units
+        grid, units, outputs = self._grid, self._units, self._outputs
         w = self._voltages[: grid.n_bus]
-        boxed = sparse.vstack([w, units, dispatch.sloped @ units], format="csr")
-        lower = np.r_[grid.vmin**2, dispatch.lower, dispatch.sloped_lower]
+        boxed = sparse.vstack([w, outputs, units.sloped @ outputs], format="csr")
+        lower = np.r_[grid.vmin**2, units.lower, units.sloped_lower]
         highest = np.where(grid.vmax > _FAR_VOLTAGE, np.inf, grid.vmax)
-        upper = np.r_[highest**2, dispatch.upper, dispatch.sloped_upper]
+        upper = np.r_[highest**2, units.upper, units.sloped_upper]
         fixed = lower == upper  # two inequalities would leave no interior
         above, below = np.isfinite(lower) & ~fixed, np.isfinite(upper) & ~fixed
         return {
-            "balance": (dispatch.injection @ units - self._network.withdrawal, 0.0),
+            "balance": (units.injection @ outputs - self._network.withdrawal, 0.0),
             "fixed": (boxed[fixed], -lower[fixed]),
             "lower": (boxed[above], -lower[above]),
             "upper": (-boxed[below], upper[below]),
@@ -91,7 +98,7 @@ class ConicSolver:
                 name: (-family.rows(grid, w, self._cross), family.scale * family.limit)
                 for name, family in self._inequalities.items()
             },
-            "hinge": (-dispatch.hinge @ units, dispatch.knot),
+            "hinge": (-units.hinge @ outputs, units.knot),
             "thermal": self._thermal_limits(),
             "cliques": (self._lifting.cones() @ self._voltages, 0.0),
         }
@@ -125,23 +132,24 @@ class ConicSolver:
             settings.static_regularization_constant = REGULARIZATION
         # Either of these would forbid changing the load of a problem that is set up.
         settings.presolve_enable = settings.chordal_decomposition_enable = False
-        units, dispatch = self._units, self._dispatch
-        hessian = units.T @ scale_rows(2 * dispatch.quadratic / self._price, units)
-        gradient = units.T @ dispatch.linear / self._price
+        outputs, units = self._outputs, self._units
+        hessian = outputs.T @ scale_rows(2 * units.quadratic / self._price, outputs)
+        gradient = outputs.T @ units.linear / self._price
         return clarabel.DefaultSolver(
             compact(hessian), gradient, compact(-self._rows), self._offset, self._cones(), settings
         )
 
     def __call__(self, pd: Array, qd: Array) -> Solution:
         offset = self._offset.copy()
-        offset[self._where["balance"]] = -np.r_[pd, qd] - self._dispatch.standing_loss
+        offset[self._where["balance"]] = -np.r_[pd, qd] - self._units.standing_loss
         self._clarabel.update(b=offset)
         if self._time_limit:
             end = time.process_time() + self._time_limit
             self._clarabel.set_termination_callback(lambda _: time.process_time() > end)
         began = time.perf_counter()
         try:
-            result = self._clarabel.solve()
+            with interruptible():
+                result = self._clarabel.solve()
         except BaseException as error:  # a panic in Rust is no Exception, and has no public class
             if type(error).__name__ != "PanicException":
                 raise
@@ -162,7 +170,7 @@ class ConicSolver:
             return Solution(status, seconds, message, prediction=prediction)
         lifted, u = np.split(np.array(result.x), [self._lifting.size])
         primal = read_primal(self._grid, u, lifted[: self._grid.n_bus])
-        return Solution(status, seconds, message, self._dispatch.cost(u), primal, prediction)
+        return Solution(status, seconds, message, self._units.cost(u), primal, prediction)
 
     def _prediction(self, z: Array) -> DualPrediction:
         grid, where = self._grid, self._where

@@ -7,9 +7,10 @@ import casadi
 import numpy as np
 from scipy import sparse
 
+from dcp_jax.formulation.network import compact
+from dcp_jax.formulation.units import UnitModel, select
 from dcp_jax.grid.model import Array
-from dcp_jax.solvers.dispatch import Dispatch, select
-from dcp_jax.solvers.network import compact
+from dcp_jax.io.interrupts import interruptible
 from dcp_jax.solvers.options import IPOPT_OPTIONS, OUT_OF_TIME
 from dcp_jax.solvers.solution import Status
 
@@ -45,8 +46,8 @@ def times(matrix: sparse.csr_array, x: Any) -> Any:
     return casadi.mtimes(casadi.DM(pattern, columns.data), x)
 
 
-class Program:
-    """Minimizes the cost over x = (a model's voltage variables, the dispatch).
+class NonlinearProgram:
+    """Minimizes the cost over x = (a model's voltage variables, the units).
 
     The model gives the power that its voltages withdraw from the buses, and its own constraints.
     The rows "balance", "hinge" and "sloped" are added here.
@@ -54,29 +55,27 @@ class Program:
 
     def __init__(
         self,
-        dispatch: Dispatch,
+        units: UnitModel,
         voltages: Constraint,
         withdrawal: Any,
         constraints: dict[str, Constraint],
     ) -> None:
-        self._dispatch, self._price = dispatch, dispatch.typical_price
-        u = casadi.MX.sym("u", dispatch.size)
-        balance = withdrawal - times(dispatch.injection, u)
-        sloped = times(dispatch.sloped, u)
+        self._units, self._price = units, units.typical_price
+        u = casadi.MX.sym("u", units.size)
+        balance = withdrawal - times(units.injection, u)
+        sloped = times(units.sloped, u)
         rows = {
-            "balance": Constraint(balance, -dispatch.standing_loss, -dispatch.standing_loss),
+            "balance": Constraint(balance, -units.standing_loss, -units.standing_loss),
             **constraints,
-            "hinge": Constraint(times(dispatch.hinge, u), -np.inf, dispatch.knot),
-            "sloped": Constraint(sloped, dispatch.sloped_lower, dispatch.sloped_upper),
+            "hinge": Constraint(times(units.hinge, u), -np.inf, units.knot),
+            "sloped": Constraint(sloped, units.sloped_lower, units.sloped_upper),
         }
         self._sizes = {name: row.value.numel() for name, row in rows.items()}
         g, self._lower_rows, self._upper_rows = _stacked(*rows.values())
-        x, self.lower, self.upper = _stacked(
-            voltages, Constraint(u, dispatch.lower, dispatch.upper)
-        )
-        squared = np.flatnonzero(dispatch.quadratic)
-        roots = times(select(squared, dispatch.size, np.sqrt(dispatch.quadratic[squared])), u)
-        cost = casadi.dot(casadi.DM(dispatch.linear), u) + casadi.sumsqr(roots)
+        x, self.lower, self.upper = _stacked(voltages, Constraint(u, units.lower, units.upper))
+        squared = np.flatnonzero(units.quadratic)
+        roots = times(select(squared, units.size, np.sqrt(units.quadratic[squared])), u)
+        cost = casadi.dot(casadi.DM(units.linear), u) + casadi.sumsqr(roots)
         self._problem = {"x": x, "f": casadi.densify(cost / self._price), "g": casadi.densify(g)}
         self._solvers: dict[tuple, Any] = {}
 
@@ -116,7 +115,8 @@ class Program:
             given["lam_g0"] = np.concatenate(rows) / self._price
         solver = self._solver(options)
         began = time.perf_counter()
-        result = solver(**given)
+        with interruptible():  # casadi would report Ctrl-C as a failed solve
+            result = solver(**given)
         seconds = time.perf_counter() - began
         message = solver.stats()["return_status"].replace("Maximum_CpuTime_Exceeded", OUT_OF_TIME)
         x, on_bounds, on_rows = (result[key].full().ravel() for key in ("x", "lam_x", "lam_g"))

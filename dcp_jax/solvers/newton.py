@@ -5,14 +5,14 @@ from functools import partial
 
 import numpy as np
 
+from dcp_jax.formulation.lifting import joined_pairs
+from dcp_jax.formulation.units import build_units, read_primal
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.limits.bus_currents import star_buses, stars_at
 from dcp_jax.newton import BusCurrents, Iterate, Program, follow
 from dcp_jax.newton.cliques import Cliques
 from dcp_jax.solvers.arguments import Settings
 from dcp_jax.solvers.conic import choose_cliques
-from dcp_jax.solvers.dispatch import build_dispatch, read_primal
-from dcp_jax.solvers.lifting import joined_pairs
 from dcp_jax.solvers.options import ACCURACY, OUT_OF_TIME
 from dcp_jax.solvers.solution import Solution, Status
 
@@ -25,12 +25,12 @@ class NewtonSolver:
 
     def __init__(self, grid: Grid, settings: Settings) -> None:
         self._grid, self._time_limit = grid, settings.time_limit or np.inf
-        self._dispatch = build_dispatch(grid)
+        self._units = build_units(grid)
         self._buses = star_buses(grid.topology) if settings.bus_currents else np.zeros(0, int)
         stars = stars_at(grid.topology, self._buses)
         pairs = np.unique(np.r_[joined_pairs(grid), np.sort(stars.bus[stars.pairs].T)], axis=0)
         cliques, self.block = choose_cliques(grid, pairs, settings.model, settings.block)
-        price, blocks = self._dispatch.typical_price, Cliques.of(stars.links, cliques)
+        price, blocks = self._units.typical_price, Cliques.of(stars.links, cliques)
         self._program = partial(Program, grid, settings.model == "sdp+", price, _SHEDDING, blocks)
 
     def __call__(self, pd: Array, qd: Array) -> Solution:
@@ -49,7 +49,7 @@ class NewtonSolver:
         seconds = time.perf_counter() - began
         if best is None:
             return Solution("failed", seconds, message)
-        w, units, shed = program.primal(best.z)
+        w, u, shed = program.primal(best.z)
         error = max(error_of(best), shed.max())
         if error_of(best) <= _REDUCED_ACCURACY < error:
             message = "some load is not served"
@@ -58,7 +58,7 @@ class NewtonSolver:
         if error > _REDUCED_ACCURACY:
             return Solution("failed", seconds, message, prediction=best.prediction())
         status: Status = "optimal" if error <= ACCURACY else "inaccurate"
-        cost, primal = self._dispatch.cost(units), read_primal(self._grid, units, w)
+        cost, primal = self._units.cost(u), read_primal(self._grid, u, w)
         return Solution(status, seconds, message, cost, primal, best.prediction())
 
 

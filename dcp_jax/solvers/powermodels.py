@@ -7,11 +7,11 @@ import numpy as np
 
 from dcp_jax.duals import DualPrediction
 from dcp_jax.errors import DcpError
+from dcp_jax.formulation.inequalities import Inequalities, inequalities
+from dcp_jax.formulation.network import assemble_prediction, from_polar
+from dcp_jax.formulation.units import build_units, capability_lines, read_primal
 from dcp_jax.grid.islands import reference_buses
 from dcp_jax.grid.model import Array, Cost, Grid
-from dcp_jax.solvers.dispatch import build_dispatch, capability_lines, read_primal
-from dcp_jax.solvers.inequalities import Inequalities, inequalities
-from dcp_jax.solvers.network import assemble_prediction, from_polar
 from dcp_jax.solvers.options import OUT_OF_TIME, is_accurate
 from dcp_jax.solvers.solution import Model, Primal, Solution, Status
 from dcp_jax.solvers.starts import starting_point
@@ -34,7 +34,7 @@ def network_data(
 ) -> dict[str, Any]:
     """Components numbered from 1, costs in typical prices, and None for an infinite limit."""
     topology, gen, dc = grid.topology, grid.gen, grid.dcline
-    dispatch, buses = build_dispatch(grid), np.arange(1, grid.n_bus + 1)
+    dispatch, buses = build_units(grid), np.arange(1, grid.n_bus + 1)
     price, start = dispatch.typical_price, starting_point(grid, dispatch, attempt)
     outputs = read_primal(grid, start.units, start.magnitude**2)
     unit, slope, low, high = capability_lines(gen)
@@ -186,7 +186,7 @@ def read_answer(grid: Grid, model: Model, answer: dict[str, Any]) -> Solution:
     solution = Solution(
         status, float(answer["seconds"]), message.replace("TIME_LIMIT", OUT_OF_TIME)
     )
-    dispatch = build_dispatch(grid)
+    dispatch = build_units(grid)
     if status in ("optimal", "inaccurate"):
         objective = dispatch.constant + dispatch.typical_price * point["objective"]
         solution = replace(solution, objective=objective, primal=_primal(model, point))

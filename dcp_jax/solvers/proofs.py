@@ -1,49 +1,39 @@
 """Proofs that no operating point serves a load. Each is a ray that `verify_ray` has accepted."""
 
-from collections.abc import Callable
+import time
 
+import numpy as np
+
+from dcp_jax.certificates.rays import checked_ray, without_costs
 from dcp_jax.duals import Dual
+from dcp_jax.grid.changes import Changes, apply_changes
 from dcp_jax.grid.model import Array, Grid
-from dcp_jax.infeasibility import checked_ray, shortage_ray, without_costs
-from dcp_jax.solvers.options import SMALL_BLOCK
-from dcp_jax.solvers.solution import Model, Solution
+from dcp_jax.grid.reach import without_any_far_limit
+from dcp_jax.newton import Program, follow
 
-_EXACT_BUSES = 1500  # on a larger grid the exact SDP may take an hour, so its cliques are split
+_SHEDDING = 100.0  # only scales the path's start, which then sheds little
+_SERVED = 1e-6  # per unit; where the relaxation comes so close to the load, the search ends
+_CLOSE = 0.03  # relative; a ray so near the best one names the same limits, and is a deep cut
 
 
-class Prover:
-    """Proves things of `grid`. The relaxations are those of `posed`, set up when first needed."""
+def search_ray(
+    grid: Grid, pd: Array, qd: Array, changes: Changes | None = None, deadline: float = np.inf
+) -> Dual | None:
+    """Maximize the bound at zero costs among duals whose prices are at most 1 in size.
 
-    def __init__(self, grid: Grid, posed: Grid, time_limit: float | None) -> None:
-        self._grid, self._posed, self._time_limit = grid, posed, time_limit
-        self._relaxations: dict[Model, Callable[[Array, Array], Solution]] = {}
-
-    def before(self, pd: Array, qd: Array) -> Solution | None:
-        """What needs no solver: an island whose load exceeds all that can feed it."""
-        if (ray := shortage_ray(self._grid, pd, qd)) is None:
+    The maximum is the least load that sdp+ must shed or add, so it is 0 unless a ray exists.
+    """
+    posed = without_costs(without_any_far_limit(apply_changes(grid, changes)))
+    program = Program(posed, strengthened=True, price=1.0, shedding=_SHEDDING)
+    last = None
+    for last in follow(program, pd, qd):
+        if max(last.primal_error, last.cost / _SHEDDING) < _SERVED:
             return None
-        return Solution("infeasible", 0.0, "proved by the totals of load and supply", ray=ray)
-
-    def after(self, unsolved: Solution, pd: Array, qd: Array) -> Solution | None:
-        """Try the solver's own multipliers, then those of the cheapest and the tightest model."""
-        source, ray = "its multipliers", checked_ray(self._grid, unsolved.prediction, pd, qd)
-        models: tuple[Model, ...] = ("soc", "sdp+")
-        for model in models:
-            if ray is None:
-                source, ray = f"the {model} relaxation", self._ray_of(model, pd, qd)
-        if ray is None:
-            return None
-        message = f"{unsolved.message}; proved by {source}"
-        return Solution("infeasible", unsolved.seconds, message, ray=ray)
-
-    def _ray_of(self, model: Model, pd: Array, qd: Array) -> Dual | None:
-        from dcp_jax.solvers.conic import ConicSolver
-
-        if model not in self._relaxations:
-            block = None if self._grid.n_bus <= _EXACT_BUSES else SMALL_BLOCK
-            free = without_costs(self._posed)
-            self._relaxations[model] = ConicSolver(free, model, self._time_limit, block)
-        solution = self._relaxations[model](pd, qd)
-        if solution.status == "optimal":
-            return None
-        return checked_ray(self._grid, solution.prediction, pd, qd)
+        close = last.gap < _CLOSE * last.cost and last.dual_error < _CLOSE * last.cost
+        if close and (ray := checked_ray(grid, last.prediction(), pd, qd, changes)):
+            return ray
+        if time.process_time() > deadline:
+            break
+    if last is None or last.cost <= last.gap:  # the bound is about their difference
+        return None
+    return checked_ray(grid, last.prediction(), pd, qd, changes)

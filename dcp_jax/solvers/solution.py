@@ -4,26 +4,13 @@ from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
 from dcp_jax.duals import Dual, DualPrediction
-from dcp_jax.grid.model import Array
+from dcp_jax.formulation import Model as Model
+from dcp_jax.primal import Primal
 
-Model: TypeAlias = Literal["ac", "soc", "sdp", "sdp+"]
 Backend: TypeAlias = Literal["python", "newton", "julia"]
 Status: TypeAlias = Literal[
     "optimal", "inaccurate", "infeasible", "locally_infeasible", "unbounded", "failed"
 ]
-
-
-@dataclass(frozen=True)
-class Primal:
-    """An operating point, per unit."""
-
-    w: Array  # (buses,) squared voltage magnitudes
-    voltage: Array | None  # (buses,) complex; None for a relaxation
-    pg: Array  # (generators,)
-    qg: Array
-    p_dc: Array  # (DC lines,) drawn at the from bus
-    q_dc_fr: Array  # (DC lines,) injected at each end
-    q_dc_to: Array
 
 
 @dataclass(frozen=True)

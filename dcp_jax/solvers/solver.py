@@ -11,15 +11,17 @@ import jax
 import numpy as np
 
 from dcp_jax.cases import load_case
+from dcp_jax.certificates.rays import checked_ray
+from dcp_jax.certificates.shortage import shortage_ray
 from dcp_jax.duals import Dual, DualPrediction
 from dcp_jax.errors import DcpError
 from dcp_jax.grid.invariants import checked_grid
 from dcp_jax.grid.model import Array, Grid
-from dcp_jax.grid.reach import far_dc_limits, without_far_limits
+from dcp_jax.grid.reach import far_dc_limits, without_any_far_limit
 from dcp_jax.solvers.arguments import Settings, vector, warm_start
 from dcp_jax.solvers.certify import certified, with_higher_bound
 from dcp_jax.solvers.options import ACCURACY
-from dcp_jax.solvers.proofs import Prover
+from dcp_jax.solvers.proofs import search_ray
 from dcp_jax.solvers.solution import Backend, Model, Primal, Solution
 from dcp_jax.solvers.threads import loaded_pools
 
@@ -123,13 +125,13 @@ class _Solver:
     def _search(self, pd: Array, qd: Array) -> Solution:
         """A proof comes before more starts, since most loads that fail are infeasible."""
         settings = self._settings
-        if settings.prove and (proof := self._prover.before(pd, qd)):
-            return proof
+        if settings.prove and (ray := shortage_ray(self._grid, pd, qd)):
+            return Solution("infeasible", 0.0, "proved by the totals of load and supply", ray=ray)
         first = self._run(pd, qd)
         if first.status == "unbounded" and self._posed is not self._grid:
             first = _set_up(self._grid, settings)(pd, qd)  # a far limit was within reach after all
         gave_up = first.status in ("failed", "locally_infeasible") and self._has_time()
-        if settings.prove and gave_up and (proof := self._prover.after(first, pd, qd)):
+        if settings.prove and gave_up and (proof := self._proof(first, pd, qd)):
             return proof
         if settings.model != "ac":
             return first
@@ -145,9 +147,13 @@ class _Solver:
     def _has_time(self) -> bool:
         return time.process_time() < self._deadline
 
-    @cached_property
-    def _prover(self) -> Prover:
-        return Prover(self._grid, _within_reach(self._grid), self._settings.time_limit)
+    def _proof(self, unsolved: Solution, pd: Array, qd: Array) -> Solution | None:
+        """Try the solver's own multipliers, and then a search."""
+        source, ray = "its multipliers", checked_ray(self._grid, unsolved.prediction, pd, qd)
+        if ray is None:
+            source, ray = "the relaxation", search_ray(self._grid, pd, qd, None, self._deadline)
+        message = f"{unsolved.message}; proved by {source}"
+        return None if ray is None else Solution("infeasible", unsolved.seconds, message, ray=ray)
 
     @cached_property
     def _weaker(self) -> Solver:
@@ -170,7 +176,7 @@ def _fell_short(solution: Solution) -> bool:
 def _within_reach(grid: Grid) -> Grid:
     """Without limits such as 1e9, which would cost a conic solver its accuracy."""
     dc, (low, high) = grid.dcline, far_dc_limits(grid)
-    near = without_far_limits(grid)
+    near = without_any_far_limit(grid)
     if not (low.any() or high.any()):
         return near
     pmin, pmax = np.where(low, -np.inf, dc.pmin), np.where(high, np.inf, dc.pmax)

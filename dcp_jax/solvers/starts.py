@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dcp_jax.formulation.units import UnitModel
 from dcp_jax.grid.islands import no_load_angles
 from dcp_jax.grid.model import Array, Grid
-from dcp_jax.solvers.dispatch import Dispatch
 from dcp_jax.solvers.options import NEAR_START
 
 _WIDEST_OUTPUT = 10.0  # per unit; a start stays this near to 0 where a limit is far or absent
@@ -15,24 +15,24 @@ _WIDEST_OUTPUT = 10.0  # per unit; a start stays this near to 0 where a limit is
 class Start(NamedTuple):
     magnitude: Array  # (buses,)
     angle: Array  # (buses,)
-    units: Array  # the variables of `Dispatch`
+    units: Array  # the variables of `UnitModel`
     options: dict[str, Any]  # for Ipopt
 
 
-def starting_point(grid: Grid, dispatch: Dispatch, attempt: int) -> Start:
+def starting_point(grid: Grid, units: UnitModel, attempt: int) -> Start:
     """Attempt 0 is flat and 1 is the middle of every range. The others are random but repeatable.
 
     Local optima differ mostly in which voltage limits bind, so a random start puts every
     magnitude at one of its limits.
     """
-    angle, idle = no_load_angles(grid), np.clip(0.0, dispatch.lower, dispatch.upper)
+    angle, idle = no_load_angles(grid), np.clip(0.0, units.lower, units.upper)
     if attempt == 0:
         return Start(np.clip(1.0, grid.vmin, grid.vmax), angle, idle, {})
     lowest, highest = (np.clip(v, grid.vmin, grid.vmax) for v in (0.8, 1.2))
-    low = np.maximum(dispatch.lower, idle - _WIDEST_OUTPUT)
-    high = np.minimum(dispatch.upper, idle + _WIDEST_OUTPUT)
+    low = np.maximum(units.lower, idle - _WIDEST_OUTPUT)
+    high = np.minimum(units.upper, idle + _WIDEST_OUTPUT)
     if attempt == 1:
         return Start((lowest + highest) / 2, angle, (low + high) / 2, NEAR_START)
     rng = np.random.default_rng(attempt)
     magnitude = np.where(rng.random(grid.n_bus) < 0.5, lowest, highest)
-    return Start(magnitude, angle, rng.uniform(low, high), NEAR_START)
+    return Start(magnitude, angle, low + (high - low) * rng.random(len(low)), NEAR_START)

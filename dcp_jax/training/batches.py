@@ -20,7 +20,7 @@ _OWN_MARKET = 0.1, 0.5
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class BatchSource:
     """Loads with their own changes, if they have any, and with those that `variation` draws."""
 
     grid: Grid
@@ -63,9 +63,9 @@ class Source:
         )
 
     def _drawn(self, variation: Variation, count: int, rng: np.random.Generator) -> Changes:
-        has_market = variation.kinds != ("outages",)
-        own_market = _OWN_MARKET["outages" in variation.kinds] if has_market else 0.0
-        return variation.draw(self.grid, count, rng, own_market)
+        # No share is drawn for outages alone: an unfinished run must get the batches it would have.
+        share = _OWN_MARKET["outages" in variation.kinds] * (variation.kinds != ("outages",))
+        return variation.draw(self.grid, count, rng, share)
 
     def _changed(self, pd: Array, qd: Array, rows: Array, rng: np.random.Generator) -> Batch:
         changes = changes_of(self.loads, rows) or Changes()

@@ -11,7 +11,7 @@ from dcp_jax.predictor.layout import Layout
 from dcp_jax.xla.indexing import take_rows
 
 
-class Blocks(NamedTuple):
+class HeadBlocks(NamedTuple):
     position: Array  # (outputs + 1,) of each raw output among the blocks' columns
     number: int
     size: int
@@ -21,7 +21,7 @@ class Blocks(NamedTuple):
         return take_rows(stack.mT.reshape(self.number * self.size, -1), self.position)
 
 
-def arrange(grid: Grid, layout: Layout, laplacian: Laplacian | None, largest: int) -> Blocks:
+def arrange(grid: Grid, layout: Layout, laplacian: Laplacian | None, largest: int) -> HeadBlocks:
     """Cut the elimination tree's depth-first order into equal blocks; `largest` 0 gives one."""
     place = np.arange(grid.n_bus) if laplacian is None else np.argsort(laplacian.order)
     voltage = place[: layout.voltages(grid)]
@@ -32,4 +32,4 @@ def arrange(grid: Grid, layout: Layout, laplacian: Laplacian | None, largest: in
     shared = np.full(layout.size(grid) - 2 * grid.n_bus - len(voltage) + 1, -1)
     order = np.argsort(np.concatenate([place, place, voltage, shared]), kind="stable")
     count = -(-len(order) // largest) if largest else 1
-    return Blocks(np.argsort(order), count, -(-len(order) // count))
+    return HeadBlocks(np.argsort(order), count, -(-len(order) // count))

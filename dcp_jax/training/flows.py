@@ -19,21 +19,22 @@ from dcp_jax.completion.projection import project
 from dcp_jax.duals import DualPrediction
 from dcp_jax.grid.changes import Changes
 from dcp_jax.grid.model import Array, Grid
-from dcp_jax.limits import Multipliers, Sides
+from dcp_jax.limits import Family, Multipliers, Sides
 from dcp_jax.limits.bus_currents import allowed
 from dcp_jax.limits.currents import CurrentRatings
 from dcp_jax.limits.thermal import Thermal
 from dcp_jax.operators import network_matrix
 from dcp_jax.predictor.model import Model, changed_columns, kink_count, predict
 from dcp_jax.proxy.batch import Batch
-from dcp_jax.proxy.tiles import map_tiles, tile_size
+from dcp_jax.proxy.tiles import tile_size
 from dcp_jax.training.learner import Task
 from dcp_jax.xla.compiling import quick_jit
+from dcp_jax.xla.tiling import map_tiles
 
 _SOFTNESS = 1e-3  # of the cost per kink; more inflates the currents of stiff branches
 
 
-class Flows(NamedTuple):
+class ImpliedFlows(NamedTuple):
     """Noisy estimates at each branch end, (instances, 2, branches), per unit."""
 
     power: Array  # complex
@@ -47,7 +48,7 @@ class Flows(NamedTuple):
         return np.average(size * np.exp(1j * np.angle(self.power)), axis=0, weights=weight)
 
 
-def implied_flows(task: Task, model: Model, batch: Batch) -> Flows:
+def implied_flows(task: Task, model: Model, batch: Batch) -> ImpliedFlows:
     """For a model with the `cholesky` completion."""
 
     def probed(grid: Grid, y: DualPrediction, probes: Array) -> tuple[DualPrediction, list]:
@@ -59,7 +60,26 @@ def implied_flows(task: Task, model: Model, batch: Batch) -> Flows:
 
     found = _derivatives(task, model, batch, probed, (2, 3, task.grid.n_branch))
     p, q, square = np.moveaxis(found, 2, 0)
-    return Flows(p + 1j * q, np.sqrt(square.clip(0)))
+    return ImpliedFlows(p + 1j * q, np.sqrt(square.clip(0)))
+
+
+def excess_values(task: Task, model: Model, batch: Batch, family: Family) -> Array:
+    """(instances, 2, branches) what a multiplier of size 1 on each limit would gain, per stake."""
+
+    def probed(grid: Grid, y: DualPrediction, probes: Array) -> tuple[DualPrediction, list]:
+        return y, [
+            Multipliers(family, at, list(probes[:, k])) for k, at in enumerate(Sides.both(grid))
+        ]
+
+    found = -_derivatives(task, model, batch, probed, (len(family.fields), 2, task.grid.n_branch))
+    value = found[:, 0] if len(family.fields) == 1 else np.linalg.norm(found, axis=1)
+    return np.stack(
+        [
+            family.exists(at) * (value[:, k] - family.allowance(at)) / family.stake(at)
+            for k, at in enumerate(Sides.both(task.grid))
+        ],
+        axis=1,
+    )
 
 
 def excess_currents(task: Task, model: Model, batch: Batch) -> Array:

@@ -29,7 +29,7 @@ from dcp_jax.predictor.model import (
 from dcp_jax.predictor.network import Mlp
 from dcp_jax.proxy.batch import Batch
 from dcp_jax.training import soap
-from dcp_jax.training.batches import Source
+from dcp_jax.training.batches import BatchSource
 from dcp_jax.training.blocks import arrange
 from dcp_jax.training.config import Recipe
 from dcp_jax.training.responses import unit_response
@@ -45,7 +45,7 @@ _KAPPA_RANGE = math.log(0.01), math.log(1.5)
 
 
 class Task(NamedTuple):
-    source: Source  # to train on
+    source: BatchSource  # to train on
     recipe: Recipe
     scales: Scales
     seed: int
@@ -59,7 +59,7 @@ class Task(NamedTuple):
         seed: int = 0,
         variation: Variation | None = None,
     ) -> "Task":
-        source = Source(grid, loads, variation)
+        source = BatchSource(grid, loads, variation)
         return cls(source, recipe, measure(source), seed)
 
     @property

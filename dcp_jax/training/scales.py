@@ -9,9 +9,10 @@ from dcp_jax.completion import largest_cost
 from dcp_jax.completion.units import finite_range, segments
 from dcp_jax.grid.changes import changed_grid
 from dcp_jax.grid.model import Array, Grid
+from dcp_jax.grid.reach import without_any_far_limit
 from dcp_jax.predictor.change_features import LOSSES, ChangeFeatures
 from dcp_jax.predictor.network import Features
-from dcp_jax.training.batches import Source
+from dcp_jax.training.batches import BatchSource
 
 _SAMPLE = 500
 _BLUR = 0.02  # of the typical price
@@ -26,7 +27,7 @@ class Scales(NamedTuple):
     change_features: ChangeFeatures | None
 
 
-def measure(source: Source) -> Scales:
+def measure(source: BatchSource) -> Scales:
     grid, (pd, qd, changes) = source.grid, source.sample(_SAMPLE)
     single = np.hstack([pd, qd])
     varying = np.flatnonzero(np.ptp(single, axis=0) > 0)
@@ -51,7 +52,7 @@ def _features(varying: Array, raw: Array) -> Features:
     return Features(varying, raw.mean(axis=0), slope, 1 / np.maximum(spread, 1e-9))
 
 
-def _change_features(source: Source, unit_price: float) -> ChangeFeatures:
+def _change_features(source: BatchSource, unit_price: float) -> ChangeFeatures:
     grid, (pd, _, changes) = source.grid, source.sample(_SAMPLE)
     gen, ceiling = grid.gen, 2 * abs(pd).sum(axis=1).max() + 1
     branches, generators = np.split(source.change_envelope().may_fail, [grid.n_branch])
@@ -75,7 +76,7 @@ def _change_features(source: Source, unit_price: float) -> ChangeFeatures:
 
 def _merit_order(grid: Grid, demand: float) -> tuple[float, float]:
     """The price at which generation meets `demand` with no network, and a high marginal cost."""
-    gen = grid.gen
+    gen = (grid if grid.gen.capability is None else without_any_far_limit(grid)).gen
     if not grid.n_gen:
         return 0.0, 0.0
     low = np.asarray(finite_range(gen)[0])

@@ -5,6 +5,7 @@ the bound.
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,13 @@ import numpy as np
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.io.progress import progress_bar
 from dcp_jax.limits.bus_currents import allowed_buses
+from dcp_jax.limits.family import Family, Findings
 from dcp_jax.predictor.basis import root_units
 from dcp_jax.predictor.layout import Layout
 from dcp_jax.predictor.model import Model, predict
 from dcp_jax.proxy.batch import Batch
 from dcp_jax.training.config import Recipe
-from dcp_jax.training.flows import excess_currents, implied_flows
+from dcp_jax.training.flows import excess_currents, excess_values, implied_flows
 from dcp_jax.training.learner import ROUND, Learner, Task
 from dcp_jax.xla.batching import batch_of_one
 from dcp_jax.xla.compiling import quick_jit
@@ -55,7 +57,7 @@ def train_unsaved(task: Task, layout: Layout, title: str, show: bool) -> Model:
 
 
 def survey(task: Task, show: bool) -> Layout:
-    """Train briefly with Adam on the grid's own limits, and keep those that matter."""
+    """Train briefly with Adam, and let each family of limits keep those that matter."""
     grid, recipe = task.grid, task.recipe
     full = recipe.full_layout(grid)
     if not recipe.survey_steps:
@@ -63,13 +65,28 @@ def survey(task: Task, show: bool) -> Layout:
     rough, batch = _brief(task, **ADAM, response_rate=0.0), task.source.sample(_SAMPLE)
     model = train_unsaved(rough, rough.recipe.full_layout(grid), "finding binding limits", show)
     listed = _standing_out(task, model.layout, np.asarray(quick_jit(predict)(model, *batch)))
-    if full.completion != "cholesky" or not (full.strengthened or len(full.listed["ratings"])):
+    if full.completion != "cholesky" or (not full.strengthened and grid.imax is None):
         return replace(full, listed=listed)
-    if batch.changes.given and _is_thorough(recipe):
+
+    changing, thorough = bool(batch.changes.given), recipe.survey_steps >= Recipe.survey_steps
+    if changing and thorough:
         # Under changes Adam's model averages the flows, and a branch that binds can look slack.
         few = replace(model.layout, listed=listed)
         model = train_unsaved(_brief(task), few, "finding loaded branches", show)
-    return _with_currents(task, replace(full, listed=listed), model, batch)
+    # A multiplier on a current is slow to rise from 0, so the model's flows say where one pays.
+    flows = implied_flows(task, model, batch)
+    current = np.quantile(flows.current, _OFTEN_UNDER_CHANGES if changing else _OFTEN, axis=0)
+    loaded, near_imax = (
+        _most_loaded(current, x, changing) for x in (grid.smax, grid.current_limits)
+    )
+    # A multiplier on a slack current does much harm, so a short survey's two signs must agree.
+    loaded = (np.union1d if thorough else np.intersect1d)(listed["thermal"], loaded)
+    found = Findings(listed, partial(_violated, task, model, batch), loaded, near_imax, changing)
+    listed = {
+        f.name: np.intersect1d(f.predicted(found, grid.n_branch), x) for f, x in full.families
+    }
+    buses = _overdrawn_buses(task, model, batch) if full.strengthened else full.buses
+    return replace(full, listed=listed, flows=flows.usual(grid), buses=buses)
 
 
 def _brief(task: Task, **changed: Any) -> Task:
@@ -77,31 +94,6 @@ def _brief(task: Task, **changed: Any) -> Task:
     own = task.recipe
     brief = Recipe(own.completion, own.survey_steps, batch_size=own.batch_size, **changed)
     return task._replace(recipe=brief)
-
-
-def _is_thorough(recipe: Recipe) -> bool:
-    return recipe.survey_steps >= Recipe.survey_steps
-
-
-def _with_currents(task: Task, layout: Layout, model: Model, batch: Batch) -> Layout:
-    """A multiplier on a current is slow to rise from 0, so these are chosen by a model's flows."""
-    grid, listed, changing = task.grid, dict(layout.listed), bool(batch.changes.given)
-    flows = implied_flows(task, model, batch)
-    current = np.quantile(flows.current, _OFTEN_UNDER_CHANGES if changing else _OFTEN, axis=0)
-    # A multiplier on a slack current does much harm, so a short survey's two signs must agree.
-    combine = np.union1d if _is_thorough(task.recipe) else np.intersect1d
-    loaded = combine(listed["thermal"], _most_loaded(current, grid.smax, changing))
-    if changing:
-        listed["thermal"] = np.union1d(listed["thermal"], loaded)
-    near_rating = _most_loaded(current, grid.current_limits, changing)
-    listed["ratings"] = np.union1d(listed["ratings"], near_rating)
-    if layout.strengthened:
-        listed["currents"] = np.intersect1d(loaded, layout.widest(grid).listed["currents"])
-        # A lifted cut matters only where the branch's angle is tight.
-        tight = np.unique(listed["angles"] % grid.n_branch)
-        listed["cuts"] = np.append(tight, tight + grid.n_branch)
-        layout = replace(layout, buses=_overdrawn_buses(task, model, batch))
-    return replace(layout, listed=listed, flows=flows.usual(grid))
 
 
 def _standing_out(task: Task, layout: Layout, outputs: Array) -> dict[str, Array]:
@@ -124,6 +116,11 @@ def _most_loaded(current: Array, rating: Array, changing: bool) -> Array:
     one_in = _ONE_IN_UNDER_CHANGES if changing else _ONE_IN
     count = min(np.sum(loading > _LOADED), _FEWEST + len(loading) // one_in)
     return np.sort(np.argsort(-loading)[:count])
+
+
+def _violated(task: Task, model: Model, batch: Batch, family: Family) -> Array:
+    excess = np.quantile(excess_values(task, model, batch, family), _OFTEN, axis=0).ravel()
+    return np.argsort(-excess)[: min(np.sum(excess > 0), _FEWEST + len(excess) // _ONE_IN)]
 
 
 def _overdrawn_buses(task: Task, model: Model, batch: Batch) -> Array:

@@ -13,9 +13,10 @@ from dcp_jax.grid.model import Array
 from dcp_jax.loads import LoadSet
 from dcp_jax.predictor.inference import candidate
 from dcp_jax.predictor.model import Model
-from dcp_jax.proxy.tiles import map_tiles, tile_size
+from dcp_jax.proxy.tiles import tile_size
 from dcp_jax.training.learner import Task
 from dcp_jax.xla.compiling import quick_jit
+from dcp_jax.xla.tiling import map_tiles
 
 _VALUES = 2**21  # most instances x buses, or x entries of a dense matrix
 _FEWEST = 64  # instances

@@ -14,6 +14,7 @@ from dcp_jax.grid.model import Array, Grid
 from dcp_jax.verify.rounding import EPS
 from dcp_jax.verify.units import FAR
 
+_HANDLED = ("branch_status", "gen_status", "pmin", "pmax", "cost_factor")
 _PER_BRANCH = ("y_ff", "y_ft", "y_tf", "y_tt", "smax", "imax", "angmin", "angmax")
 
 
@@ -25,6 +26,7 @@ def in_service(grid: Grid, changes: Changes) -> tuple[Array, Array]:
 
 def changed_problem(grid: Grid, changes: Changes, pd: Array) -> tuple[Grid, float]:
     """The changed grid, and by how many $/h its costs may overstate those of a feasible point."""
+    changes.require_only(_HANDLED, "the verifier")
     (branches, gens), at = in_service(grid, changes), grid.topology
     limits = {name: changes.given.get(name, getattr(grid.gen, name)) for name in ("pmin", "pmax")}
     arrays = {name: getattr(grid, name) for name in _PER_BRANCH}

@@ -6,13 +6,15 @@ This uses Ohm's and Kirchhoff's laws on complex voltages, and no code of the sol
 from collections.abc import Iterator
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from dcp_jax.errors import DcpError
 from dcp_jax.grid.invariants import checked_grid
 from dcp_jax.grid.model import Array, Cost, Grid
+from dcp_jax.primal import Primal
+from dcp_jax.verify.unrounding import candidates
 
 TOLERANCE = 1e-6  # per unit, and radians
 
@@ -41,15 +43,7 @@ class DispatchCheck:
     worst: dict[str, Violation]  # each kind that the grid has, failing or not; 0 if it is slack
 
 
-class OperatingPoint(NamedTuple):
-    voltage: Array
-    pg: Array
-    qg: Array
-    p_dc: Array
-    q_dc_fr: Array
-    q_dc_to: Array
-
-
+@np.errstate(all="ignore")  # a number that overflows fails its check
 def verify_dispatch(
     grid: Grid,
     voltage: Array,
@@ -75,7 +69,7 @@ def verify_dispatch(
             injected at each end. Without them, the flows that best balance the buses are taken.
         tolerance: the violation that is allowed.
         rounding: the relative error with which magnitudes, angles and powers were stored, such as
-            2**-24 for float32. Each constraint is also allowed what that error can cause in it.
+            2**-24 for float32. The result is then `ok` if a point that passes is found within it.
     """
     grid = checked_grid(grid, widen=True)
     check_tolerances(tolerance, rounding)
@@ -87,7 +81,7 @@ def verify_dispatch(
         flows = balancing_dc_flows(grid, voltage, pg, qg, *load)
     else:
         flows = [_read(grid, name, x, grid.n_dcline) for name, x in given.items()]
-    return examine(grid, OperatingPoint(voltage, pg, qg, *flows), *load, tolerance, rounding)
+    return examine(grid, Primal.at(voltage, pg, qg, *flows), *load, tolerance, rounding)
 
 
 def check_tolerances(tolerance: float, rounding: float) -> None:
@@ -96,25 +90,37 @@ def check_tolerances(tolerance: float, rounding: float) -> None:
             raise DcpError(f"{name} must be at least 0 and below 1, not {value!r}")
 
 
+@np.errstate(all="ignore")
 def examine(
     grid: Grid, x: Any, pd: Array, qd: Array, tolerance: float = TOLERANCE, rounding: float = 0.0
 ) -> DispatchCheck:
-    """`verify_dispatch` without its checks of the input; `x` has an `OperatingPoint`'s fields."""
-    ids = {"bus": grid.bus_ids, "branch": grid.branch_ids, "generator": grid.gen_ids}
-    ids["DC line"] = grid.dcline_ids
+    """`verify_dispatch` without its checks of the input; `x` has a `Primal`'s fields."""
+    exact = _verdict(grid, x, pd + 1j * qd, tolerance, 0.0)
+    if exact.ok or not rounding:
+        return exact
+    # What no rounding can excuse names the fault better than the noise beside stiff branches does.
+    if not (excused := _verdict(grid, x, pd + 1j * qd, tolerance, rounding)).ok:
+        return excused
+    across = _angle_differences(grid, x.voltage)
+    nearby = candidates(grid, x, pd + 1j * qd, across, tolerance, rounding)
+    found = any(_verdict(grid, *candidate, tolerance, 0.0).ok for candidate in nearby)
+    return excused if found else exact
+
+
+def _verdict(grid: Grid, x: Any, load: Array, tolerance: float, rounding: float) -> DispatchCheck:
+    """With `rounding`, each constraint by itself is allowed what that can cause in it."""
     worst, failed = {}, {}
-    with np.errstate(all="ignore"):
-        for kind, part, excess, allowance in _constraints(grid, x, pd + 1j * qd, rounding):
-            if not excess.size:
-                continue
-            # argmax stops at a NaN, which fails every comparison below.
-            fails = ~(excess <= tolerance + allowance)
-            k = (np.where(fails, excess, -np.inf) if (bad := fails.any()) else excess).argmax()
-            amount = np.inf if np.isnan(excess[k]) else max(excess[k], 0.0)
-            worst[kind] = Violation(amount, f"{part} {ids[part][k % len(ids[part])]}")
-            if bad:
-                failed[kind] = worst[kind]
-        cost = _cost(grid.gen.cost, x.pg) + _cost(grid.dcline.cost, x.p_dc)
+    for kind, part, excess, allowance in _constraints(grid, x, load, rounding):
+        if not excess.size:
+            continue
+        # argmax stops at a NaN, which fails every comparison below.
+        fails = ~(excess <= tolerance + allowance)
+        k = (np.where(fails, excess, -np.inf) if (bad := fails.any()) else excess).argmax()
+        amount = np.inf if np.isnan(excess[k]) else max(excess[k], 0.0)
+        worst[kind] = Violation(amount, f"{part} {(ids := grid.ids(part))[k % len(ids)]}")
+        if bad:
+            failed[kind] = worst[kind]
+    cost = _cost(grid.gen.cost, x.pg) + _cost(grid.dcline.cost, x.p_dc)
     ordered = dict(sorted(failed.items(), key=lambda item: -item[1]))
     return DispatchCheck(not failed, cost, ordered, worst)
 

@@ -21,7 +21,7 @@ SHIFTS = (1e-15, 3e-14, 1e-12, 1e-10, 1e-8, 1e-6, 1e-4, 1e-2, 1.0)
 
 
 @dataclass(frozen=True)
-class Pattern:
+class Sparsity:
     """Where S's entries lie in compressed columns, with the buses in a fill-reducing order."""
 
     order: Array  # (buses,) the bus in each row
@@ -43,7 +43,7 @@ class Pattern:
 class Slack:
     """S as computed, in the layout of `pattern`."""
 
-    pattern: Pattern
+    pattern: Sparsity
     entries: Array  # (entries,) complex
     sizes: Array  # (entries,) the summed magnitudes of the terms in each entry
     given: Array  # (entries,) as the dual states them
@@ -55,7 +55,7 @@ def _factor(matrix: sparse.csc_array, ordering: str) -> Any:
 
 
 @lru_cache(maxsize=8)
-def _pattern(topology: Topology) -> Pattern:
+def _pattern(topology: Topology) -> Sparsity:
     n, buses = topology.n_bus, np.arange(topology.n_bus)
     i = np.concatenate([buses, topology.f_bus, topology.t_bus])
     j = np.concatenate([buses, topology.t_bus, topology.f_bus])
@@ -64,7 +64,7 @@ def _pattern(topology: Topology) -> Pattern:
     position = _factor(laplacian, "MMD_AT_PLUS_A").perm_c.astype(np.int64)
     keys, slot = np.unique(position[j] * n + position[i], return_inverse=True)
     starts = np.searchsorted(keys, n * np.arange(n + 1))
-    return Pattern(np.argsort(position), degree, np.int32(keys % n), np.int32(starts), slot)
+    return Sparsity(np.argsort(position), degree, np.int32(keys % n), np.int32(starts), slot)
 
 
 def rebuild(grid: Grid, dual: Dual, added: Added) -> Slack:

@@ -65,7 +65,7 @@ def usable_lines(grid: Grid) -> Capability:
 
 
 @dataclass(frozen=True)
-class OwnPrices:
+class ShiftedPrices:
     """What each generator is paid: its bus's prices, shifted by its capability lines."""
 
     p: Array  # (generators,)
@@ -76,7 +76,7 @@ class OwnPrices:
     error: Array  # (generators,) $/h: the most that rounding in the shift is worth
 
 
-def own_prices(grid: Grid, dual: Dual) -> OwnPrices:
+def own_prices(grid: Grid, dual: Dual) -> ShiftedPrices:
     """With mu_max (q - high - high_slope p) + mu_min (low + low_slope p - q) in the Lagrangian."""
     gen, bus, lines = grid.gen, grid.topology.gen_bus, usable_lines(grid)
     at_low, at_high = np.array([dual.mu_capability_min, dual.mu_capability_max])
@@ -86,7 +86,7 @@ def own_prices(grid: Grid, dual: Dual) -> OwnPrices:
     worth = p_size * np.maximum(-gen.pmin, gen.pmax) + q_size * np.maximum(-gen.qmin, gen.qmax)
     error = np.where((at_low != 0) | (at_high != 0), STEPS * EPS * worth, 0.0)
     constants = np.concatenate([at_low * finite(lines.low), -at_high * finite(lines.high)])
-    return OwnPrices(p.sum(axis=0), q.sum(axis=0), p_size, q_size, constants, error)
+    return ShiftedPrices(p.sum(axis=0), q.sum(axis=0), p_size, q_size, constants, error)
 
 
 def reactive_sources(grid: Grid) -> tuple[Array, Array, Array]:

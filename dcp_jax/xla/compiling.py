@@ -16,6 +16,8 @@ _TO_RUN: dict[str, Any] = {
     # Handing one to another thread takes longer than running it.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_multi_thread_eigen": False,
+    # JAX 0.10.2 miscompiles a product that it fuses with a sum (jax-ml/jax#39103).
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     # XLA's default, which must also hold where XLA_FLAGS turns it off, as the tests do.
     "xla_cpu_use_fusion_emitters": True,

@@ -1,4 +1,4 @@
-"""`vmap` on a CPU, a few instances at a time.
+"""A batch on a CPU, a few instances at a time: inside a compiled program, and from outside.
 
 A whole batch's work arrays would leave the cache, and on a large grid the allocator would hand them
 back to the system after every call.
@@ -10,15 +10,57 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
+from dcp_jax.io.machine import map_threads
 from dcp_jax.xla import Array
 
 T = TypeVar("T")
 
 _LANES = 8  # instances, which fill the widest vector of the C++ kernels
 _VALUES = 2**15  # of one argument in a tile, unless `_LANES` instances have more
+
+
+def tile_by_tile(function: Callable[..., T], inputs: tuple, tile: int) -> T:
+    """While tracing, function(*inputs) on at most `tile` rows at a time, by one program."""
+    size = len(jax.tree.leaves(inputs)[0])
+    if size <= tile:
+        return function(*inputs)
+    count = -(-size // tile)
+    rows = jnp.arange(size + -size % count).clip(max=size - 1)  # the last row fills the last tile
+    tiles = lax.map(
+        lambda rows: function(*jax.tree.map(lambda x: x[rows], inputs)), rows.reshape(count, -1)
+    )
+    return jax.tree.map(lambda x: x.reshape(len(rows), *x.shape[2:])[:size], tiles)
+
+
+def map_tiles(
+    function: Callable[..., Any], inputs: tuple, tile: int, threads: int | None = None
+) -> Any:
+    """function(*inputs) of concrete arrays, in 64-bit mode, on exactly `tile` rows at a time.
+
+    A factorization is sequential, so tiles go to threads; JAX releases the interpreter's lock.
+    """
+    total = len(inputs[0])
+
+    def run(start: int) -> Any:
+        count = min(tile, total - start)
+
+        def rows(x: Array) -> Array:
+            if count == tile:
+                return x[start : start + tile]
+            mode: Any = "edge" if count else "constant"
+            return np.pad(x[start:], ((0, tile - count), (0, 0)), mode)
+
+        # The inputs are evaluated now even if the caller is being traced.
+        with jax.enable_x64(True), jax.core.eval_context():
+            results = function(*jax.tree.map(rows, inputs))
+        return jax.tree.map(lambda x: np.asarray(x)[:count], results)
+
+    results = map_threads(run, range(0, max(total, 1), tile), threads)
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *results)
 
 
 def in_tiles(function: Callable[..., T], *args: Any) -> T:
@@ -31,13 +73,13 @@ def in_tiles(function: Callable[..., T], *args: Any) -> T:
         return function(*jax.tree.unflatten(structure, leaves))
 
     tiled = jax.custom_batching.custom_vmap(flat)
-    tiled.def_vmap(partial(_map_tiles, flat))
+    tiled.def_vmap(partial(_vmap_rule, flat))
     derivable = jax.custom_jvp(tiled)
     derivable.defjvp(partial(_plain_jvp, flat), symbolic_zeros=True)
     return derivable(*leaves)
 
 
-def _map_tiles(function: Callable[..., T], size: int, mapped: Any, *args: Array) -> tuple[T, Any]:
+def _vmap_rule(function: Callable[..., T], size: int, mapped: Any, *args: Array) -> tuple[T, Any]:
     # This rule must tell JAX which results differ between instances, and be exact, or it would
     # disagree with the derivative's rule. `noted` is an identity that finds out: under `vmap`, JAX
     # tells its rule which of its arguments differ, and the rule keeps that in `varying`.
@@ -49,21 +91,13 @@ def _map_tiles(function: Callable[..., T], size: int, mapped: Any, *args: Array)
         varying.append(mapped[0])
         return result, mapped[0]
 
-    axes = tuple(0 if is_mapped else None for is_mapped in mapped)
-    batched = jax.vmap(lambda *args: noted(function(*args)), axes)
-    pairs = list(zip(args, mapped, strict=True))
-    longest = max(x.size for x, is_mapped in pairs if is_mapped) // max(size, 1)
+    def one(own: dict[int, Array]) -> T:
+        return noted(function(*(own.get(k, x) for k, x in enumerate(args))))
+
+    differing = {k: x for k, x in enumerate(args) if mapped[k]}
+    longest = max(x.size for x in differing.values()) // max(size, 1)
     most = _LANES * max(_VALUES // (_LANES * max(longest, 1)), 1)
-    if size <= most:
-        result = batched(*args)
-    else:  # the last instance fills the last tile, so that one program serves them all
-        count = -(-size // most)
-        rows = jnp.arange(size + -size % count).clip(max=size - 1)
-        tiles = lax.map(
-            lambda rows: batched(*(x[rows] if is_mapped else x for x, is_mapped in pairs)),
-            rows.reshape(count, -1),
-        )
-        result = jax.tree.map(lambda x: x.reshape(len(rows), *x.shape[2:])[:size], tiles)
+    result = tile_by_tile(jax.vmap(one), (differing,), most)
     is_mapped = varying[0] if varying else jax.tree.map(lambda _: False, result)
 
     def shared_once(x: Array, varies: bool) -> Array:

@@ -144,3 +144,13 @@ def test_a_table_by_columns_is_the_table_by_rows(capsys):
 def test_percent():
     values = [21.062, 0.012345, 1e-5, -1e-9, 1670.4, np.nan]
     assert [*map(percent, values)] == ["21.1", "0.0123", "0.00001", "0.00000", "1670", "-"]
+
+
+@pytest.mark.parametrize("error", [MemoryError(), RuntimeError("RESOURCE_EXHAUSTED: 80 GB")])
+def test_running_out_of_memory_is_a_message(dcp, monkeypatch, error):
+    def fail(arguments):
+        raise error
+
+    monkeypatch.setattr("dcp_jax.cli.info.main", fail)
+    result = dcp("info", "ieee14")
+    assert result.code == 1 and "out of memory" in result.err

@@ -170,3 +170,11 @@ def test_misuse_is_named():
         bound_of(replace(grid, vmax=grid.vmax.astype(np.float32)), y)
     with jax.enable_x64(False), pytest.raises(DcpError, match="jax_enable_x64"):
         bound_of(grid, y)
+
+
+def test_a_feasible_dual_keeps_its_bound_beside_stiff_branches():
+    grid = load_case("89_pegase")
+    y = random_prediction(grid, 0, 1e-3)
+    dual = complete_dual(grid, replace(y, rho_bus=np.ones(grid.n_bus)), grid.pd, grid.qd, "eig")
+    again = complete_dual(grid, dual.prediction, grid.pd, grid.qd)
+    assert again.bound >= dual.bound - 1e-6 * abs(dual.bound)

@@ -5,7 +5,7 @@ import pytest
 
 from dcp_jax import Changes, DcpError, certify, verify_dispatch
 from dcp_jax.dispatch import newton
-from dcp_jax.dispatch.result import POINT
+from dcp_jax.primal import POINT
 
 
 def point_of(record):
@@ -75,3 +75,10 @@ def test_a_batch_with_holes(guide, solved):
 def test_refusals(guide, solved, wrong, message):
     with pytest.raises(DcpError, match=message):
         certified(guide, point_of(solved) | wrong)
+
+
+def test_a_cost_below_the_bound_is_never_a_gap_of_0(guide, solved):
+    point = point_of(solved)
+    point["pg"] *= 1 - 4e-4
+    found = certified(guide, point, rounding=5e-4)
+    assert found.feasible and found.cost < found.bound * (1 - 1e-5) and np.isnan(found.gap_percent)

@@ -11,8 +11,8 @@ from dcp_jax import Changes, DcpError, apply_changes, load_case, solve, verify_d
 from dcp_jax.dispatch import DispatchResult, dispatch_tables, solved_case
 from dcp_jax.dispatch.files import read_dispatches, save_dispatches
 from dcp_jax.dispatch.matpower import write_case
-from dcp_jax.dispatch.result import POINT
 from dcp_jax.loads import Loads, read_loads
+from dcp_jax.primal import POINT
 from tests.cases.samples import small
 from tests.datasets import samples
 from tests.loads.mutations import mutants
@@ -54,7 +54,7 @@ def test_pypowers_power_flow_reproduces_a_solved_case(guide, outage, tmp_path):
     result = guide.solve(changes)
     case = solved_case(grid, result, grid.pd, grid.qd, changes)
     for suffix in ("m", "mat"):
-        write_case(path := tmp_path / f"solved.{suffix}", case)
+        write_case(path := tmp_path / f"solved.matpower.{suffix}", case)
         assert is_feasible(path, grid)
 
     case["bus"][case["bus"][:, 1] != 3, 7:9] += 0.02  # so that the power flow has work to do

@@ -15,10 +15,10 @@ from dcp_jax import (
 )
 from dcp_jax.dispatch import DispatchResult, newton, summarize_dispatch
 from dcp_jax.dispatch.problem import Problem
-from dcp_jax.dispatch.result import POINT
 from dcp_jax.dispatch.start import NullVector, from_dual
 from dcp_jax.limits.bus_currents import allowed, secant
 from dcp_jax.operators import network_matrix
+from dcp_jax.primal import POINT
 from dcp_jax.solvers.ac import AcSolver
 from tests.dispatch.guides import OnePrice, full_grid
 

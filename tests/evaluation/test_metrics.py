@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from dcp_jax.evaluation.metrics import GAP_FLOOR, gap, gap_closed, summarize
+from dcp_jax.evaluation.metrics import GAP_FLOOR, gap_closed, summarize
+from dcp_jax.gaps import gap
 
 
 def test_statistics_of_known_gaps():

@@ -4,8 +4,10 @@ import jax
 import numpy as np
 import pytest
 
+from dcp_jax import Changes, solve
 from dcp_jax.completion import complete_dual
-from dcp_jax.grid.reach import far_dc_limits, without_far_limits
+from dcp_jax.grid import Capability
+from dcp_jax.grid.reach import far_dc_limits, without_far_limits, without_far_outputs
 from dcp_jax.verify import verify_dual
 from tests.random_grids import random_grid, random_prediction
 from tests.verify.samples import with_every_limit
@@ -115,3 +117,21 @@ def test_a_dc_lines_far_limit_costs_no_more_than_a_near_one(pmin, pmax, loss):
         tied = replace(prediction, lam_p=dual.lam_p)
         wanted = bounds(replace(grid, dcline=near), tied)
         assert bounds(grid, prediction) == pytest.approx(wanted, rel=loss)
+
+
+def test_a_far_limit_in_one_row_changes_no_other_value(small_grid):
+    pmax, out = np.array([[1e9, 1.0], [1.5, 1.0]]), np.array([[True, True], [True, False]])
+    near = without_far_outputs(small_grid, Changes(gen_status=out, pmax=pmax))
+    assert near.pmax.tolist() == [[np.inf, 1.0], [1.5, 1.0]]
+
+
+@pytest.mark.parametrize("slope", [-0.3, 0.0])
+def test_a_far_pmax_beside_a_capability_line_keeps_the_bound(small_grid, slope):
+    lines = Capability(np.full(2, -np.inf), np.zeros(2), np.array([-0.3, np.inf]), np.r_[slope, 0])
+    cost = replace(small_grid.gen.cost, c2=np.zeros(2))
+    found = []
+    for pmax in (5.0, 1e9):
+        gen = replace(small_grid.gen, pmax=np.array([pmax, 1.2]), capability=lines, cost=cost)
+        found.append(solve(replace(small_grid, gen=gen), model="sdp+"))
+    assert found[1].dual.mu_capability_max[0] > 0.1
+    assert found[1].certified_bound == pytest.approx(found[0].certified_bound, rel=2e-5)

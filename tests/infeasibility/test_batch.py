@@ -21,8 +21,8 @@ def grid():
 
 @pytest.fixture
 def searches(monkeypatch):
-    calls, ascend = [], batch.ascend
-    monkeypatch.setattr(batch, "ascend", lambda *args: calls.append(args) or ascend(*args))
+    calls, search_ray = [], batch.search_ray
+    monkeypatch.setattr(batch, "search_ray", lambda *args: calls.append(args) or search_ray(*args))
     monkeypatch.setattr(batch, "_BUSES", 42)
     return calls
 

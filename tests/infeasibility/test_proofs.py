@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import dcp_jax as dcp
+from dcp_jax.certificates.shortage import short_of_power
 from dcp_jax.infeasibility import checked_ray, explain, find_ray, shortage_ray, why_infeasible
-from dcp_jax.infeasibility.shortage import short_of_power
 from dcp_jax.verify import verify_ray
 from tests.random_grids import random_grid
 

@@ -2,6 +2,8 @@
 
 import os
 import shutil
+import subprocess
+import sys
 from functools import cache
 
 import jax
@@ -78,3 +80,34 @@ def test_without_a_compiler_the_reason_is_given(afresh, monkeypatch, tmp_path):
 def test_the_kernels_can_be_switched_off_quietly(afresh, monkeypatch, recwarn):
     monkeypatch.setenv("DCP_NATIVE", "0")
     assert native.describe() == "pure JAX (DCP_NATIVE=0 is set)" and not recwarn
+
+
+@needs_compiler
+def test_a_truncated_library_is_built_again(source, tmp_path):
+    source(4)
+    script = f"""
+from dcp_jax.native import build
+build._SOURCES = build.Path({str(tmp_path)!r})
+build.load_library()"""
+    subprocess.run([sys.executable, "-c", script], check=True)
+    (library,) = (tmp_path / "cache" / "dcp_jax" / "native").iterdir()
+    library.write_bytes(library.read_bytes()[:5000])
+    assert build.load_library().answer() == 4
+
+
+@needs_compiler
+@pytest.mark.parametrize("flag", ["-ffast-math", "-Ofast", "-funsafe-math-optimizations"])
+def test_a_compiler_that_reorders_arithmetic_is_not_used(source, monkeypatch, tmp_path, flag):
+    source(5)
+    (hidden := tmp_path / "wrapper").write_text(f'#!/bin/sh\nexec c++ {flag} "$@"\n')
+    hidden.chmod(0o755)
+    for compiler in (f"c++ {flag}", str(hidden)):
+        monkeypatch.setenv("CXX", compiler)
+        with pytest.raises(build.BuildError, match="reorder arithmetic"):
+            build.load_library()
+
+
+@needs_compiler
+def test_beside_a_gpu_python_still_calls_the_kernels(afresh, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert native.built() and not native.available()

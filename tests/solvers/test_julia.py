@@ -13,9 +13,9 @@ import pytest
 
 from dcp_jax.cases import load_case
 from dcp_jax.errors import DcpError
+from dcp_jax.formulation.units import build_units
 from dcp_jax.grid.model import Capability
 from dcp_jax.solvers import Solution, julia, solve
-from dcp_jax.solvers.dispatch import build_dispatch
 from dcp_jax.solvers.options import IPOPT_OPTIONS
 from dcp_jax.solvers.powermodels import _families, network_data, read_answer
 from tests.random_grids import random_grid
@@ -77,7 +77,7 @@ def test_relaxations_get_convex_angle_limits_and_the_sdp_a_connected_grid():
 
 def test_units_keep_their_limits_and_costs():
     grid = random_grid(0)
-    data, cost, price = sent(grid, "ac"), grid.gen.cost, build_dispatch(grid).typical_price
+    data, cost, price = sent(grid, "ac"), grid.gen.cost, build_units(grid).typical_price
     assert (column(data["gen"], "pmax", np.inf) == grid.gen.pmax).all()
     assert (column(data["gen"], "gen_bus") == grid.topology.gen_bus + 1).all()
     assert (data["dcline"]["1"]["qmint"], data["dcline"]["1"]["qmaxt"]) == (None, 0.1)
@@ -127,7 +127,7 @@ def test_a_branch_that_is_no_pi_section_is_refused():
 
 def answer_in_jumps_terms(grid, model, solution):
     """What reference.jl would return for a solution of the Python back end."""
-    dispatch, point, y = build_dispatch(grid), solution.primal, solution.prediction
+    dispatch, point, y = build_units(grid), solution.primal, solution.prediction
     f, t = grid.topology.f_bus, grid.topology.t_bus
     nu = np.array([y.nu_p_fr + 1j * y.nu_q_fr, y.nu_p_to + 1j * y.nu_q_to])
     angle, magnitude, size = np.array([y.mu_angle_min, y.mu_angle_max]), y.mu_w, point.w

@@ -3,8 +3,8 @@ from itertools import combinations
 import numpy as np
 import pytest
 
-from dcp_jax.solvers.cliques import chordal_cliques
-from dcp_jax.solvers.lifting import Lifting, block_order
+from dcp_jax.formulation.cliques import chordal_cliques
+from dcp_jax.formulation.lifting import Lifting, block_order
 from tests.random_grids import random_grid
 
 

@@ -8,6 +8,7 @@ import pytest
 from dcp_jax.errors import DcpError
 from dcp_jax.solvers import Solution, make_solver, solve
 from dcp_jax.solvers.ac import AcSolver
+from tests.cases.samples import edited
 from tests.random_grids import random_grid
 from tests.solvers.grids import tight_grid
 
@@ -63,3 +64,9 @@ def test_a_given_start_leads_to_the_optimum_of_a_nearby_load():
         solver(start=replace(first.primal, pg=np.zeros(1)))
     with pytest.raises(DcpError, match="only the ac model"):
         make_solver(grid, "soc")(start=first.primal)
+
+
+def test_a_limit_of_minus_zero_is_a_limit_of_zero():
+    cases = (edited("gen", 2, 9, zero) for zero in (0.0, -0.0))
+    plus, minus = (solve(case, starts=3, certify=False).objective for case in cases)
+    assert minus == pytest.approx(plus)

@@ -5,7 +5,7 @@ import pytest
 
 import dcp_jax as dcp
 from dcp_jax.loads import Variation, sample_splits
-from dcp_jax.training.batches import Source
+from dcp_jax.training.batches import BatchSource
 from dcp_jax.training.scales import measure
 
 pytestmark = pytest.mark.usefixtures("caches")
@@ -21,7 +21,7 @@ def pjm():
 
 def features_of(grid, kinds):
     loads = sample_splits(grid, samples=400).train
-    return measure(Source(grid, loads, Variation(kinds) if kinds else None)).change_features
+    return measure(BatchSource(grid, loads, Variation(kinds) if kinds else None)).change_features
 
 
 def test_the_merit_order_follows_the_marginal_unit(pjm):
@@ -50,7 +50,7 @@ def test_the_network_reads_only_what_training_varies(pjm):
 
 @pytest.mark.parametrize(("kinds", "share"), [(ALL, 0.5), (("limits", "costs"), 0.1)])
 def test_training_also_sees_the_grids_own_limits_and_costs(pjm, kinds, share):
-    source = Source(pjm, sample_splits(pjm, samples=400).train, Variation(kinds))
+    source = BatchSource(pjm, sample_splits(pjm, samples=400).train, Variation(kinds))
     changes = source.draw(2000, np.random.default_rng(0)).changes
     own = (changes.cost_factor == 1).all(axis=1)
     assert own.mean() == pytest.approx(share, abs=0.03)

@@ -3,7 +3,7 @@ import numpy as np
 
 from dcp_jax.loads import sample_splits
 from dcp_jax.training import soap
-from dcp_jax.training.batches import Source
+from dcp_jax.training.batches import BatchSource
 from dcp_jax.training.validation import beats
 
 
@@ -30,7 +30,7 @@ def test_a_small_set_is_stretched_and_a_large_one_is_not(small_grid):
     def share_made_up(samples):
         loads = sample_splits(small_grid, samples=samples).train
         known = loads.take(np.arange(len(loads)))[0]
-        pd, _, _ = Source(small_grid, loads).draw(500, np.random.default_rng(0))
+        pd, _, _ = BatchSource(small_grid, loads).draw(500, np.random.default_rng(0))
         assert pd.min() >= 0 and pd.max() < 1.3 * known.max()
         return 1 - np.isin(pd[:, 1], known[:, 1]).mean()
 

@@ -2,6 +2,9 @@ import numpy as np
 import pytest
 
 import dcp_jax as dcp
+from dcp_jax import limits
+from dcp_jax.limits.currents import ImpliedCurrents
+from dcp_jax.limits.family import Inequality
 from dcp_jax.loads import sample_splits
 from dcp_jax.training.config import recipe_for
 from dcp_jax.training.learner import Task
@@ -51,3 +54,24 @@ def test_a_grid_with_a_loose_sdp_gets_the_limits_that_lift_its_proxy_above_it(tm
     for dual in (plain, refined):
         check = dcp.verify_dual(grid, dual, grid.pd, grid.qd)
         assert dual.rho_bus[1] > 0 and check.bound > dual.bound * (1 - 1e-8)
+
+
+def test_a_new_family_is_surveyed_and_trained_with_no_other_edit(monkeypatch, tmp_path):
+    class Mine(Inequality):
+        """The implied currents once more, as their author would first have written them."""
+
+        name, fields, strengthens = "mine", ImpliedCurrents.fields, True
+        exists, terms, allowance, stake, unit, _limits = (
+            vars(ImpliedCurrents)[x]
+            for x in ("exists", "terms", "allowance", "stake", "unit", "_limits")
+        )
+
+    families = (*(x for x in limits.FAMILIES if x.name != "currents"), Mine())
+    for module in ("limits", "predictor.layout"):
+        monkeypatch.setattr(f"dcp_jax.{module}.FAMILIES", families)
+    grid, config = dcp.load_case("5_pjm"), dcp.TrainConfig(steps=1600, samples=400)
+    proxy = dcp.train(grid, config, tmp_path / "run", progress=False).proxy
+    assert {5, 11} & set(proxy._model.layout.listed["mine"])
+    dual = proxy.dual(grid.pd, grid.qd)
+    assert dual.rho_fr[5] + dual.rho_to[5] > 0
+    assert dcp.verify_dual(grid, dual, grid.pd, grid.qd).bound > 16635.78  # the plain SDP's optimum

@@ -3,8 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from dcp_jax import Changes, DcpError, apply_changes, solve, verify_dispatch
-from dcp_jax.dispatch.result import POINT
+from dcp_jax import Changes, DcpError, apply_changes, load_case, solve, verify_dispatch
+from dcp_jax.primal import POINT
 from tests.dispatch.guides import full_grid
 
 GRID = full_grid(0)
@@ -100,3 +100,26 @@ def test_no_bad_number_or_shape_passes(point, name):
         assert not verify_dispatch(GRID, **point, rounding=1e-7).ok
     with pytest.raises(DcpError, match=f"whose {name} holds"):
         verify_dispatch(GRID, **point | {name: point[name][None]})
+
+
+def to_digits(point, digits):
+    def rounded(x):
+        return np.array([float(f"{value:.{digits}g}") for value in x])
+
+    v, others = point["voltage"], {k: rounded(x) for k, x in point.items() if k != "voltage"}
+    return others | {"voltage": rounded(abs(v)) * np.exp(1j * rounded(np.angle(v)))}
+
+
+@pytest.mark.parametrize("case", [GRID, "89_pegase", "ieee118"])
+def test_a_rounded_optimum_passes_and_one_that_is_short_in_total_does_not(case):
+    grid = load_case(case) if isinstance(case, str) else case
+    found = solve(grid, certify=False).primal
+    point = {name: getattr(found, name) for name in POINT} | {"pd": grid.pd, "qd": grid.qd}
+    for digits in (4, 6, 8):
+        assert verify_dispatch(grid, **to_digits(point, digits), rounding=5 * 10.0**-digits).ok
+    single = {k: x.astype(np.complex64 if k == "voltage" else np.float32) for k, x in point.items()}
+    assert verify_dispatch(grid, **single, rounding=2.0**-24).ok
+    # No bus lacks more than its own voltages' rounding could explain.
+    point["pd"] = 1.004 * grid.pd
+    short = verify_dispatch(grid, **to_digits(point, 4), rounding=5e-4)
+    assert not short.ok and "active_balance" in short.violations

@@ -1,20 +1,20 @@
 """The factorization and its reverse sweep, by the method that is faster on this machine.
 
 `compiled` calls C++ on the storage of `slots`. `sweeps` is pure JAX, on the storage of `symbolic`.
-Both take their order from `pattern`. Neither has a derivative here; `cholesky` supplies those.
+Both take their order from `fill`. Neither has a derivative here; `cholesky` supplies those.
 """
 
 from types import ModuleType
 
 from dcp_jax import native
 from dcp_jax.completion.factorization import compiled, sweeps
-from dcp_jax.completion.factorization.pattern import find_pattern
+from dcp_jax.completion.factorization.fill import find_fill
 from dcp_jax.completion.factorization.pivots import Factor, PivotRule
 from dcp_jax.grid.model import Array
 from dcp_jax.grid.topology import Topology
 from dcp_jax.operators import Hermitian
 
-__all__ = ["Factor", "PivotRule", "factorize", "find_pattern", "pull_back"]
+__all__ = ["Factor", "PivotRule", "factorize", "find_fill", "pull_back"]
 
 
 def _method() -> ModuleType:

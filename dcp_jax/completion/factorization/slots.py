@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import depth_first_order
 
-from dcp_jax.completion.factorization.pattern import Pattern, find_pattern
+from dcp_jax.completion.factorization.fill import Fill, find_fill
 from dcp_jax.grid.topology import Indices, Topology
 
 _RUN = 512  # columns whose slots fit the cache together
@@ -28,20 +28,20 @@ class Slots:
     table: NDArray[np.int32]  # all that the kernels need, as `Slots` in native/factor.h reads it
 
 
-def _work_order(pattern: Pattern) -> Indices:
+def _work_order(fill: Fill) -> Indices:
     """The buses, each after its descendants in the elimination tree.
 
     Whole subtrees follow each other, which keeps the work in cache. Within a run of them, columns
     go by height in the tree, so that the processor can overlap neighbouring square roots.
     """
-    n = len(pattern.columns)
-    parents = [column[0] if column else n for column in pattern.columns]
+    n = len(fill.columns)
+    parents = [column[0] if column else n for column in fill.columns]
     tree = coo_array((np.ones(n), (parents, np.arange(n))), (n + 1, n + 1))
     order = depth_first_order(tree, n, return_predecessors=False)[:0:-1].astype(np.int64)
     height = [0] * (n + 1)
     for bus in order.tolist():
         height[parents[bus]] = max(height[parents[bus]], height[bus] + 1)
-    lengths = np.array([len(column) for column in pattern.columns])
+    lengths = np.array([len(column) for column in fill.columns])
     return order[np.lexsort((lengths[order], np.array(height)[order], np.arange(n) // _RUN))]
 
 
@@ -51,11 +51,11 @@ def _starts(counts: Indices) -> Indices:
 
 @lru_cache(maxsize=16)
 def lay_out(topology: Topology) -> Slots:
-    pattern, n = find_pattern(topology), topology.n_bus
-    buses = _work_order(pattern)
+    fill, n = find_fill(topology), topology.n_bus
+    buses = _work_order(fill)
     place = np.argsort(buses)
     # A column's rows lie on one path to the root, so every valid order sorts them alike.
-    columns = [[bus, *pattern.columns[bus]] for bus in buses.tolist()]
+    columns = [[bus, *fill.columns[bus]] for bus in buses.tolist()]
     lengths = np.array([len(column) - 1 for column in columns])
     heads = _starts(lengths + 1)
     row_of_slot = place[list(chain.from_iterable(columns))]

@@ -15,7 +15,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from dcp_jax.completion.factorization.pattern import find_pattern
+from dcp_jax.completion.factorization.fill import find_fill
 from dcp_jax.grid.topology import Indices, Topology
 
 _WIDTHS = (2, 4, 6, 10, 16, 32, 64, 128, 256, 512)
@@ -39,7 +39,7 @@ class Stage:
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class SweepSchedule:
     """Where every entry of the filled matrix is stored, and the order of elimination."""
 
     stages: tuple[Stage, ...]
@@ -93,13 +93,13 @@ def _padded(columns: list[list[int]], buses: Rows, width: int) -> Indices:
 
 
 @lru_cache(maxsize=16)
-def analyze(topology: Topology) -> Plan:
+def analyze(topology: Topology) -> SweepSchedule:
     """Schedule and lay out the factorization of matrices with this sparsity."""
-    n, pattern = topology.n_bus, find_pattern(topology)
-    columns, roots = pattern.columns, pattern.roots.astype(np.int32)
+    n, fill = topology.n_bus, find_fill(topology)
+    columns, roots = fill.columns, fill.roots.astype(np.int32)
 
     layout, keys, order, start = [], [], [], 0
-    for width, buses in _schedule(columns, pattern.rank):
+    for width, buses in _schedule(columns, fill.rank):
         below, bus = _padded(columns, buses, width), buses.reshape(-1, 1).astype(np.int64)
         block = np.hstack([bus * n + bus, below * n + bus, bus * n + below])
         keys.append(np.where(np.hstack([bus, below, below]) < 0, -1, block).ravel())
@@ -118,7 +118,7 @@ def analyze(topology: Topology) -> Plan:
         below = below.reshape(*buses.shape, -1)
         return Stage(start, np.maximum(buses, 0), row_of(below[..., None], below[..., None, :]))
 
-    return Plan(
+    return SweepSchedule(
         stages=tuple(stage(*entry) for entry in layout),
         roots=roots,
         position=np.argsort(np.concatenate([*order, roots]))[-n:].astype(np.int32),

@@ -4,19 +4,17 @@ It covers the common case and declines the rest, which `predictor.inference` the
 """
 
 import ctypes
-import os
 from array import array
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dcp_jax import native
 from dcp_jax.completion.projection import price_limits
-from dcp_jax.grid.changes import Changes
+from dcp_jax.grid.changes import Changes, unchanged
 from dcp_jax.grid.model import Array, Grid
-from dcp_jax.io.parallel import usable_cores
+from dcp_jax.io.machine import map_threads, usable_cores
 from dcp_jax.limits import with_multipliers
 from dcp_jax.predictor.inference import Candidate
 from dcp_jax.predictor.layout import Layout
@@ -29,14 +27,16 @@ from dcp_jax.xla.batching import batch_of_one
 _PER_THREAD = 10_000  # for less, waking a thread takes longer than the work
 _PER_JOB = 2**24  # Ctrl-C is noticed between jobs
 
-_DOUBLE, _NO_CHANGES = np.dtype(float), (None,) * 5
+# The fields of `Changes` that the kernel applies, in the order of `Job` in native/proxy.h.
+_CHANGES = ("branch_status", "gen_status", "pmin", "pmax", "cost_factor")
+_DOUBLE, _NO_CHANGES = np.dtype(float), (None,) * len(_CHANGES)
 
 
 def fuse(grid: Grid, model: Model) -> "Fused | None":
     """The kernel for this proxy, or None if it has none."""
     plain_model = model.layout.completion == "cholesky" and model.anchors is None
     plain_units = not grid.n_dcline and grid.gen.capability is None
-    if not (plain_model and plain_units and native.available()):
+    if not (plain_model and plain_units and native.built()):
         return None
     lowest, highest = price_limits(grid)
     known = all(has_known_cone(family) for family, _ in model.layout.families)
@@ -48,7 +48,7 @@ class Fused:
 
     def __init__(self, grid: Grid, model: Model) -> None:
         self._buses, self._outputs = grid.n_bus, model.layout.size(grid)
-        self._widths = (grid.n_bus, grid.n_bus, grid.n_branch, *[grid.n_gen] * 4)
+        self._like = grid.pd, grid.qd, *map(unchanged(grid).get, _CHANGES)
         gen = grid.gen
         self._limited = np.isfinite([gen.pmin, gen.pmax, gen.qmin, gen.qmax]).all()
         tables = *completion_tables(grid, model), *network_tables(grid, model)
@@ -58,21 +58,23 @@ class Fused:
 
     def takes(self, changes: Changes) -> bool:
         """A generator without a limit confines its bus's prices, so changing one is left to JAX."""
+        if changes.given.keys() - _CHANGES:
+            return False
         if changes.given.keys() <= {"branch_status"}:
             return True
         limits = (x for x in (changes.pmin, changes.pmax) if x is not None)
         return bool(self._limited) and all(np.isfinite(x).all() for x in limits)
 
-    def bound(self, batch: Batch) -> Array:
+    def bound(self, batch: Batch, threads: int | None = None) -> Array:
         """(instances,) of a batch whose changes it takes."""
-        return self._run(self._arrays(batch), None)
+        return self._run(self._arrays(batch), None, threads)
 
-    def completed(self, batch: Batch) -> tuple[Array, Array]:
+    def completed(self, batch: Batch, threads: int | None = None) -> tuple[Array, Array]:
         """(instances, 1) bounds and the (instances, outputs) behind them, for `as_candidate`."""
         outputs = np.empty((len(batch.pd), self._outputs))
-        return self._run(self._arrays(batch), outputs)[:, None], outputs
+        return self._run(self._arrays(batch), outputs, threads)[:, None], outputs
 
-    def unchecked_bound(self, pd: Any, qd: Any) -> Array | None:
+    def unchecked_bound(self, pd: Any, qd: Any, threads: int | None = None) -> Array | None:
         """`Proxy.bound` of loads as a caller gave them, or None if they need checking first.
 
         Checks would take longer than one instance's bound. A load that is not finite gives -inf.
@@ -82,23 +84,20 @@ class Fused:
             if not (plain and x.flags.aligned and x.shape == pd.shape and x.size):
                 return None
         if pd.shape == (self._buses,):
-            found = self._run([pd[None], qd[None], *_NO_CHANGES], None)[0]
+            found = self._run([pd[None], qd[None], *_NO_CHANGES], None, 1)[0]
             return found if found > -np.inf else None
         if pd.shape[1:] == (self._buses,):
-            found = self._run([pd, qd, *_NO_CHANGES], None)
+            found = self._run([pd, qd, *_NO_CHANGES], None, threads)
             return found if found.min() > -np.inf else None
         return None
 
     def _arrays(self, batch: Batch) -> list[Any]:
         pd, qd, changes = batch
-        statuses = changes.branch_status, changes.gen_status
-        given = pd, qd, *statuses, changes.pmin, changes.pmax, changes.cost_factor
-        return [
-            x if x is None else _readable(x, (len(pd), width), kind)
-            for x, width, kind in zip(given, self._widths, "dd??ddd", strict=True)
-        ]
+        changes.require_only(_CHANGES, "the C++ bound")
+        pairs = zip((pd, qd, *map(changes.given.get, _CHANGES)), self._like, strict=True)
+        return [x if x is None else _readable(x, len(pd), like) for x, like in pairs]
 
-    def _run(self, inputs: list[Any], outputs: Array | None) -> Array:
+    def _run(self, inputs: list[Any], outputs: Array | None, threads: int | None) -> Array:
         count = len(inputs[0])
         bound = np.empty(count)
         arrays = [*inputs, bound, outputs]
@@ -109,16 +108,15 @@ class Fused:
         for first in range(0, count, step):
             end = min(first + step, count)
             job = _struct([first, end, *rows], arrays)
-            self._share(job, (end - first) * self._buses // _PER_THREAD)
+            worth = (end - first) * self._buses // _PER_THREAD
+            if worth < 2:
+                failed = self._kernel(self._proxy, job)
+            else:  # ctypes releases the interpreter's lock, and the threads share the job's tiles
+                jobs = [job] * min(worth, threads or usable_cores())
+                failed = any(map_threads(partial(self._kernel, self._proxy), jobs, len(jobs)))
+            if failed:
+                raise MemoryError("no memory for a tile of bounds")
         return bound
-
-    def _share(self, job: ctypes.Array, threads: int) -> None:
-        """Run a job here and on other threads; ctypes releases the interpreter's lock."""
-        others = range(min(threads, usable_cores()) - 1) if threads > 1 else ()
-        helpers = [_pool(os.getpid()).submit(self._kernel, self._proxy, job) for _ in others]
-        failed = self._kernel(self._proxy, job)
-        if failed or any(helper.result() for helper in helpers if not helper.cancel()):
-            raise MemoryError("no memory for a tile of bounds")
 
 
 def as_candidate(grid: Grid, layout: Layout, bound: Array, outputs: Array) -> Candidate:
@@ -134,14 +132,8 @@ def _struct(words: list[int], arrays: list[Array]) -> ctypes.Array:
     return struct
 
 
-def _readable(x: Array, shape: tuple[int, int], kind: str) -> Array:
+def _readable(x: Array, rows: int, like: Array) -> Array:
     """The kernel trusts shapes and types. Rows may lie anywhere, but each must be contiguous."""
-    if x.shape != shape or x.dtype != kind:
-        raise ValueError(f"expected {np.dtype(kind)} {shape}, not {x.dtype} {x.shape}")
+    if x.shape != (rows, len(like)) or x.dtype != like.dtype:
+        raise ValueError(f"expected {like.dtype} {(rows, len(like))}, not {x.dtype} {x.shape}")
     return x if x.strides[1] == x.itemsize and x.flags.aligned else np.array(x, order="C")
-
-
-@cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """Threads are kept, and with them their scratch memory. A forked process needs its own."""
-    return ThreadPoolExecutor(usable_cores(), "dcp-bound")

@@ -10,15 +10,15 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
+from dcp_jax.formulation import Model
+from dcp_jax.formulation.network import scale_rows, spread
 from dcp_jax.grid.model import Array, Grid
-from dcp_jax.solvers.network import scale_rows, spread
-from dcp_jax.solvers.solution import Model
 
 _LEAST_RATING = 1e-3  # per unit; a row is scaled as if its rating were no smaller
 
 
 @dataclass(frozen=True)
-class Inequality:
+class BranchRows:
     """at_from w_f + at_to w_t + Re(across W) <= limit, on some branches.
 
     A solver is given the inequality times `scale`, which brings its slack to about 1.
@@ -42,7 +42,7 @@ class Inequality:
         return spread(self.scale * of_rows, self.branches, grid.n_branch)
 
 
-Inequalities: TypeAlias = dict[str, Inequality]  # by the field of `DualPrediction` that prices it
+Inequalities: TypeAlias = dict[str, BranchRows]  # by the field of `DualPrediction` that prices it
 
 
 def inequalities(grid: Grid, model: Model) -> Inequalities:
@@ -56,9 +56,9 @@ def inequalities(grid: Grid, model: Model) -> Inequalities:
     return found
 
 
-def _where(exists: Array, *terms: Array) -> Inequality:
+def _where(exists: Array, *terms: Array) -> BranchRows:
     picked = (np.broadcast_to(term, exists.shape)[exists] for term in terms)
-    return Inequality(np.flatnonzero(exists), *picked)
+    return BranchRows(np.flatnonzero(exists), *picked)
 
 
 def _angle_limits(grid: Grid) -> Inequalities:

@@ -11,9 +11,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
+from dcp_jax.formulation.units import select
 from dcp_jax.grid.islands import joining_branches, no_load_angles
 from dcp_jax.grid.model import Array, Grid
-from dcp_jax.solvers.dispatch import select
 
 
 class Lifting:

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from dcp_jax.duals import DualPrediction
+from dcp_jax.formulation.units import select
 from dcp_jax.grid.model import Array, Grid
-from dcp_jax.solvers.dispatch import select
 
 NO_LIMIT = 1e100  # a rating from here up is left out, before its square can overflow
 

@@ -8,6 +8,8 @@ from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+import jax
+
 from dcp_jax.errors import DcpError
 from dcp_jax.grid import Grid
 from dcp_jax.io.files import os_errors
@@ -84,6 +86,8 @@ def run_trials(
             yield index, run
         else:
             todo.append(index)
+    if workers is None and jax.default_backend() != "cpu":
+        workers = 0  # one after another on the accelerator
     function = _train_in_place if scheduler is None else _train_and_pack
     results = run_tasks(function, [trials[k] for k in todo], workers=workers, scheduler=scheduler)
     bar = progress_bar("training", len(trials), bool(todo), len(trials) - len(todo), "run")

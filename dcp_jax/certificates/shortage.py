@@ -7,14 +7,15 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from dcp_jax.certificates.rays import checked_ray
 from dcp_jax.duals import Dual, DualPrediction
 from dcp_jax.grid.changes import Changes, check_changes
 from dcp_jax.grid.islands import joining_branches
 from dcp_jax.grid.model import Array, Grid
-from dcp_jax.infeasibility.rays import checked_ray
 
 # lam_p + j lam_q, for too little active power, too much, and the same of reactive power.
 _PRICES = (1 + 0j, -1 + 0j, 1j, -1j)
+_HANDLED = ("branch_status", "gen_status", "pmin", "pmax", "cost_factor")
 _DOUBT = 1e-9  # of each term's size; far more than rounding can add up to
 _VALUES = 2**17  # instances x buses at a time, which stay in cache
 
@@ -53,6 +54,7 @@ def _islands(grid: Grid, live: Array) -> Array:
 @np.errstate(over="ignore", invalid="ignore")  # a total that overflows proves nothing
 def _bounds(grid: Grid, pd: Array, qd: Array, changes: Changes) -> tuple[Array, Array]:
     """The islands, and (prices, batch, islands) the least that is taken less the most given."""
+    changes.require_only(_HANDLED, "the proof by totals")
     at, gen, dc, given = grid.topology, grid.gen, grid.dcline, changes.given
     live, running = given.get("branch_status", True), given.get("gen_status", True)
     island = _islands(grid, np.atleast_2d(joining_branches(grid) & live))

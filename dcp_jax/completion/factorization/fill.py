@@ -15,7 +15,7 @@ MAX_UPDATES = 50_000_000  # entries changed during one factorization
 
 
 @dataclass(frozen=True, eq=False)
-class Pattern:
+class Fill:
     """The chordal graph in which the factor of a matrix on the grid lies."""
 
     rank: list[int]  # each bus's place in the order of elimination
@@ -40,7 +40,7 @@ def _fill_reducing_rank(topology: Topology) -> Indices:
 
 
 @lru_cache(maxsize=16)
-def find_pattern(topology: Topology) -> Pattern:
+def find_fill(topology: Topology) -> Fill:
     rank = _fill_reducing_rank(topology).tolist()
     later: list[set[int]] = [set() for _ in rank]
     for f, t in zip(topology.f_bus.tolist(), topology.t_bus.tolist(), strict=True):
@@ -57,4 +57,4 @@ def find_pattern(topology: Topology) -> Pattern:
             )
         if column:
             later[column[0]].update(column[1:])
-    return Pattern(rank, columns, np.flatnonzero([not column for column in columns]), updates)
+    return Fill(rank, columns, np.flatnonzero([not column for column in columns]), updates)

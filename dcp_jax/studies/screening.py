@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dcp_jax.errors import DcpError
-from dcp_jax.evaluation.metrics import excess
+from dcp_jax.gaps import excess
 from dcp_jax.grid import Changes, check_changes
+from dcp_jax.grid.changes import unchanged
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.loads import Loads, check_loads, single_outages
 from dcp_jax.loads.sets import numbered
@@ -92,8 +93,8 @@ def screen(
 
 def in_service(grid: Grid, changes: Changes) -> Array:
     """(branches + generators,) under one instance's checked changes."""
-    counts = {"branch_status": grid.n_branch, "gen_status": grid.n_gen}
-    return np.concatenate([changes.given.get(k, np.ones(n, bool)) for k, n in counts.items()])
+    given = unchanged(grid) | changes.given
+    return np.concatenate([given["branch_status"], given["gen_status"]])
 
 
 def with_outages(grid: Grid, pd: Array, qd: Array, changes: Changes, parts: Array) -> Loads:

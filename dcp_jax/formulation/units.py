@@ -6,11 +6,11 @@ import numpy as np
 from scipy import sparse
 
 from dcp_jax.grid.model import Array, Generators, Grid
-from dcp_jax.solvers.solution import Primal
+from dcp_jax.primal import Primal
 
 
 @dataclass(frozen=True)
-class Dispatch:
+class UnitModel:
     """Variables u = (pg, p_dc, qg, q_dc_fr, q_dc_to, one hinge per kink of a cost).
 
     The cost is constant + linear . u + quadratic . u^2, and `injection @ u - standing_loss` is
@@ -51,7 +51,7 @@ def select(indices: Array, size: int, weights: Array = 1.0) -> sparse.csr_array:
     return sparse.csr_array((values, (rows, indices)), shape=(len(rows), size))
 
 
-def build_dispatch(grid: Grid) -> Dispatch:
+def build_units(grid: Grid) -> UnitModel:
     gen, dc, topology, n = grid.gen, grid.dcline, grid.topology, grid.n_bus
     costs = (gen.cost, dc.cost)
     kink = np.concatenate([c.kink[c.kink > 0] for c in costs])
@@ -68,7 +68,7 @@ def build_dispatch(grid: Grid) -> Dispatch:
         sparse.csr_array((len(kink), 2 * n)),
     ]
     unit, slope, low, high = capability_lines(gen)
-    return Dispatch(
+    return UnitModel(
         lower=lower,
         upper=np.r_[gen.pmax, dc.pmax, gen.qmax, dc.qmax_fr, dc.qmax_to, hinges + np.inf],
         constant=float(sum(c.c0.sum() for c in costs)),

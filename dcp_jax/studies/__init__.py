@@ -1,0 +1,1 @@
+"""Questions about many instances of one grid, such as all its single outages."""
