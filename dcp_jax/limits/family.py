@@ -21,7 +21,7 @@ class Term(NamedTuple):
 
 
 class Findings(NamedTuple):
-    """What a brief training on the plain SDP shows. Limits are positions in [first sides, second sides]."""
+    """What a brief training on the plain SDP shows, as positions in [first, second sides]."""
 
     standing_out: Mapping[str, Array]  # by family, the limits whose multipliers rose above noise
     violated: Callable[["Family"], Array]  # the limits that the relaxation often breaks

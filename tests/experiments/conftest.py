@@ -1,6 +1,6 @@
 import pytest
 
-from dcp_jax.evaluation import trials
+from dcp_jax.training import trials
 from tests.cases.samples import TEXT
 from tests.private_caches import private_caches
 
