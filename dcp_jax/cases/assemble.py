@@ -92,5 +92,6 @@ def assemble(tables: Tables, name: str, costs: Costs, notes: Notes) -> Grid:
             areas=buses.areas(),
             merged=buses.merged_numbers(),
             merged_loads=buses.merged_loads(base),
+            base_kv=buses.base_kv(),
         ),
     )

@@ -91,6 +91,11 @@ class Buses:
         known = whole.all() and np.array_equal(merged[self._group[loaded]], area[loaded])
         return tuple(merged.astype(np.int64).tolist()) if known else None
 
+    def base_kv(self) -> tuple[float, ...]:
+        """A merged bus has that of the member whose number it keeps."""
+        kv = self.table["BASE_KV"][self._kept]
+        return tuple(np.where((kv > 0) & (kv < np.inf), kv, 0.0).tolist())
+
     def merged_numbers(self) -> tuple[tuple[int, int], ...]:
         own, new = self.table["BUS_I"].astype(np.int64), self.numbers[self._group]
         return tuple(zip(own[own != new].tolist(), new[own != new].tolist(), strict=True))

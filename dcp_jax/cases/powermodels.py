@@ -152,7 +152,7 @@ def _buses(data: Mapping[Any, Any], mw: float, notes: Notes) -> Buses:
     stated = bus.get("bus_i", np.nan)
     table.require(np.isnan(stated) | (stated == numbers), "bus_i differs from its key")
     table = table.with_columns(VMIN=bus["vmin"], VMAX=bus["vmax"], BUS_AREA=bus.get("area", np.nan))
-    buses = Buses(table, notes)
+    buses = Buses(table.with_columns(BASE_KV=bus.get("base_kv", 0.0)), notes)
     for kind, keys in (("load", ("pd", "qd")), ("shunt", ("gs", "bs"))):
         parts, at = _Parts(data, kind), f"{kind}_bus"
         live = parts.in_service(buses, "status", at, **{key: parts[key] for key in keys})

@@ -24,6 +24,7 @@ class Origin:
     # The grid was stored without its origin. Unlike a grid built by a program, it did come from a
     # file, whose row numbers are not its positions if any row was out of service.
     lost: bool = False
+    base_kv: tuple[float, ...] | None = None  # of each bus; 0 where the file gives none
 
     def require_rows(self) -> None:
         """Call this before taking a user's number as a branch's, generator's or DC line's row."""

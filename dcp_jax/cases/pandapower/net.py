@@ -89,7 +89,7 @@ def _buses(net: Any, case: dict[str, Any], notes: Notes) -> tuple[np.ndarray, Ta
         PD=pd,
         QD=qd,
         **{column: np.where(is_first, rows[column], 0.0) for column in ("GS", "BS")},
-        **{column: rows[column] for column in ("VMIN", "VMAX")},
+        **{column: rows[column] for column in ("VMIN", "VMAX", "BASE_KV")},
     )
     return numbers, table, np.column_stack([numbers[position], ids])[~is_first]
 
