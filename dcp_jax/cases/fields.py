@@ -4,7 +4,7 @@ from dcp_jax.cases.buses import Buses
 from dcp_jax.cases.columns import BRANCH_EXTRAS
 from dcp_jax.cases.matlab.values import Matrix, Opaque, Struct, Value
 from dcp_jax.cases.report import Notes
-from dcp_jax.cases.table import Table
+from dcp_jax.cases.table import Table, listed
 from dcp_jax.errors import DcpError
 
 _READ = {"version", "baseMVA", "bus", "gen", "branch", "gencost", "dcline", "dclinecost"}
@@ -83,7 +83,6 @@ def _is_empty(value: Value) -> bool:
     return value.empty if isinstance(value, Opaque) else not value
 
 
-def listed_names(names: list[str], most: int = 20) -> str:
+def listed_names(names: list[str]) -> str:
     """Names from a file, made safe to print."""
-    shown = [name[:63] if name.isidentifier() else ascii(name[:63]) for name in names[:most]]
-    return ", ".join(shown) + (f" and {len(names) - most:,} more" if len(names) > most else "")
+    return listed([x[:63] if x.isidentifier() else ascii(x[:63]) for x in names], most=20)
