@@ -1,1 +1,1 @@
-"""PSS/E RAW files. Only this package imports powerio."""
+"""PSS/E RAW files."""

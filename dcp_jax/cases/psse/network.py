@@ -1,224 +1,217 @@
-"""The package `powerio` converts a RAW file's records; this restates them as PowerModels data."""
+"""A RAW file's records, restated as PowerModels data."""
 
-import json
-import re
-from contextlib import suppress
+import math
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from dcp_jax.cases.costs import Costs
 from dcp_jax.cases.powermodels import read_powermodels
+from dcp_jax.cases.psse.layouts import SWITCHES, THREE_WINDING, Record
 from dcp_jax.cases.psse.records import RawFile, split_records
+from dcp_jax.cases.psse.transformers import Arm, arms, magnetizing
 from dcp_jax.cases.report import Notes
 from dcp_jax.cases.table import listed
-from dcp_jax.errors import DcpError
-from dcp_jax.grid import Grid
+from dcp_jax.grid import Capability, Grid
 
-Record = dict[str, Any]
+Part = dict[str, Any]
+Buses = dict[float, Part]
 
-_INSTALL = 'pip install "powerio~=0.11.6"'
-_IR_VERSION = 2  # of the JSON document in which powerio hands over everything that it read
-# The sections whose records become the entries of these lists of powerio's.
-_COUNTED = {
-    ("BUS",): ("buses",),
-    ("LOAD",): ("loads",),
-    ("FIXED SHUNT", "SWITCHED SHUNT"): ("shunts",),
-    ("GENERATOR",): ("generators",),
-    ("BRANCH", "TRANSFORMER"): ("branches", "transformers_3w"),
-    ("SYSTEM SWITCHING DEVICE",): ("switches",),
-    ("TWO-TERMINAL DC",): ("hvdc",),
-}
-_FREE = {"angmin": None, "angmax": None, "g_fr": 0.0, "b_fr": 0.0, "g_to": 0.0, "b_to": 0.0}
+_NO_LIMIT = 9999.0  # the format's default for a generator's limits
+_WINDING_OFF = (4, 2, 3)  # the status that takes only the first, second or third out of service
 
 
 def read_psse(text: str, name: str, costs: Costs, notes: Notes) -> Grid:
     """The file's network with its controls held. Branches are numbered in the file's order."""
+    data = network_data(text, notes)
+    grid = read_powermodels(data, name, costs, notes)
+    slopes = np.array([data["gen"][k]["slopes"] for k in grid.gen_ids]).reshape(-1, 2).T
+    if not (sloped := slopes.any(axis=0)).any():
+        return grid
+    low, high = np.where(sloped, 0.0, [[-np.inf], [np.inf]])
+    lines = Capability(low, slopes[0], high, slopes[1])
+    return replace(grid, gen=replace(grid.gen, capability=lines))
+
+
+def network_data(text: str, notes: Notes) -> dict[str, Any]:
     raw = split_records(text, notes)
-    network = _parse(raw, notes)
-    for sections, lists in _COUNTED.items():
-        given = sum(len(raw.sections.get(section, ())) for section in sections)
-        if given != (taken := sum(len(network[key]) for key in lists)):
-            raise DcpError(f"{' and '.join(sections)} data: {taken} of {given} records can be read")
-    _warn_of_conventions(raw, network, notes)
-    buses = {bus["id"]: _bus(bus) for bus in network["buses"]}
-    if len(buses) < len(network["buses"]):
-        raise DcpError("a bus number is repeated")
-    branches = [_branch(branch) for branch in network["branches"]]
-    for star, transformer in enumerate(network["transformers_3w"], start=max(buses, default=0) + 1):
-        branches += _windings(transformer, star, buses)
-    branches += [_switch(switch) for switch in network["switches"]]
+    records, buses = raw.sections, _buses(raw)
+    _refuse_corrections(raw, notes)
+    _warn_of_readings(raw, notes)
+    branches = [_line(x) for x in records["BRANCH"]] + _transformers(raw, buses, notes)
+    branches += [_branch(x["I"], x["J"], x["STAT"], x["RATE1"], Arm()) for x in records[SWITCHES]]
+    shunts = [(x, x["GL"], x["BL"]) for x in records["FIXED SHUNT"]]
+    shunts += [(x, 0.0, x["BINIT"]) for x in records["SWITCHED SHUNT"]]
     parts = {
-        "load": _loads(network, notes),
+        "load": _loads(records["LOAD"], buses, notes),
         "shunt": [
-            {"shunt_bus": x["bus"], "gs": x["g"], "bs": x["b"], "status": x["in_service"]}
-            for x in network["shunts"]
+            {"shunt_bus": x["I"], "status": x["STAT"], "gs": g, "bs": b} for x, g, b in shunts
         ],
-        "gen": [_generator(gen) for gen in network["generators"]],
+        "gen": [_generator(x) for x in records["GENERATOR"]],
         "branch": branches,
-        "dcline": [_dc_line(line) for line in network["hvdc"]],
+        "dcline": [_dc_line(x) for x in records["TWO-TERMINAL DC"]],
     }
-    _warn_of_readings(network, notes)
-    data = {kind: dict(enumerate(records, start=1)) for kind, records in parts.items()}
-    header = {"baseMVA": network["base_mva"], "per_unit": False, "bus": buses}
-    return read_powermodels(header | data, name, costs, notes)
+    data = {kind: dict(enumerate(entries, start=1)) for kind, entries in parts.items()}
+    return data | {"baseMVA": raw.header["SBASE"], "per_unit": False, "bus": buses}
 
 
-def _parse(raw: RawFile, notes: Notes) -> Record:
-    try:
-        import powerio
-    except ImportError as error:
-        raise DcpError(f'PSS/E files need the "psse" extra: {_INSTALL}') from error
-    try:
-        module = powerio.parse(raw.text().encode(), format="psse")
-        document = json.loads(powerio.serialize(module).text or "")
-    except (powerio.PowerIOError, ValueError) as error:
-        cause = str(error).rpartition("read error: ")[2]
-        value = re.match(r'field \d+ "(.*)" is', cause)
-        line = raw.line_with(value[1]) if value else None
-        place = f"line {line}" if line else "not a PSS/E RAW file that can be read"
-        raise DcpError(f"{place}: {_printable(cause)}") from error
-    if document.get("version") != _IR_VERSION:
-        raise DcpError(f"this version of powerio is not supported: {_INSTALL}")
-    for finding in module.diagnostics:
-        kept = notes.left_out if finding.severity == "remark" else notes.warnings
-        kept.append(_printable(finding.message))
-    # The document wraps a transformer with a winding out of service; this list does not.
-    return document["value"]["data"] | {"transformers_3w": module.value.transformers_3w}
+def _buses(raw: RawFile) -> Buses:
+    """Every record's buses are checked here, before star points take up further numbers."""
+    buses: Buses = {}
+    for x in raw.sections["BUS"]:
+        x.require(0 < x["I"] < 1e14 and x["I"].is_integer(), "I is not a bus number")
+        x.require(x["I"] not in buses, "an earlier record has this bus number")
+        bus = {"bus_type": x["IDE"], "area": x["AREA"], "base_kv": x["BASKV"], "vm": x["VM"]}
+        buses[int(x["I"])] = bus | {"vmin": x.get("NVLO", 0.9), "vmax": x.get("NVHI", 1.1)}
+    for section, records in raw.sections.items():
+        for x in records:
+            for end in "IJK" if section == THREE_WINDING else "IJ":
+                if end in x:
+                    x.require(x[end] in buses, f"the bus data have no bus {x[end]:.15g}")
+    return buses
 
 
-def _printable(text: str) -> str:
-    return "".join(c if c.isprintable() else "?" for c in text[:300])
-
-
-def _warn_of_conventions(raw: RawFile, network: Record, notes: Notes) -> None:
-    """Say where the file's own conventions are not followed, or leave something open."""
-    if any(re.fullmatch(r"[1-9][\d.]*", field) for field in raw.header.fields[3:5]):
-        notes.warnings.append(
-            "ratings limit apparent power here, as in PowerModels and MATPOWER; the header marks "
-            "some as currents, and with that reading the cost can lie below these bounds"
-        )
-    if raw.revision == 32:
-        notes.warnings.append("revision 32 has no voltage limits; read as 0.9 to 1.1 p.u.")
-    kv, off = {str(bus["id"]): bus["base_kv"] for bus in network["buses"]}, []
-    for first, _, *windings in raw.sections["TRANSFORMER"]:
-        if first.field(5)[:1] in ("2", "3"):  # CZ: the impedance is on the transformer's own base
-            bases = windings if len(windings) == 3 else windings[:1]
-            for bus, winding in zip(first.fields, bases, strict=False):
-                with suppress(ValueError):  # an empty NOMV is the bus's base voltage
-                    if float(winding.field(1)) not in (0, kv.get(bus)):
-                        off.append(_printable(bus))
-    if off:
-        notes.warnings.append(
-            f"transformer at bus {listed(off)}: NOMV differs from the bus's base voltage, and "
-            "PowerModels would rescale the impedance by the square of their ratio; it is not here"
-        )
-
-
-def _bus(bus: Record) -> Record:
-    kind = 4 if bus["kind"].upper() == "ISOLATED" else 1
-    return {"bus_type": kind} | {key: bus[key] for key in ("vmin", "vmax", "area")}
-
-
-def _generator(gen: Record) -> Record:
-    limits = {key: gen[key] for key in ("pmin", "pmax", "qmin", "qmax")}
-    return {"gen_bus": gen["bus"], "gen_status": gen["in_service"]} | limits
-
-
-def _loads(network: Record, notes: Notes) -> list[Record]:
-    stored_voltage = {bus["id"]: bus["vm"] for bus in network["buses"]}
-    loads, varying = [], []
-    for load in network["loads"]:
-        record = {"load_bus": load["bus"], "status": load["in_service"]}
-        record |= {"pd": load["p"], "qd": load["q"]}
-        extras, shares = load["extras"], load["voltage_model"]
-        if shares and shares["kind"] == "zip" and load["in_service"]:
-            v = stored_voltage[load["bus"]]
-            for x in "pq":
-                power, current, impedance = (
-                    shares[f"{x}_constant_{kind}"] for kind in ("power", "current", "impedance")
-                )
-                record[f"{x}d"] = power + v * current + v * v * impedance
-            if any(shares[f"{x}_constant_{k}"] for x in "pq" for k in ("current", "impedance")):
-                varying.append(load["bus"])
-        if load["in_service"] and (extras.get("psse_pdgen") or extras.get("psse_qdgen")):
-            raise DcpError(f"load at bus {load['bus']}: distributed generation is not modelled")
-        loads.append(record)
+def _loads(records: list[Record], buses: Buses, notes: Notes) -> list[Part]:
+    loads, varying, netted = [], set(), set()
+    for x in records:
+        v = buses[x["I"]]["vm"]
+        pd = x["PL"] + v * x["IP"] + v * v * x["YP"] - x["DGENF"] * x["DGENP"]
+        qd = x["QL"] + v * x["IQ"] - v * v * x["YQ"] - x["DGENF"] * x["DGENQ"]
+        loads.append({"load_bus": x["I"], "status": x["STAT"], "pd": pd, "qd": qd})
+        if x["STAT"] and any(x[share] for share in ("IP", "IQ", "YP", "YQ")):
+            varying.add(int(x["I"]))
+        if x["STAT"] and x["DGENF"] and (x["DGENP"] or x["DGENQ"]):
+            netted.add(int(x["I"]))
     if varying:
         notes.warnings.append(
-            f"load at bus {listed(sorted(set(varying)))}: voltage-dependent load read as constant "
+            f"load at bus {listed(sorted(varying))}: voltage-dependent load read as constant "
             "power at the file's voltage, as in PowerModels"
+        )
+    if netted:
+        notes.applied.append(
+            f"load at bus {listed(sorted(netted))}: its distributed generation is subtracted, so "
+            "a load file must give the net load"
         )
     return loads
 
 
-def _branch(branch: Record) -> Record:
-    half = branch["b"] / 2
+def _generator(x: Record) -> Part:
+    """Its "slopes" are the least and the most reactive power for each MW, or zeros."""
+    gen = {"gen_bus": x["I"], "gen_status": x["STAT"], "pmin": x["PB"], "pmax": x["PT"]}
+    if x["WMOD"] < 2 or not x["STAT"]:
+        return gen | {"qmin": x["QB"], "qmax": x["QT"], "slopes": (0.0, 0.0)}
+    remedy = "to use QT and QB, set WMOD to 1"
+    x.require(x["WMOD"] != 4, f"an infeed machine (WMOD 4) is not modelled; {remedy}")
+    x.require(1e-9 < abs(x["WPF"]) <= 1, "WPF is not a power factor")
+    slope = math.sqrt(1 - x["WPF"] ** 2) / x["WPF"]
+    slopes = (slope, slope)
+    if x["WMOD"] == 2 and slope:
+        cause = "with WMOD 2 and PB < 0 < PT the reactive limits are not convex; raise PB to 0, or"
+        x.require(not x["PB"] < 0 < x["PT"], f"{cause} {remedy}")
+        slopes = (abs(slope), -abs(slope)) if x["PB"] < 0 else (-abs(slope), abs(slope))
+    # The lines replace QT and QB, but need a finite box, with room for a scenario to raise PT.
+    most = abs(slope) * max(_NO_LIMIT, abs(x["PB"]), abs(x["PT"]))
+    x.require(most < 1e99, "with this WMOD, PT and PB must be finite")
+    return gen | {"qmin": -most, "qmax": most, "slopes": slopes}
+
+
+def _branch(
+    fr: float, to: float, on: float, rating: float, arm: Arm, y_fr: complex = 0j, y_to: complex = 0j
+) -> Part:
     return (
-        _FREE
-        | (branch["charging"] or {"b_fr": half, "b_to": half})
-        | {"f_bus": branch["from"], "t_bus": branch["to"], "br_status": branch["in_service"]}
-        | {"br_r": branch["r"], "br_x": branch["x"]}
-        | {key: branch[key] for key in ("rate_a", "tap", "shift")}
+        {"f_bus": fr, "t_bus": to, "br_status": on, "rate_a": rating}
+        | {"br_r": arm.z.real, "br_x": arm.z.imag, "tap": arm.tap, "shift": arm.shift}
+        | {"g_fr": y_fr.real, "b_fr": y_fr.imag, "g_to": y_to.real, "b_to": y_to.imag}
     )
 
 
-def _switch(switch: Record) -> Record:
-    ends = {"f_bus": switch["from"], "t_bus": switch["to"], "br_status": switch["closed"]}
-    tie = {"br_r": 0, "br_x": 0, "tap": 1, "shift": 0, "rate_a": switch.get("thermal_rating")}
-    return _FREE | ends | tie
+def _line(x: Record) -> Part:
+    shunts = (complex(x[f"G{end}"], x["B"] / 2 + x[f"B{end}"]) for end in "IJ")
+    return _branch(x["I"], x["J"], x["STAT"], x["RATE1"], Arm(complex(x["R"], x["X"])), *shunts)
 
 
-def _windings(transformer: Record, star: int, buses: dict[int, Record]) -> list[Record]:
-    """A three-winding transformer as three branches to a new bus, which is added to `buses`."""
-    windings = transformer["windings"]
-    on = transformer["extras"].get("winding_in_service", [True] * 3)
-    on = [transformer["in_service"] and flag for flag in on]
-    live = any(
-        flag and buses[x["bus"]]["bus_type"] != 4 for flag, x in zip(on, windings, strict=True)
-    )
-    # The star point is no real bus, so its limits are wide enough never to bind.
-    area = buses[windings[0]["bus"]]["area"]
-    buses[star] = {"bus_type": 1 if live else 4, "vmin": 0.0, "vmax": 2.0, "area": area}
-    pairs = [complex(z["r"], z["x"]) for z in transformer["z"]]  # 1-2, 2-3 and 3-1
-    branches = []
-    for k, winding in enumerate(windings):
-        z = (pairs[k] + pairs[k - 1] - pairs[k - 2]) / 2
-        branches.append(
-            _FREE
-            | {"f_bus": winding["bus"], "t_bus": star, "br_status": on[k]}
-            | {"br_r": z.real, "br_x": z.imag}
-            | {key: winding[key] for key in ("rate_a", "tap", "shift")}
-        )
-    # The magnetizing admittance sits at the first bus, and a branch's shunt behind its tap.
-    ratio = windings[0]["tap"] * windings[0]["tap"]
-    branches[0] |= {"g_fr": transformer["mag_g"] * ratio, "b_fr": transformer["mag_b"] * ratio}
+def _transformers(raw: RawFile, buses: Buses, notes: Notes) -> list[Part]:
+    """Their branches. The star points are added to `buses`."""
+    branches, base, star = [], raw.header["SBASE"], max(buses, default=0)
+    off_base, lossy, behind_tap = [], [], False
+    for x in raw.transformers:
+        ends = [x["I"], x["J"], x["K"]] if x["K"] else [x["I"], x["J"]]
+        kv = [buses[end]["base_kv"] for end in ends]
+        on = [x["STAT"] not in (0, off) for off in _WINDING_OFF[: len(ends)]]
+        to, found, shunt = x["J"], [Arm()] * (3 if x["K"] else 1), 0j
+        if x["STAT"]:
+            found, shunt = arms(x, base, kv, on), magnetizing(x, base, kv[0])
+        if x["K"]:  # the star point is no real bus, so its limits are wide enough never to bind
+            live = any(on[k] and buses[ends[k]]["bus_type"] != 4 for k in range(3))
+            to = star = star + 1
+            buses[star] = buses[x["I"]] | {"bus_type": 1 if live else 4, "vmin": 0.0, "vmax": 2.0}
+        behind_tap |= bool(shunt) and found[0].tap != 1
+        if x["CM"] == 2 and shunt.real and not shunt.imag:
+            lossy.append(x.line)
+        for k, arm in enumerate(found):
+            # The magnetizing admittance sits at the first bus, and a branch's shunt behind its tap.
+            y_fr = 0j if k else shunt * arm.tap**2
+            branches.append(_branch(ends[k], to, on[k], x[f"RATE1-{k + 1}"], arm, y_fr))
+            if on[k] and x["CZ"] > 1 and x[f"NOMV{k + 1}"] not in (0, kv[k]):
+                off_base.append(int(ends[k]))
+    doubts = {
+        f"transformer at bus {listed(off_base)}: NOMV differs from the bus's base voltage, and "
+        "PowerModels would rescale the impedance by the square of their ratio; it is not "
+        "here": off_base,
+        f"line {listed(lossy)}: the exciting current is too small for the no-load losses; the "
+        "magnetizing susceptance is read as 0": lossy,
+        "a transformer's magnetizing admittance sits at its first bus; PowerModels puts it behind "
+        "the tap, so its cost can lie below these bounds": behind_tap,
+    }
+    notes.warnings.extend(text for text, applies in doubts.items() if applies)
     return branches
 
 
-def _dc_line(line: Record) -> Record:
-    most = abs(line["pmax"])
-    ends = {"f_bus": line["from"], "t_bus": line["to"], "br_status": line["in_service"]}
+def _refuse_corrections(raw: RawFile, notes: Notes) -> None:
+    """Refuse a transformer whose impedance a table corrects. Other tables do nothing."""
+    if tables := {x["NUMBER"] for x in raw.sections["IMPEDANCE CORRECTION"]} - {0}:
+        # Some writers of revision 34 put NOD last, which moves TAB to where NTP is expected.
+        fields = ("TAB", "NTP") if raw.header["REV"] == 34 else ("TAB",)
+        for x in raw.transformers:
+            named = {x.get(field + k) for field in fields for k in "123" if x["STAT"]}
+            x.require(not named & tables, "a transformer's impedance correction is not modelled")
+        notes.left_out.append("impedance correction tables that no transformer in service names")
+
+
+def _dc_line(x: Record) -> Part:
+    most, volts = abs(x["SETVL"]), x["VSCHD"]
+    if x["MDC"] == 2:  # the set point is in amperes
+        x.require(volts > 0, "a current set point needs a positive VSCHD")
+        most *= volts / 1000
+    elif x["SETVL"] < 0 < volts:  # it is the inverter's, so the rectifier supplies the losses too
+        most += (most / volts) * (most / volts) * abs(x["RDC"])
+    ends = {"f_bus": x["I"], "t_bus": x["J"], "br_status": x["MDC"]}
     active = {"pminf": 0, "pmaxf": most, "pmint": -most, "pmaxt": 0, "loss0": 0, "loss1": 0}
     return ends | active | {"qminf": -most, "qmaxf": most, "qmint": -most, "qmaxt": most}
 
 
-def _warn_of_readings(network: Record, notes: Notes) -> None:
-    windings = [x for transformer in network["transformers_3w"] for x in transformer["windings"]]
-    controls = [x.get("control") or {} for x in network["branches"] + windings + network["shunts"]]
-    if any(x.get("mode", "fixed") not in ("fixed", "locked") for x in controls):
-        notes.warnings.append(
-            "taps, phase shifters and switched shunts are held at the file's values, as in "
-            "PowerModels; a tool that moves them can find a cost below these bounds"
-        )
-    tapped = [x for x in network["branches"] if x["tap"] not in (0, 1)]
-    magnetizing = [(x["charging"] or {}).get(key) for x in tapped for key in ("g_fr", "b_fr")]
-    tapped = [x for x in network["transformers_3w"] if x["windings"][0]["tap"] != 1]
-    if any(magnetizing) or any(x["mag_g"] or x["mag_b"] for x in tapped):
-        notes.warnings.append(
-            "a transformer's magnetizing admittance sits at its first bus; PowerModels puts it "
-            "behind the tap, so its cost can lie below these bounds"
-        )
-    if any(line["in_service"] for line in network["hvdc"]):
-        notes.warnings.append(
-            "a two-terminal DC line is read as lossless, with any flow up to its set point, and as "
-            "much reactive power either way at each end; its converters are not modelled"
-        )
+def _warn_of_readings(raw: RawFile, notes: Notes) -> None:
+    """Say where the file's own conventions are not followed, or leave something open."""
+    header, records = raw
+    live = [x for x in raw.transformers + records["SWITCHED SHUNT"] if x["STAT"]]
+    controlled = any(x.get(key) for x in live for key in ("COD1", "COD2", "COD3", "MODSW"))
+    uncorrected = [x.line for x in live if any(x.get(f"TAB{k}", 0) >= 1 for k in "123")]
+    unitless = [x.line for x in live if 0 in (x.get("CW"), x.get("CZ"), x.get("CM"))]
+    currents = header["XFRRAT"] > 0 or header["NXFRAT"] > 0
+    wind = any(x["STAT"] and x["WMOD"] > 1 for x in records["GENERATOR"])
+    dc = any(x["MDC"] for x in records["TWO-TERMINAL DC"])
+    doubts = {
+        "ratings limit apparent power here, as in PowerModels and MATPOWER; the header marks some "
+        "as currents, and with that reading the cost can lie below these bounds": currents,
+        "revision 32 has no voltage limits; read as 0.9 to 1.1 p.u.": header["REV"] == 32,
+        "taps, phase shifters and switched shunts are held at the file's values, as in "
+        "PowerModels; a tool that moves them can find a cost below these bounds": controlled,
+        f"line {listed(uncorrected)}: the file lacks the impedance correction table": uncorrected,
+        f"line {listed(unitless)}: a CW, CZ or CM of 0 is read as 1, as in PowerModels": unitless,
+        "with WMOD 2 or 3, WPF ties a generator's reactive power to its output; PowerModels uses "
+        "QT and QB instead, so its cost can lie below these bounds": wind,
+        "a two-terminal DC line is read as lossless, with any flow up to its set point, and as "
+        "much reactive power either way at each end; its converters are not modelled": dc,
+    }
+    notes.warnings.extend(text for text, applies in doubts.items() if applies)
