@@ -13,7 +13,7 @@ from dcp_jax.grid.topology import Topology
 from dcp_jax.limits import Multipliers, multipliers_of
 from dcp_jax.limits.bus_currents import Stars, stars_at
 from dcp_jax.xla.indexing import add_rows, take_rows
-from dcp_jax.xla.staging import array_module
+from dcp_jax.xla.staging import xp
 
 
 class Hermitian(NamedTuple):
@@ -27,7 +27,7 @@ class Hermitian(NamedTuple):
 def flow_multipliers(grid: Grid, y: DualPrediction) -> tuple[Array, Array, Array, Array]:
     """The multipliers of Ohm's law, nu - lam[bus], as (p_fr, q_fr, p_to, q_to)."""
     f, t = grid.topology.f_bus, grid.topology.t_bus
-    lam_p, lam_q = jnp.asarray(y.lam_p), jnp.asarray(y.lam_q)
+    lam_p, lam_q = xp.asarray(y.lam_p), xp.asarray(y.lam_q)
     return (
         y.nu_p_fr - take_rows(lam_p, f),
         y.nu_q_fr - take_rows(lam_q, f),
@@ -53,7 +53,7 @@ def network_matrix(grid: Grid, y: DualPrediction, limits: Sequence[Multipliers])
     diagonal, _ = _times(own, y.lam_p, y.lam_q)
     forward = _times(grid.y_ft / 2, take_rows(y.lam_p, f), take_rows(y.lam_q, f))
     backward = _times(grid.y_tf / 2, take_rows(y.lam_p, t), take_rows(y.lam_q, t))
-    matrix = Hermitian(jnp.asarray(diagonal), forward[0] + backward[0], forward[1] - backward[1])
+    matrix = Hermitian(xp.asarray(diagonal), forward[0] + backward[0], forward[1] - backward[1])
     return _with_limits(grid, matrix, limits)
 
 
@@ -84,7 +84,6 @@ def _add_all(array: Array, rows: Array, values: list[Array]) -> Array:
 
 def with_bus_currents(grid: Grid, matrix: Hermitian, stars: Stars, rho: Array) -> Hermitian:
     """The matrix on `stars.links`, with the terms of (buses, ...) multipliers at those stars."""
-    xp = array_module(grid, matrix, rho)
     on_nodes, on_pairs = stars.terms(grid, rho[stars.buses])
     return Hermitian(
         add_rows(matrix.diagonal, stars.bus, on_nodes),

@@ -5,7 +5,7 @@ from dataclasses import replace
 import jax
 import numpy as np
 
-from dcp_jax.completion import complete_dual
+from dcp_jax.completion import complete_concrete
 from dcp_jax.duals import Dual, DualPrediction
 from dcp_jax.grid.changes import Changes, apply_changes
 from dcp_jax.grid.model import Array, Grid
@@ -19,19 +19,23 @@ def without_costs(grid: Grid) -> Grid:
 
 
 def checked_ray(
-    grid: Grid, y: DualPrediction | None, pd: Array, qd: Array, changes: Changes | None = None
+    grid: Grid,
+    y: DualPrediction | None,
+    pd: Array,
+    qd: Array,
+    changes: Changes | None = None,
+    affine: bool = True,
 ) -> Dual | None:
     """The multipliers as a ray whose largest price is 1, if `verify_ray` accepts that.
 
-    Its `bound` is the verified one. It has no `rho_bus`, so that this bound is affine in the load,
-    as `cut_values` and the explanation assume.
+    Its `bound` is the verified one. `affine` drops `rho_bus`, so that this bound is affine in the
+    load, as `cut_values` and the explanation assume.
     """
     if y is None or not 0 < (size := np.abs([y.lam_p, y.lam_q]).max()) < np.inf:
         return None
     free = without_costs(apply_changes(grid, changes))
-    with jax.enable_x64(True), jax.core.eval_context():
-        scaled = jax.tree.map(lambda x: np.asarray(x) / size, replace(y, rho_bus=None))
-        ray = jax.tree.map(np.asarray, complete_dual(free, scaled, pd, qd))
+    scaled = jax.tree.map(lambda x: np.asarray(x) / size, replace(y, rho_bus=None) if affine else y)
+    ray = complete_concrete(free, scaled, pd, qd)
     check = verify_ray(grid, ray, pd, qd, changes)
     return replace(ray, bound=np.asarray(check.bound)) if check.ok else None
 

@@ -5,12 +5,11 @@ Its ray has one price on the whole island and 0 elsewhere, and its bound has a c
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from dcp_jax.certificates.rays import checked_ray
 from dcp_jax.duals import Dual, DualPrediction
 from dcp_jax.grid.changes import Changes, check_changes
-from dcp_jax.grid.islands import joining_branches
+from dcp_jax.grid.islands import islands_under, joining_branches
 from dcp_jax.grid.model import Array, Grid
 
 # lam_p + j lam_q, for too little active power, too much, and the same of reactive power.
@@ -42,22 +41,13 @@ def shortage_ray(grid: Grid, pd: Array, qd: Array, changes: Changes | None = Non
     return None
 
 
-def _islands(grid: Grid, live: Array) -> Array:
-    """(rows, buses) each bus's island, numbered from 0 in each row of (rows, branches) `live`."""
-    row, branch = np.nonzero(live)
-    ends = (row * grid.n_bus + bus[branch] for bus in (grid.topology.f_bus, grid.topology.t_bus))
-    links = sparse.coo_array((np.ones(len(row)), tuple(ends)), (len(live) * grid.n_bus,) * 2)
-    island = connected_components(links, directed=False)[1].reshape(len(live), -1)
-    return island - island.min(axis=1, keepdims=True)
-
-
 @np.errstate(over="ignore", invalid="ignore")  # a total that overflows proves nothing
 def _bounds(grid: Grid, pd: Array, qd: Array, changes: Changes) -> tuple[Array, Array]:
     """The islands, and (prices, batch, islands) the least that is taken less the most given."""
     changes.require_only(_HANDLED, "the proof by totals")
     at, gen, dc, given = grid.topology, grid.gen, grid.dcline, changes.given
     live, running = given.get("branch_status", True), given.get("gen_status", True)
-    island = _islands(grid, np.atleast_2d(joining_branches(grid) & live))
+    island = islands_under(grid, np.atleast_2d(joining_branches(grid) & live))
     count = island.max() + 1
 
     def total(bus: Array, values: Array) -> Array:

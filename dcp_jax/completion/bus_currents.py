@@ -3,13 +3,12 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-import jax.numpy as jnp
-
 from dcp_jax.duals import DualPrediction
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.limits.bus_currents import secant, stars_at
 from dcp_jax.operators import Hermitian, with_bus_currents
 from dcp_jax.xla.indexing import sum_rows
+from dcp_jax.xla.staging import xp
 
 # Makes the matrix plus diag(mu) semidefinite, and returns (mu, its price). Of the grid it may read
 # only the topology and the voltage limits.
@@ -25,7 +24,7 @@ def complete_voltages(
     buses: Array | None = None,
 ) -> tuple[Array, Array]:
     """(mu, its price) for a projected `y`, whose rho_bus is 0 outside `buses` if they are given."""
-    mu = jnp.zeros_like(y.lam_p) if y.mu_w is None else y.mu_w
+    mu = xp.zeros_like(y.lam_p) if y.mu_w is None else y.mu_w
     if y.rho_bus is None:
         return repair(grid, matrix, mu)
     stars = stars_at(grid.topology, buses)

@@ -7,12 +7,11 @@ bound, and these lose nothing. Arrays have a trailing batch axis.
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from dcp_jax.grid.model import Array, Capability, Cost, Generators
 from dcp_jax.kinks import positive_part
-from dcp_jax.xla.staging import array_module
+from dcp_jax.xla.staging import xp
 
 # A corner smaller than this share of the lines' size is ignored. Lines that coincide but for
 # rounding would otherwise get huge multipliers.
@@ -52,7 +51,7 @@ def own_prices(gen: Generators, lam_p: Array, lam_q: Array, softness: Array | No
     shape = _polygon(gen, gen.capability)
     lines = shape.lines
     mu_min, mu_max = _multipliers(shape, gen.cost, lam_p, lam_q, softness)
-    mu_min, mu_max = jnp.where(shape.has_low, mu_min, 0.0), jnp.where(shape.has_high, mu_max, 0.0)
+    mu_min, mu_max = xp.where(shape.has_low, mu_min, 0.0), xp.where(shape.has_high, mu_max, 0.0)
     return OwnPrices(
         lam_p + mu_max * lines.high_slope - mu_min * lines.low_slope,
         lam_q - mu_max + mu_min,
@@ -65,7 +64,6 @@ def own_prices(gen: Generators, lam_p: Array, lam_q: Array, softness: Array | No
 
 def unlimited_outputs(gen: Generators) -> list[Array]:
     """Where nothing near stops a unit's output from falling, and from rising."""
-    xp = array_module(gen)
     unlimited = [xp.isinf(gen.pmin), xp.isinf(gen.pmax)]
     if gen.capability is None:
         return unlimited
@@ -74,7 +72,6 @@ def unlimited_outputs(gen: Generators) -> list[Array]:
 
 
 def _polygon(gen: Generators, lines: Capability) -> _Polygon:
-    xp = array_module(gen)
     boxed = xp.isfinite(gen.pmin) & xp.isfinite(gen.pmax)
     boxed = boxed & xp.isfinite(gen.qmin) & xp.isfinite(gen.qmax)
     has_low, has_high = boxed & (lines.low > -np.inf), boxed & (lines.high < np.inf)
@@ -94,7 +91,7 @@ def _multipliers(
     shape: _Polygon, cost: Cost, lam_p: Array, lam_q: Array, softness: Array | None
 ) -> tuple[Array, Array]:
     """(mu_min, mu_max), first for the edge that lam_q pushes the unit to, then for p's ends."""
-    xp, lines = array_module(shape), shape.lines
+    lines = shape.lines
     first, last = _end(shape, -1), _end(shape, 1)
     soft = None if softness is None else softness / shape.size
 
@@ -109,10 +106,10 @@ def _multipliers(
         # This much makes the unit content with the corner where the line leaves the box.
         corner, push = (marginal(room / slope) - lam_p) / slope, positive_part(push, soft)
         if soft is None:
-            part = jnp.clip(corner, 0.0, push)
+            part = xp.clip(corner, 0.0, push)
         else:
             part = positive_part(corner, soft) - positive_part(corner - push, soft)
-        return jnp.where(wholly, push, jnp.where(nowhere, 0.0, part))
+        return xp.where(wholly, push, xp.where(nowhere, 0.0, part))
 
     mu_max = share(lam_q, shape.qmax - lines.high, lines.high_slope)
     mu_min = share(-lam_q, lines.low - shape.qmin, -lines.low_slope)
@@ -135,7 +132,7 @@ class _End(NamedTuple):
 
 def _end(shape: _Polygon, sign: int) -> _End:
     """Some q must fit between the lower limits and the upper ones, which may cut p's range."""
-    xp, lines, sliver = array_module(shape), shape.lines, _SLIVER * shape.size
+    lines, sliver = shape.lines, _SLIVER * shape.size
     end = _End(shape.pmax if sign > 0 else shape.pmin, 0.0, 0.0, 0.0)
     for offset, slope, by_low, by_high in (  # offset + slope p <= 0
         (shape.qmin - lines.high, -lines.high_slope, 0.0, 1.0),

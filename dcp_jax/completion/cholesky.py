@@ -14,6 +14,7 @@ from dcp_jax.grid.model import Array, Grid
 from dcp_jax.grid.topology import Topology
 from dcp_jax.operators import Hermitian
 from dcp_jax.xla.batching import known_result, run_folded
+from dcp_jax.xla.staging import on_host
 
 
 def complete_voltages(
@@ -21,7 +22,11 @@ def complete_voltages(
 ) -> tuple[Array, Array]:
     """(mu, its price) from the best of several factorizations; `scale` is the load's value."""
     search = partial(best_factor, grid.topology)
-    factor, choice = run_folded(search, matrix, mu, grid.vmin**2, grid.vmax**2, scale)
+    arguments = matrix, mu, grid.vmin**2, grid.vmax**2, scale
+    if on_host(arguments):  # nothing asks for a derivative
+        repaired = search(*arguments)[0].mu
+        return repaired, voltage_price(grid, repaired)
+    factor, choice = run_folded(search, *arguments)
     mu, rule = mu + choice.shift, PivotRule(choice.kappa[None])
     repaired = known_result(partial(_repaired, grid.topology), factor.mu, matrix, mu, rule)
     return repaired, _price(grid, matrix, mu, factor, rule)

@@ -6,7 +6,9 @@ from typing import Literal
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from dcp_jax import native
 from dcp_jax.completion import bus_currents, cholesky, eig
 from dcp_jax.completion.objective import Completed, load_value, safe_bound
 from dcp_jax.completion.projection import project
@@ -22,6 +24,7 @@ from dcp_jax.limits import BRANCH_FIELDS, multipliers_of
 from dcp_jax.operators import Hermitian, flow_multipliers, network_matrix
 from dcp_jax.xla.batching import batch_of_one
 from dcp_jax.xla.indexing import sum_rows
+from dcp_jax.xla.staging import xp
 from dcp_jax.xla.tiling import in_tiles
 
 Method = Literal["cholesky", "eig"]
@@ -67,15 +70,39 @@ def _complete_one(
     grid: Grid, y: DualPrediction, pd: Array, qd: Array, valid: Array, method: Method
 ) -> Dual:
     valid &= jnp.isfinite(sum(map(sum_rows, jax.tree.leaves(y))))
-    grid, y, pd, qd = batch_of_one((grid, y, pd, qd))
+    dual = _complete_columns(*batch_of_one((grid, y, pd, qd)), valid, method)
+    return jax.tree.map(lambda x: x[..., 0], dual)
+
+
+def complete_concrete(grid: Grid, y: DualPrediction, pd: Array, qd: Array) -> Dual:
+    """`complete_dual` of checked NumPy arrays. With the C++ kernels, it compiles nothing.
+
+    They are one instance's, or all have a trailing batch axis, of length 1 where it is shared.
+    """
+    if pd.ndim == 1:
+        return jax.tree.map(
+            lambda x: x[..., 0], complete_concrete(*batch_of_one((grid, y, pd, qd)))
+        )
+    with np.errstate(all="ignore"), jax.enable_x64(True), jax.core.eval_context():
+        valid = np.isfinite(sum(map(sum_rows, jax.tree.leaves(y))))
+        complete = _complete_columns if native.built() else _compiled_columns
+        return jax.device_get(complete(without_far_limits(grid), y, pd, qd, valid))
+
+
+def _complete_columns(
+    grid: Grid, y: DualPrediction, pd: Array, qd: Array, valid: Array, method: Method = "cholesky"
+) -> Dual:
     y, limits = project(grid, y, multipliers_of(grid, y))
     y = tie_prices(grid, y)
     matrix = network_matrix(grid, y, limits)
     sparsely = partial(cholesky.complete_voltages, scale=abs(load_value(y, pd, qd)))
     repair = eig.complete_voltages if method == "eig" else sparsely
     mu, price = bus_currents.complete_voltages(repair, grid, matrix, y, (pd, qd))
-    bound = jnp.where(valid, safe_bound(grid, Completed(y, limits, mu, price), pd, qd), -jnp.inf)
-    return jax.tree.map(lambda x: x[..., 0], recover(grid, y, matrix, mu, bound))
+    bound = xp.where(valid, safe_bound(grid, Completed(y, limits, mu, price), pd, qd), -np.inf)
+    return recover(grid, y, matrix, mu, bound)
+
+
+_compiled_columns = jax.jit(_complete_columns)
 
 
 def recover(grid: Grid, y: DualPrediction, matrix: Hermitian, mu: Array, bound: Array) -> Dual:
@@ -84,7 +111,7 @@ def recover(grid: Grid, y: DualPrediction, matrix: Hermitian, mu: Array, bound: 
     multipliers = {name: getattr(y, name) for name in BRANCH_FIELDS}
     for name in ("mu_angle_min", "mu_angle_max"):
         if multipliers[name] is None:
-            multipliers[name] = jnp.zeros_like(y.nu_p_fr)
+            multipliers[name] = xp.zeros_like(y.nu_p_fr)
     return Dual(
         bound=bound,
         lam_p=y.lam_p,
@@ -95,8 +122,8 @@ def recover(grid: Grid, y: DualPrediction, matrix: Hermitian, mu: Array, bound: 
         lam_q_to=lam_q_to,
         nu_s_fr=norm(y.nu_p_fr, y.nu_q_fr),
         nu_s_to=norm(y.nu_p_to, y.nu_q_to),
-        mu_w_min=jnp.maximum(-mu, 0),
-        mu_w_max=jnp.maximum(mu, 0),
+        mu_w_min=xp.maximum(-mu, 0),
+        mu_w_max=xp.maximum(mu, 0),
         s_diag=matrix.diagonal + mu,
         s_branch=matrix.real + 1j * matrix.imag,
         rho_bus=y.rho_bus,

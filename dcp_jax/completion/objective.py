@@ -3,9 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from dcp_jax.completion.projection import reactive_sources
 from dcp_jax.completion.units import dispatch_magnitude, dispatch_value, finite, finite_range
@@ -15,6 +13,7 @@ from dcp_jax.kinks import positive_part
 from dcp_jax.limits import Multipliers
 from dcp_jax.limits.bus_currents import current_magnitude, secant
 from dcp_jax.xla.indexing import add_rows, sum_rows
+from dcp_jax.xla.staging import constant, xp
 
 ROUNDING = 2.0**-47  # 64 units of roundoff, relative to the magnitudes that are added up
 
@@ -84,10 +83,10 @@ def rounding_margin(grid: Grid, done: Completed, pd: Array, qd: Array) -> Array:
     if (rho := done.y.rho_bus) is not None:
         parts += (4 * rho * current_magnitude(grid) + 4 * secant(grid, rho, pd, qd)[0],)
     magnitude = sum(map(sum_rows, parts)) + dispatch_magnitude(grid, done.y)
-    return lax.stop_gradient(ROUNDING * magnitude)
+    return constant(ROUNDING * magnitude)
 
 
 def safe_bound(grid: Grid, done: Completed, pd: Array, qd: Array) -> Array:
     """(batch,) the objective less the rounding margin; -inf unless it is finite."""
     bound = objective(grid, done, pd, qd) - rounding_margin(grid, done, pd, qd)
-    return jnp.where(jnp.isfinite(bound), bound, -jnp.inf)
+    return xp.where(xp.isfinite(bound), bound, -np.inf)

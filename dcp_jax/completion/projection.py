@@ -3,41 +3,35 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-import jax.numpy as jnp
 import numpy as np
 
 from dcp_jax.completion.capability import unlimited_outputs
 from dcp_jax.duals import DualPrediction
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.limits import Multipliers, bus_currents, with_multipliers
-from dcp_jax.xla.staging import array_module, never
+from dcp_jax.xla.indexing import lower_rows
+from dcp_jax.xla.staging import never, xp
 
 
 def _allowed(grid: Grid, bus: Array, low: Array, high: Array) -> tuple[Array, Array]:
     """Per bus, the intersection of its devices' intervals."""
-    low, high = array_module(low, high).broadcast_arrays(low, high)
-    lowest, highest = (np.full((grid.n_bus, *low.shape[1:]), sign * np.inf) for sign in (-1, 1))
-    if array_module(bus, low, high) is jnp:
-        return jnp.asarray(lowest).at[bus].max(low), jnp.asarray(highest).at[bus].min(high)
-    np.maximum.at(lowest, bus, low)
-    np.minimum.at(highest, bus, high)
-    return lowest, highest
+    free = np.full((grid.n_bus, *[1] * (low.ndim - 1)), np.inf)
+    return -lower_rows(free, bus, -low), lower_rows(free, bus, high)
 
 
 def price_limits(grid: Grid) -> tuple[Array, Array]:
     """Per bus, the lam_p beyond which a generator without a limit would earn without limit."""
-    xp, gen, linear = array_module(grid.gen), grid.gen, grid.gen.cost.c2 == 0
+    gen, linear = grid.gen, grid.gen.cost.c2 == 0
     last_slope = gen.cost.c1 + gen.cost.kink.sum(axis=1)
     falls, rises = unlimited_outputs(gen)
-    low = xp.where(linear & falls, gen.cost.c1, -jnp.inf)
-    high = xp.where(linear & rises, last_slope, jnp.inf)
+    low = xp.where(linear & falls, gen.cost.c1, -np.inf)
+    high = xp.where(linear & rises, last_slope, np.inf)
     return _allowed(grid, grid.topology.gen_bus, low, high)
 
 
 def reactive_sources(grid: Grid) -> tuple[Array, Array, Array]:
     """(bus, qmin, qmax) of the generators, followed by both ends of the DC lines."""
     at, gen, dc = grid.topology, grid.gen, grid.dcline
-    xp = array_module(gen, dc)
 
     def joined(*limits: Array) -> Array:
         batch = np.broadcast_shapes(*(x.shape[1:] for x in limits))
@@ -52,7 +46,6 @@ def reactive_sources(grid: Grid) -> tuple[Array, Array, Array]:
 
 def reactive_price_limits(grid: Grid) -> tuple[Array, Array]:
     bus, qmin, qmax = reactive_sources(grid)
-    xp = array_module(qmin, qmax)
     low, high = xp.where(xp.isinf(qmin), 0, -np.inf), xp.where(xp.isinf(qmax), 0, np.inf)
     return _allowed(grid, bus, low, high)
 
@@ -60,7 +53,7 @@ def reactive_price_limits(grid: Grid) -> tuple[Array, Array]:
 def _clip(x: Array, low: Array, high: Array) -> Array:
     if never(low > -np.inf) and never(high < np.inf):
         return x
-    return jnp.where(x < low, low, jnp.where(x > high, high, x))
+    return xp.where(x < low, low, xp.where(x > high, high, x))
 
 
 def project(

@@ -5,10 +5,11 @@ binds at some optima, and a low one lets repairs snowball. So the other floors a
 uniform shifts of mu, bisected down to within 9% of the shift that `eig` would use.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from dcp_jax.completion.factorization import Factor, PivotRule, factorize, find_fill
@@ -16,6 +17,7 @@ from dcp_jax.grid.model import Array
 from dcp_jax.grid.topology import Topology
 from dcp_jax.operators import Hermitian
 from dcp_jax.xla.indexing import add_rows, sum_rows
+from dcp_jax.xla.staging import on_host, xp
 
 # The third floor is for a matrix that is semidefinite already, whose columns can dwarf their pivots
 # beside a stiff branch. Shifts are tried with the last.
@@ -48,14 +50,14 @@ def _dominant_exponent(topology: Topology, matrix: Hermitian, mu: Array) -> Arra
     """(batch,) an integer e such that a shift of 2^e makes the matrix diagonally dominant."""
     size = abs(matrix.real) + abs(matrix.imag)
     deficit = add_rows(add_rows(-matrix.diagonal - mu, topology.f_bus, size), topology.t_bus, size)
-    return jnp.ceil(jnp.log2(jnp.maximum(deficit.max(axis=0), 1e-30)))
+    return xp.ceil(xp.log2(xp.maximum(deficit.max(axis=0), 1e-30)))
 
 
 def best_factor(
     topology: Topology, matrix: Hermitian, mu: Array, low: Array, high: Array, scale: Array
 ) -> tuple[Factor, Choice]:
     """Minimize sum(max(low mu, high mu)) over the trials; `scale` is the load's value in $/h."""
-    fill = find_fill(topology)
+    fill, host = find_fill(topology), on_host(matrix, mu)
 
     def factor_of(choice: Choice) -> Factor:
         return factorize(topology, matrix, mu + choice.shift, PivotRule(choice.kappa[None]))
@@ -65,21 +67,22 @@ def best_factor(
         return _dominant_exponent(topology, matrix, mu) + 1
 
     def unfinished(state: _State) -> Array:
-        return ~jnp.all(state.current & (state.settled | (state.trial >= _TRIALS)))
+        return ~xp.all(state.current & (state.settled | (state.trial >= _TRIALS)))
 
     def attempt(state: _State) -> _State:
         bisection = state.trial - len(_FLOORS)
-        enough = lax.cond(bisection == 0, sure_exponent, lambda: state.exponent)
+        options = sure_exponent, lambda: state.exponent
+        enough = options[int(bisection != 0)]() if host else lax.cond(bisection == 0, *options)
         exponent = enough - _OCTAVES / 2.0 ** (bisection + 1)
-        kappa = jnp.array(_FLOORS)[jnp.minimum(state.trial, len(_FLOORS) - 1)]
-        fresh = Choice(kappa, jnp.where(bisection < 0, 0.0, jnp.exp2(exponent)))
+        kappa = xp.take(np.array(_FLOORS), state.trial, mode="clip")
+        fresh = Choice(kappa, xp.where(bisection < 0, 0.0, xp.exp2(exponent)))
         done = state.settled | (state.trial >= _TRIALS)
-        choice = Choice(*(jnp.where(done, a, b) for a, b in zip(state.best, fresh, strict=True)))
+        choice = Choice(*(xp.where(done, a, b) for a, b in zip(state.best, fresh, strict=True)))
         factor = factor_of(choice)
 
-        price = sum_rows(jnp.maximum(low * factor.mu, high * factor.mu))
-        raised = jnp.maximum(factor.mu - mu - choice.shift, 0)
-        at_pivots = sum_rows(jnp.where(fill.is_root, 0, raised))
+        price = sum_rows(xp.maximum(low * factor.mu, high * factor.mu))
+        raised = xp.maximum(factor.mu - mu - choice.shift, 0)
+        at_pivots = sum_rows(xp.where(fill.is_root, 0, raised))
         at_roots = raised[fill.roots].sum(axis=0)
         slight = (at_pivots <= _PIVOT_TOLERANCE * scale) & (at_roots <= _ROOT_TOLERANCE * scale)
         suffices = (bisection >= 0) & (at_pivots + at_roots <= 1e-3 * choice.shift)
@@ -89,20 +92,17 @@ def best_factor(
             factor=factor,
             current=current,
             settled=done | (slight & (bisection < 0)),
-            best=jax.tree.map(lambda new, old: jnp.where(current, new, old), choice, state.best),
-            price=jnp.where(current & ~jnp.isnan(price), price, state.price),
-            exponent=jnp.where(suffices, exponent, enough),
+            best=jax.tree.map(lambda new, old: xp.where(current, new, old), choice, state.best),
+            price=xp.where(current & ~xp.isnan(price), price, state.price),
+            exponent=xp.where(suffices, exponent, enough),
         )
 
-    zero, no = jnp.zeros_like(scale), jnp.zeros(scale.shape, bool)
-    start = _State(
-        trial=jnp.array(0),
-        factor=jax.tree.map(jnp.zeros_like, jax.eval_shape(factor_of, Choice(zero, zero))),
-        current=no,
-        settled=no,
-        best=Choice(zero, zero),
-        price=zero + jnp.inf,
-        exponent=zero,
-    )
-    end = lax.while_loop(unfinished, attempt, start)
+    zero, no = xp.zeros_like(scale), np.zeros(scale.shape, bool)
+    factor: Any = None  # the first trial replaces it, but JAX's loop must know its shapes
+    if not host:
+        factor = jax.tree.map(jnp.zeros_like, jax.eval_shape(factor_of, Choice(zero, zero)))
+    state = _State(np.array(0), factor, no, no, Choice(zero, zero), zero + np.inf, zero)
+    while host and unfinished(state):
+        state = attempt(state)
+    end = state if host else lax.while_loop(unfinished, attempt, state)
     return end.factor, end.best

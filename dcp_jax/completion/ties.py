@@ -2,14 +2,14 @@
 
 from dataclasses import replace
 
-import jax.numpy as jnp
 import numpy as np
 
 from dcp_jax.completion.projection import price_limits
 from dcp_jax.duals import DualPrediction
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.grid.reach import far_dc_limits
-from dcp_jax.xla.staging import array_module, never
+from dcp_jax.xla.indexing import lower_rows
+from dcp_jax.xla.staging import never, xp
 
 _ROUNDS = 4  # the longest chain of such lines that is sure to settle
 _CLEARANCE = 2.0**-47  # relative: wider than any doubt about the sign of a line's profit
@@ -38,20 +38,20 @@ def tie_prices(grid: Grid, y: DualPrediction) -> DualPrediction:
     if never(low) and never(high):
         return y
     dc, f, t = grid.dcline, grid.topology.dc_f_bus, grid.topology.dc_t_bus
-    xp, first, last = array_module(dc), dc.cost.c1, dc.cost.c1 + dc.cost.kink.sum(axis=1)
+    first, last = dc.cost.c1, dc.cost.c1 + dc.cost.kink.sum(axis=1)
     kept = xp.where(dc.loss1 < 1, 1 - dc.loss1, 1.0)
 
     def window(lam: Array) -> tuple[Array, Array]:
         """The least and the greatest price difference to aim for, a little inside the slopes."""
         gap = _CLEARANCE * (abs(lam[f]) + abs(lam[t]) + abs(first) + abs(last))
-        gap = jnp.where(low & high, jnp.minimum(gap, (last - first) / 2), gap)
+        gap = xp.where(low & high, xp.minimum(gap, (last - first) / 2), gap)
         return first + gap, last - gap
 
     def moved(lam: Array, bus: Array, where: Array, target: Array, sign: float) -> Array:
         """With lam[bus] lowered to the target, or for sign -1 raised to it."""
-        return sign * (sign * lam).at[bus].min(jnp.where(where, sign * target, np.inf))
+        return sign * lower_rows(sign * lam, bus, xp.where(where, sign * target, np.inf))
 
-    lam, (lowest, highest) = jnp.asarray(y.lam_p), price_limits(grid)
+    lam, (lowest, highest) = y.lam_p, price_limits(grid)
     for sign in (1.0, -1.0):
         at_to, at_from = (high, low) if sign > 0 else (low, high)
         for _ in range(min(grid.n_dcline, _ROUNDS)):
@@ -60,5 +60,5 @@ def tie_prices(grid: Grid, y: DualPrediction) -> DualPrediction:
             for_from, for_to = (least, greatest) if sign > 0 else (greatest, least)
             lam = moved(lam, t, at_to, (lam[f] + for_to) / kept, sign)
             lam = moved(lam, f, at_from, kept * lam[t] - for_from, sign)
-        lam = jnp.where(lam < lowest, lowest, jnp.where(lam > highest, highest, lam))
+        lam = xp.where(lam < lowest, lowest, xp.where(lam > highest, highest, lam))
     return replace(y, lam_p=lam)

@@ -5,7 +5,6 @@ The grid's arrays and the multipliers have a trailing batch axis, of length 1 wh
 
 from dataclasses import replace
 
-import jax.numpy as jnp
 import numpy as np
 
 from dcp_jax.completion.capability import OwnPrices, own_prices
@@ -16,31 +15,30 @@ from dcp_jax.grid.invariants import checked_grid
 from dcp_jax.grid.model import Array, Cost, DcLines, Generators, Grid
 from dcp_jax.kinks import positive_part
 from dcp_jax.xla.indexing import sum_rows, take_rows
-from dcp_jax.xla.staging import array_module, never
+from dcp_jax.xla.staging import never, xp
 
 Units = Generators | DcLines
 
 
 def finite(limit: Array, otherwise: Array = 0.0) -> Array:
     """The limit, with infinities replaced."""
-    xp = array_module(limit, otherwise)
     return xp.where(xp.isinf(limit), otherwise, limit)
 
 
 def cost_at(cost: Cost, p: Array) -> Array:
-    bends = (cost.kink * array_module(cost, p).maximum(p[:, None] - cost.knot, 0)).sum(axis=1)
+    bends = (cost.kink * xp.maximum(p[:, None] - cost.knot, 0)).sum(axis=1)
     return cost.c0 + (cost.c1 + cost.c2 * p) * p + bends
 
 
 def _side_by_side(*blocks: Array) -> Array:
     """Blocks of (units, columns, ...) joined, each with the widest batch axis among them."""
-    xp, batch = array_module(blocks), np.broadcast_shapes(*(x.shape[2:] for x in blocks))
+    batch = np.broadcast_shapes(*(x.shape[2:] for x in blocks))
     return xp.concatenate([xp.broadcast_to(x, x.shape[:2] + batch) for x in blocks], axis=1)
 
 
 def finite_range(units: Units) -> tuple[Array, Array]:
     """Finite limits that hold a best response to every projected price, for costs with c2 = 0."""
-    xp, knot = array_module(units), units.cost.knot
+    knot = units.cost.knot
     low = xp.minimum(finite(units.pmax).clip(max=0), knot.min(axis=1, initial=0.0))
     high = xp.maximum(finite(units.pmin).clip(0), knot.max(axis=1, initial=0.0))
     return finite(units.pmin, low), finite(units.pmax, high)
@@ -48,9 +46,9 @@ def finite_range(units: Units) -> tuple[Array, Array]:
 
 def _pieces(units: Units) -> tuple[Array, Array]:
     """The ends of the costs' linear pieces, in order, and their slopes. No change moves a knot."""
-    xp, cost = array_module(units), units.cost
+    cost = units.cost
     low, high = (limit[:, None] for limit in finite_range(units))
-    order = array_module(cost.knot).argsort(cost.knot, axis=1)
+    order = xp.argsort(cost.knot, axis=1)
     knot, kink = (xp.take_along_axis(x, order, axis=1) for x in (cost.knot, cost.kink))
     ends = _side_by_side(low, xp.clip(knot, low, high), high)
     return ends, xp.cumsum(_side_by_side(cost.c1[:, None], kink), axis=1)
@@ -67,7 +65,7 @@ def _moves(units: Units) -> tuple[Array, Array, Array, Array]:
 
     Counting from there, a large limit enters the sums only at prices that drive the unit to it.
     """
-    xp, (ends, slope) = array_module(units), _pieces(units)
+    ends, slope = _pieces(units)
     start = xp.clip(0.0, ends[:, :1], ends[:, -1:])
     below, above = xp.minimum(ends, start), xp.maximum(ends, start)
     return start[:, 0], below[:, :-1] - below[:, 1:], above[:, 1:] - above[:, :-1], slope
@@ -76,27 +74,27 @@ def _moves(units: Units) -> tuple[Array, Array, Array, Array]:
 def _most_earned(price: Array, low: Array, high: Array, softness: Array | None) -> Array:
     """max over x in [low, high] of price x."""
     if softness is None:
-        return jnp.maximum(price * low, price * high)
+        return xp.maximum(price * low, price * high)
     return price * low + positive_part((high - low) * price, softness)
 
 
 def _quadratic_response(units: Units, price: Array) -> Array:
-    curvature = array_module(units).where(units.cost.c2 > 0, 2 * units.cost.c2, 1.0)
-    return jnp.clip((price - units.cost.c1) / curvature, units.pmin, units.pmax)
+    curvature = xp.where(units.cost.c2 > 0, 2 * units.cost.c2, 1.0)
+    return xp.clip((price - units.cost.c1) / curvature, units.pmin, units.pmax)
 
 
 def least_net_cost(units: Units, price: Array, softness: Array | None) -> Array:
     """min over p in [pmin, pmax] of cost(p) - price p."""
     start, down, up, slope = _moves(units)
     if not never(units.cost.c2 > 0):  # a parabola's huge limits must not overflow the unused sum
-        xp, straight = array_module(units), units.cost.c2[:, None] == 0
+        straight = units.cost.c2[:, None] == 0
         down, up = xp.where(straight, down, 0.0), xp.where(straight, up, 0.0)
     profit = _most_earned(price[:, None] - slope, down, up, softness).sum(axis=1)
     piecewise = cost_at(units.cost, start) - price * start - profit
     if never(units.cost.c2 > 0):
         return piecewise
     p, cost = _quadratic_response(units, price), units.cost
-    return jnp.where(cost.c2 > 0, cost.c0 + (cost.c1 - price + cost.c2 * p) * p, piecewise)
+    return xp.where(cost.c2 > 0, cost.c0 + (cost.c1 - price + cost.c2 * p) * p, piecewise)
 
 
 def _own_prices(grid: Grid, y: DualPrediction, softness: Array | None = None) -> OwnPrices:
@@ -114,7 +112,7 @@ def dispatch_value(grid: Grid, y: DualPrediction, softness: Array | None) -> Arr
     value = sum_rows(least_net_cost(grid.gen, own.p, softness))
     if grid.n_dcline:
         if softness is not None:  # a kink that the projection stays clear of needs no rounding
-            xp, (low, high) = array_module(grid), tied_limits(grid)
+            low, high = tied_limits(grid)
             pmin, pmax = xp.where(low, -np.inf, dc.pmin), xp.where(high, np.inf, dc.pmax)
             dc = replace(dc, pmin=pmin, pmax=pmax)
         sent, received = _dc_prices(grid, y)
@@ -125,11 +123,11 @@ def dispatch_value(grid: Grid, y: DualPrediction, softness: Array | None) -> Arr
     lam_q = take_rows(y.lam_q, bus)
     if own.constant is not None:
         value += sum_rows(own.constant)
-        at_dc_lines = jnp.broadcast_to(lam_q[grid.n_gen :], (2 * grid.n_dcline, own.q.shape[1]))
-        lam_q = jnp.concatenate([own.q, at_dc_lines])
+        at_dc_lines = xp.broadcast_to(lam_q[grid.n_gen :], (2 * grid.n_dcline, own.q.shape[1]))
+        lam_q = xp.concatenate([own.q, at_dc_lines])
     value -= sum_rows(_most_earned(lam_q, low, high, softness))
     lowest, highest = price_limits(grid)
-    return jnp.where((lowest > highest).any(axis=0), -jnp.inf, value)
+    return xp.where((lowest > highest).any(axis=0), -np.inf, value)
 
 
 def _cost_magnitude(cost: Cost, start: Array, extent: Array) -> Array:
@@ -144,7 +142,7 @@ def dispatch_magnitude(grid: Grid, y: DualPrediction) -> Array:
     The rounding margin is a share of it. Prices times generators' limits are not included.
     """
     gen, dc, (low, high) = grid.gen, grid.dcline, finite_range(grid.gen)
-    nearest = array_module(gen).clip(0.0, low, high)
+    nearest = xp.clip(0.0, low, high)
     total = _cost_magnitude(gen.cost, nearest, abs(low) + abs(high)).sum(axis=0)
     if gen.capability is not None:
         total = total + sum_rows(_own_prices(grid, y).magnitude)
@@ -157,7 +155,7 @@ def dispatch_magnitude(grid: Grid, y: DualPrediction) -> Array:
     least, most = price - doubt, price + doubt
     lengths = up * (most[:, None] >= slope) - down * (least[:, None] <= slope)
     curved = sum(abs(_quadratic_response(dc, x)) for x in (least, most))
-    extent = jnp.where(dc.cost.c2 > 0, curved, abs(start) + lengths.sum(axis=1))
+    extent = xp.where(dc.cost.c2 > 0, curved, abs(start) + lengths.sum(axis=1))
     return total + sum_rows(
         size * (extent + abs(dc.loss0)) + _cost_magnitude(dc.cost, start, extent)
     )
@@ -173,10 +171,10 @@ def unit_multipliers(grid: Grid, y: DualPrediction) -> dict[str, Array | None]:
     at_min = marginal(gen.pmin, cost.knot <= gen.pmin[:, None])
     at_max = marginal(gen.pmax, (cost.knot < gen.pmax[:, None]) | (cost.knot <= gen.pmin[:, None]))
     return {
-        "mu_pg_min": jnp.where(jnp.isinf(gen.pmin), 0.0, jnp.maximum(at_min - own.p, 0)),
-        "mu_pg_max": jnp.where(jnp.isinf(gen.pmax), 0.0, jnp.maximum(own.p - at_max, 0)),
-        "mu_qg_min": jnp.maximum(-own.q, 0),
-        "mu_qg_max": jnp.maximum(own.q, 0),
+        "mu_pg_min": xp.where(xp.isinf(gen.pmin), 0.0, xp.maximum(at_min - own.p, 0)),
+        "mu_pg_max": xp.where(xp.isinf(gen.pmax), 0.0, xp.maximum(own.p - at_max, 0)),
+        "mu_qg_min": xp.maximum(-own.q, 0),
+        "mu_qg_max": xp.maximum(own.q, 0),
         "mu_capability_min": own.mu_min,
         "mu_capability_max": own.mu_max,
     }

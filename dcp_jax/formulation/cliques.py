@@ -5,8 +5,9 @@ from collections.abc import Iterator
 from itertools import permutations
 
 import numpy as np
+from scipy import sparse
 
-from dcp_jax.grid.model import Array
+from dcp_jax.grid.model import Array, Grid
 
 ATTEMPTS = 16  # on grids of up to 1,000 buses; fewer on larger ones, where each takes longer
 
@@ -28,11 +29,19 @@ def chordal_cliques(n: int, pairs: Array) -> list[list[int]]:
     return min(found, key=lambda cliques: sum(len(clique) ** 6 for clique in cliques))
 
 
-def small_cliques(n: int, pairs: Array, impedance: Array, most: int) -> list[list[int]]:
+def small_cliques(grid: Grid, pairs: Array, most: int) -> list[list[int]]:
     """One elimination, in which every clique of more than `most` buses (at least 3) is split.
 
     The blocks state a weaker relaxation, which is far cheaper where the true cliques are large.
     """
+    if not len(pairs):
+        return []
+    n, ends = grid.n_bus, (grid.topology.f_bus, grid.topology.t_bus)
+    graph = sparse.csr_array((abs(grid.y_ft), ends), (n, n))
+    graph = graph + graph.T
+    # Buses that no branch joins have a common neighbour, and are at least this far apart.
+    direct, least = graph[*pairs.T], (1 / graph.sum(axis=0).clip(1e-9)[pairs]).sum(axis=1)
+    impedance = np.where(direct > 0, 1 / direct.clip(1e-9), least)
     return _eliminate(_links(n, pairs, impedance), list(range(n)), most)
 
 

@@ -4,16 +4,18 @@ Across a stiff branch V_i and V_j nearly agree, so W's own entries are all about
 small differences of them. Solved in those, a relaxation stalls two or three digits early.
 """
 
-from functools import cache
+from functools import cache, cached_property
 from itertools import combinations
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
+from dcp_jax.formulation.network import scale_rows
 from dcp_jax.formulation.units import select
 from dcp_jax.grid.islands import joining_branches, no_load_angles
 from dcp_jax.grid.model import Array, Grid
+from dcp_jax.grid.topology import Topology
 
 
 class Lifting:
@@ -28,7 +30,7 @@ class Lifting:
         keys = [i * n + j for clique in cliques for i, j in combinations(clique, 2)]
         self._keys = np.unique(np.array(keys, dtype=np.int64))
         self._stiffness = stiffness(grid, *np.divmod(self._keys, n))
-        self._grid = grid
+        self._turn = np.exp(1j * no_load_angles(grid))
         self.cliques = cliques
         self.size = n + 2 * len(self._keys)
 
@@ -36,7 +38,10 @@ class Lifting:
         return np.searchsorted(self._keys, np.minimum(i, j) * self._n + np.maximum(i, j))
 
     def entries(self, i: Array, j: Array) -> sparse.csr_array:
-        """The complex map from the variables to W[i, j]."""
+        """The complex map from the variables to W[i, j], in true angles."""
+        return scale_rows(self._turn[i] * self._turn[j].conj(), self._unturned(i, j))
+
+    def _unturned(self, i: Array, j: Array) -> sparse.csr_array:
         off = np.flatnonzero(i != j)
         pair = self._pair(i[off], j[off])
         s, column = self._stiffness[pair], self._n + 2 * pair
@@ -45,13 +50,7 @@ class Lifting:
         imaginary = select(column + 1, self.size, 1j * np.sign(j - i)[off] / s)
         return mean + select(off, len(i)).T @ (real + imaginary)
 
-    def branch_products(self) -> sparse.csr_array:
-        """The complex map to V_f conj(V_t), in true angles; 0 for a branch that is out."""
-        grid, live = self._grid, np.flatnonzero(joining_branches(self._grid))
-        f, t, angle = grid.topology.f_bus[live], grid.topology.t_bus[live], no_load_angles(grid)
-        turned = select(live, grid.n_branch, np.exp(1j * (angle[f] - angle[t])))
-        return (turned.T @ self.entries(f, t)).tocsr()
-
+    @cached_property
     def cones(self) -> sparse.csr_array:
         """The map from the variables to each clique's cone in turn."""
         if not self.cliques:
@@ -60,7 +59,7 @@ class Lifting:
         j = np.concatenate([np.tile(clique, len(clique)) for clique in self.cliques])
         bases, scales = zip(*(self._basis(np.array(c)) for c in self.cliques), strict=True)
         # Differences first and scales after, so that the terms that cancel leave exact zeros.
-        differences = _diagonal([np.kron(basis, basis) for basis in bases]) @ self.entries(i, j)
+        differences = _diagonal([np.kron(basis, basis) for basis in bases]) @ self._unturned(i, j)
         weights = np.concatenate([np.outer(scale, scale).ravel() for scale in scales])
         embeddings = _diagonal([_embedding(len(clique)) for clique in self.cliques])
         return (embeddings @ sparse.diags_array(weights) @ differences).real
@@ -84,9 +83,11 @@ class Lifting:
         return basis, scale
 
 
-def joined_pairs(grid: Grid) -> Array:
-    """(pairs, 2) the buses that a branch in service joins, the lower first."""
-    ends = np.c_[grid.topology.f_bus, grid.topology.t_bus][joining_branches(grid)]
+def joined_pairs(grid: Grid, links: Topology | None = None) -> Array:
+    """(pairs, 2) the buses that a branch in service joins, or a further link; the lower first."""
+    links = links or grid.topology
+    live = np.append(joining_branches(grid), np.ones(len(links.f_bus) - grid.n_branch, bool))
+    ends = np.c_[links.f_bus, links.t_bus][live]
     return np.unique(np.sort(ends), axis=0)
 
 

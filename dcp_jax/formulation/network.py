@@ -19,8 +19,6 @@ class Network:
     withdrawal: sparse.csr_array  # (2 buses, variables) into branches and shunts; active first
     limited: Array  # (limited ends,) the ends with a thermal limit
     smax: Array  # (limited ends,)
-    p: sparse.csr_array  # (limited ends, variables)
-    q: sparse.csr_array
     flow: sparse.csr_array  # (ends, variables) complex, the power into every branch end
 
 
@@ -49,8 +47,6 @@ def build_network(grid: Grid, w: sparse.csr_array, cross: sparse.csr_array) -> N
         withdrawal=sparse.vstack([withdrawal.real, withdrawal.imag], format="csr"),
         limited=limited,
         smax=smax[limited],
-        p=flow[limited].real,
-        q=flow[limited].imag,
         flow=flow,
     )
 
@@ -87,7 +83,7 @@ def from_polar(
     v_f, v_t = voltage[grid.topology.f_bus], voltage[grid.topology.t_bus]
     current = np.r_[grid.y_ff * v_f + grid.y_ft * v_t, grid.y_tf * v_f + grid.y_tt * v_t]
     nu = -2 * thermal * np.r_[v_f, v_t] * current.conj()
-    angle = _ratio(angle, np.abs(v_f * v_t)) * grid.convex_angle_limits
+    angle = _ratio(angle, np.abs(v_f * v_t))
     mu_w = _ratio(magnitude, 2 * np.abs(voltage))
     others = {"mu_angle_min": np.maximum(-angle, 0.0), "mu_angle_max": np.maximum(angle, 0.0)}
     if grid.imax is not None:
@@ -97,4 +93,4 @@ def from_polar(
 
 def _ratio(a: Array, b: Array) -> Array:
     """a / b, and 0 at a bus that has lost its voltage."""
-    return np.divide(a, b, out=np.zeros(len(a)), where=b > 0)
+    return np.divide(a, b, out=np.zeros(b.shape), where=b > 0)

@@ -18,10 +18,24 @@ def joining_branches(grid: Grid) -> Array:
 
 def islands(grid: Grid) -> Array:
     """(buses,) the AC island of each bus, numbered from 0. DC lines join no islands."""
-    live, at = joining_branches(grid), grid.topology
-    ends = at.f_bus[live], at.t_bus[live]
-    links = sparse.coo_array((np.ones(live.sum()), ends), (grid.n_bus,) * 2)
-    return connected_components(links, directed=False)[1]
+    return islands_under(grid, joining_branches(grid)[None])[0]
+
+
+def islands_under(grid: Grid, live: Array) -> Array:
+    """(rows, buses) each bus's island, numbered from 0 in each row of (rows, branches) `live`."""
+    row, branch = np.nonzero(live)
+    ends = (row * grid.n_bus + bus[branch] for bus in (grid.topology.f_bus, grid.topology.t_bus))
+    links = sparse.coo_array((np.ones(len(row)), tuple(ends)), (len(live) * grid.n_bus,) * 2)
+    island = connected_components(links, directed=False)[1].reshape(len(live), -1)
+    return island - island.min(axis=1, keepdims=True)
+
+
+def island_references(grid: Grid) -> Array:
+    """(buses, batch or 1) the first bus of each bus's island, for a grid with a batch axis."""
+    island = islands_under(grid, joining_branches(grid).T)
+    first = np.zeros_like(island)
+    np.put_along_axis(first, island[:, ::-1], np.arange(grid.n_bus)[::-1], axis=1)
+    return np.take_along_axis(first, island, axis=1).T
 
 
 def reference_buses(grid: Grid) -> Array:

@@ -7,7 +7,6 @@ alone adds entries to S and depends on the load.
 from collections.abc import Sequence
 from dataclasses import replace
 
-import jax.numpy as jnp
 import numpy as np
 
 from dcp_jax.duals import DualPrediction
@@ -19,6 +18,7 @@ from dcp_jax.limits.lifted_cuts import LiftedCuts
 from dcp_jax.limits.sides import Sides
 from dcp_jax.limits.thermal import Thermal
 from dcp_jax.xla.indexing import add_rows
+from dcp_jax.xla.staging import array_module
 
 __all__ = ["FAMILIES", "Family", "Multipliers", "Sides", "multipliers_of", "with_multipliers"]
 
@@ -55,6 +55,6 @@ def with_multipliers(y: DualPrediction, limits: Sequence[Multipliers]) -> DualPr
             else:
                 m = at.grid.n_branch
                 rows = at.branch + m * np.ravel(at.second)
-                spread = add_rows(jnp.zeros((2 * m, *x.shape[1:])), rows, x)
+                spread = add_rows(array_module(x).zeros((2 * m, *x.shape[1:])), rows, x)
                 fields |= {names[0]: spread[:m], names[1]: spread[m:]}
     return replace(y, **fields)

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from dcp_jax.grid.model import Array
 from dcp_jax.limits.family import Inequality, Term
 from dcp_jax.limits.sides import Sides
-from dcp_jax.xla.staging import array_module
+from dcp_jax.xla.staging import xp
 
 
 def angle_range(at: Sides) -> tuple[Array, Array]:
     """(angmin, angmax), or zeros where they span over 180 degrees and so are not convex."""
     grid, k = at.grid, at.branch
-    xp, convex = array_module(grid), grid.convex_angle_limits[k]
+    convex = grid.convex_angle_limits[k]
     return xp.where(convex, grid.angmin[k], 0.0), xp.where(convex, grid.angmax[k], 0.0)
 
 
@@ -25,7 +25,7 @@ class Angles(Inequality):
         return at.grid.convex_angle_limits[at.branch]
 
     def terms(self, at: Sides) -> Sequence[Term]:
-        xp, angle = array_module(at.grid), at.pick(*angle_range(at))
+        angle = at.pick(*angle_range(at))
         return [Term(None, None, at.pick(-0.5, 0.5) * (1j * xp.cos(angle) - xp.sin(angle)))]
 
     def allowance(self, at: Sides) -> Array:

@@ -17,7 +17,7 @@ import numpy as np
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.grid.topology import Topology
 from dcp_jax.xla.indexing import add_rows
-from dcp_jax.xla.staging import array_module
+from dcp_jax.xla.staging import xp
 
 _SIZE = 4  # a bus and at most three neighbours; more would fill the factor
 WIDENING = 2.0**-40  # of a generator's limits; more than the rounding of their sum at a bus
@@ -39,7 +39,6 @@ class Stars:
 
     def admittances(self, grid: Grid) -> Array:
         """(nodes, ...) each star's row of Y."""
-        xp = array_module(grid)
         own = xp.concatenate([grid.y_ff, grid.y_tt])[self.ends]
         mutual = xp.concatenate([grid.y_ft, grid.y_tf])[self.ends]
         row = add_rows(np.zeros((len(self.bus), *own.shape[1:]), complex), self.near, own)
@@ -99,7 +98,7 @@ def _stars(topology: Topology, buses: tuple[int, ...]) -> Stars:
 
 def allowed(grid: Grid, rho: Array) -> Array:
     """(buses, ...) the nearest multipliers that the dual allows."""
-    xp, gen = array_module(grid, rho), grid.gen
+    gen = grid.gen
     is_star = np.isin(np.arange(grid.n_bus), star_buses(grid.topology))
     unlimited = sum(1.0 * xp.isinf(x) for x in (gen.pmin, gen.pmax, gen.qmin, gen.qmax))
     limited = (grid.vmin > 0) & (_at_buses(grid, unlimited) == 0)
@@ -118,7 +117,6 @@ def _at_buses(grid: Grid, values: Array) -> Array:
 
 def _farthest(grid: Grid, low: Array, high: Array, load: Array, widening: float) -> Array:
     """(buses, ...) the most that generation within finite limits can differ from the load."""
-    xp = array_module(low, high)
     low, high = (xp.where(xp.isinf(x), 0.0, x) for x in (low, high))
     half = (high - low) / 2 + widening * (abs(low) + abs(high))
     return abs(_at_buses(grid, (low + high) / 2) - load) + _at_buses(grid, half)
@@ -128,7 +126,7 @@ def secant(
     grid: Grid, rho: Array, pd: Array, qd: Array, widening: float = WIDENING
 ) -> tuple[Array, Array]:
     """(buses, ...) a and b such that rho R^2 / w <= a - b w, with equality at w's limits."""
-    xp, gen = array_module(grid, rho, pd), grid.gen
+    gen = grid.gen
     p = _farthest(grid, gen.pmin, gen.pmax, pd, widening)
     q = _farthest(grid, gen.qmin, gen.qmax, qd, widening)
     low, high = (xp.where(grid.vmin > 0, v * v, 1.0) for v in (grid.vmin, grid.vmax))

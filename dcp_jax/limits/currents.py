@@ -10,7 +10,7 @@ import numpy as np
 from dcp_jax.grid.model import Array
 from dcp_jax.limits.family import Findings, Inequality, Term
 from dcp_jax.limits.sides import Sides
-from dcp_jax.xla.staging import array_module
+from dcp_jax.xla.staging import xp
 
 # How much faster than a thermal multiplier these are trained. Taking over from one gains little
 # for each step of the way, so they have far to go on a weak gradient.
@@ -45,7 +45,7 @@ class CurrentRatings(Inequality):
 
     def allowance(self, at: Sides) -> Array:
         imax = at.grid.current_limits[at.branch]
-        return array_module(imax).where(self.exists(at), imax, 0.0) ** 2
+        return xp.where(self.exists(at), imax, 0.0) ** 2
 
     def stake(self, at: Sides) -> Array:
         return self.allowance(at).clip(1e-18)
@@ -80,7 +80,7 @@ class ImpliedCurrents(Inequality):
         """[smax, lo, hi], or ones where there is no inequality."""
         grid, exists = at.grid, self.exists(at)
         limits = grid.smax[at.branch], grid.vmin[at.bus] ** 2, grid.vmax[at.bus] ** 2
-        return [array_module(grid).where(exists, x, 1.0) for x in limits]
+        return [xp.where(exists, x, 1.0) for x in limits]
 
     def terms(self, at: Sides) -> Sequence[Term]:
         smax, lo, hi = self._limits(at)

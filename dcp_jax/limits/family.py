@@ -4,12 +4,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
-import jax.numpy as jnp
-
 from dcp_jax.grid.model import Array
 from dcp_jax.kinks import positive_part
 from dcp_jax.limits.sides import Sides
-from dcp_jax.xla.staging import never
+from dcp_jax.xla.staging import never, xp
 
 
 class Term(NamedTuple):
@@ -93,7 +91,7 @@ class Inequality(Family):
         if softness is not None:
             return [positive_part(values[0], softness)]
         # Unlike a maximum's, this derivative is whole at 0, so an ascent can start there.
-        return [jnp.where(values[0] >= 0, values[0], 0.0)]
+        return [xp.where(values[0] >= 0, values[0], 0.0)]
 
 
 class Multipliers(NamedTuple):
@@ -111,7 +109,7 @@ class Multipliers(NamedTuple):
     def only_where(self, keep: Array) -> "Multipliers":
         if never(~keep):
             return self
-        return self._replace(values=[jnp.where(keep, x, 0.0) for x in self.values])
+        return self._replace(values=[xp.where(keep, x, 0.0) for x in self.values])
 
     def charge(self, softness: Array | None = None) -> Array:
         """(limits, ...) what projected multipliers take from the bound, in $/h."""

@@ -8,7 +8,7 @@ from dcp_jax.grid.model import Array
 from dcp_jax.limits.angles import angle_range
 from dcp_jax.limits.family import Findings, Inequality, Term
 from dcp_jax.limits.sides import Sides
-from dcp_jax.xla.staging import array_module
+from dcp_jax.xla.staging import xp
 
 
 class LiftedCuts(Inequality):
@@ -36,7 +36,7 @@ class LiftedCuts(Inequality):
         return at.grid.convex_angle_limits[at.branch]
 
     def terms(self, at: Sides) -> Sequence[Term]:
-        xp, middle = array_module(at.grid), sum(angle_range(at)) / 2
+        middle = sum(angle_range(at)) / 2
         (b_f, s_f), (b_t, s_t) = _corner(at, at.f_bus), _corner(at, at.t_bus)
         along, cosine = xp.cos(middle) + 1j * xp.sin(middle), _cosine(at)
         return [Term(cosine * b_t * s_t, cosine * b_f * s_f, -0.5 * s_f * s_t * along)]
@@ -57,4 +57,4 @@ def _corner(at: Sides, bus: Array) -> tuple[Array, Array]:
 
 def _cosine(at: Sides) -> Array:
     low, high = angle_range(at)
-    return array_module(low, high).cos((high - low) / 2)
+    return xp.cos((high - low) / 2)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcp_jax.grid.model import Array, Grid
-from dcp_jax.xla.staging import array_module
+from dcp_jax.xla.staging import xp
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,4 +57,4 @@ class Sides:
         """For each limit, the value that belongs to its side."""
         if self.whole:
             return second if self.second else first
-        return array_module(first, second).where(self.second, second, first)
+        return xp.where(self.second, second, first)

@@ -8,7 +8,7 @@ from dcp_jax.grid.model import Array
 from dcp_jax.kinks import norm
 from dcp_jax.limits.family import Family, Findings, Term
 from dcp_jax.limits.sides import Sides
-from dcp_jax.xla.staging import array_module
+from dcp_jax.xla.staging import xp
 
 
 class Thermal(Family):
@@ -34,7 +34,7 @@ class Thermal(Family):
         return term(1), term(1j)
 
     def allowance(self, at: Sides) -> Array:
-        return array_module(at.grid).where(self.exists(at), at.grid.smax[at.branch], 0.0)
+        return xp.where(self.exists(at), at.grid.smax[at.branch], 0.0)
 
     def size(self, values: Sequence[Array], softness: Array | None = None) -> Array:
         return norm(values[0], values[1], softness)

@@ -1,4 +1,8 @@
-"""The C++ kernels for a CPU, called through `jax.ffi`. Each has a pure JAX form elsewhere."""
+"""The C++ kernels for a CPU, in two libraries.
+
+Those of the completion are called through `jax.ffi` or directly, and each has a pure JAX form. The
+solvers are called directly, and Ipopt and Clarabel can do their jobs.
+"""
 
 import ctypes
 import os
@@ -9,11 +13,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from dcp_jax.errors import DcpError
 from dcp_jax.native.build import BuildError, load_library
+from dcp_jax.native.tables import struct, succeed
 from dcp_jax.xla import Array
+from dcp_jax.xla.staging import on_host
 
 _HANDLERS = ("dcp_factorize", "dcp_pull_back", "dcp_least_eigenvalue", "dcp_half_solve")
+_DIRECT = ("dcp_factorize", "dcp_solve_hermitian")  # these take NumPy arrays without JAX
 
 
 @cache
@@ -24,7 +33,7 @@ def _loaded() -> ctypes.CDLL | str:
     try:
         found = load_library()
     except BuildError as error:
-        advice = "Bounds are the same, but slower. Set DCP_NATIVE=0 to silence this."
+        advice = "It is slower, and Ipopt and Clarabel solve. Set DCP_NATIVE=0 to silence this."
         warnings.warn(f"dcp_jax runs without its C++ kernels: {error}. {advice}", stacklevel=2)
         return str(error)
     for name in _HANDLERS:
@@ -48,6 +57,15 @@ def library() -> ctypes.CDLL:
     return found
 
 
+@cache
+def solvers() -> ctypes.CDLL:
+    """The second library. Ask only if `built`."""
+    try:
+        return load_library("solvers.cc")
+    except BuildError as error:
+        raise DcpError(f"the solvers cannot be compiled: {error}; set DCP_NATIVE=0") from error
+
+
 def describe() -> str:
     """Which path is in use and why, in one line."""
     if not built():
@@ -57,5 +75,10 @@ def describe() -> str:
 
 def call(name: str, shapes: Sequence[tuple], *args: Array, **options: Any) -> list[Array]:
     """Run a kernel whose results are float64 arrays of these shapes. It has no derivative."""
+    if name in _DIRECT and on_host(args):
+        arrays = [*map(np.ascontiguousarray, args), *map(np.empty, shapes)]
+        views = struct([k for x in arrays for k in (x.ctypes.data, len(x), x.shape[-1])], arrays)
+        succeed(getattr(library(), f"{name}_directly")(views))
+        return arrays[len(args) :]
     results = [jax.ShapeDtypeStruct(shape, jnp.float64) for shape in shapes]
     return list(jax.ffi.ffi_call(name, results, vmap_method="sequential", **options)(*args))

@@ -58,13 +58,13 @@ def _run(command: list[str]) -> bytes:
     return done.stdout
 
 
-def _fingerprint(compiler: list[str]) -> str:
+def _fingerprint(compiler: list[str], source: str) -> str:
     """Changes with the sources, with JAX, with the compiler and with the instruction set."""
     # The predefined macros name the compiler's version and every instruction that it may use.
     macros = _run([*compiler, "-dM", "-E", "-x", "c++", "-"])
     if _UNSAFE.search(shlex.join(compiler) + macros.decode(errors="replace")):
         raise BuildError(f"`{shlex.join(compiler)}` may reorder arithmetic, which voids the bounds")
-    sources = sorted(path for path in _SOURCES.iterdir() if path.suffix in (".h", ".cc"))
+    sources = [*sorted(_SOURCES.rglob("*.h")), _SOURCES / source]
     settings = repr((compiler, _FLAGS, jaxlib.__version__, platform.libc_ver())).encode()
     parts = [settings, *sorted(macros.splitlines()), *(path.read_bytes() for path in sources)]
     return hashlib.sha256(b"\0".join(parts)).hexdigest()[:24]
@@ -74,23 +74,33 @@ def _digest(path: Path) -> str:
     return hashlib.sha256(path.read_bytes()).hexdigest()[:16]
 
 
-def _build(compiler: list[str], stem: Path) -> ctypes.CDLL:
+def _build(compiler: list[str], source: str, stem: Path) -> ctypes.CDLL:
     """Processes may build at the same time: each moves a whole file into place."""
     stem.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=stem.parent) as folder:
-        built, source = Path(folder) / "kernels.so", _SOURCES / "handlers.cc"
-        _run([*compiler, *_FLAGS, "-I", jax.ffi.include_dir(), str(source), "-o", str(built)])
+        built = Path(folder) / "kernels.so"
+        _run(
+            [
+                *compiler,
+                *_FLAGS,
+                "-I",
+                jax.ffi.include_dir(),
+                str(_SOURCES / source),
+                "-o",
+                str(built),
+            ]
+        )
         sync(built)
         return ctypes.CDLL(str(built.replace(f"{stem}-{_digest(built)}.so")))
 
 
-def load_library() -> ctypes.CDLL:
-    """The kernels for this machine, from ~/.cache/dcp_jax/native if they are there."""
+def load_library(source: str = "handlers.cc") -> ctypes.CDLL:
+    """A source's kernels for this machine, from ~/.cache/dcp_jax/native if they are there."""
     if os.name != "posix":
         raise BuildError("they are built on Linux and macOS only")
     on_x86 = platform.machine().lower() in ("x86_64", "amd64")
     compiler = _compiler() + (["-march=native"] if on_x86 else [])
-    name, home = f"kernels-{_fingerprint(compiler)}", cache_home() / "native"
+    name, home = f"kernels-{_fingerprint(compiler, source)}", cache_home() / "native"
     with suppress(OSError):
         # Loading a truncated library would kill the process, so its name holds its checksum.
         for cached in home.glob(f"{name}-*.so"):
@@ -98,9 +108,9 @@ def load_library() -> ctypes.CDLL:
                 return ctypes.CDLL(str(cached))
             cached.unlink()
     with suppress(OSError):  # a cache that cannot be written only costs a compilation per process
-        return _build(compiler, home / name)
+        return _build(compiler, source, home / name)
     try:
         with tempfile.TemporaryDirectory() as folder:
-            return _build(compiler, Path(folder) / name)
+            return _build(compiler, source, Path(folder) / name)
     except OSError as error:
         raise BuildError(f"the compiled library could not be loaded: {error}") from error

@@ -1,26 +1,10 @@
 // The repaired factorization L D L^H and its reverse sweep, on one tile.
-// completion/factorization/slots.py describes the storage and makes the tables.
 #pragma once
 
 #include "lanes.h"
+#include "slots.h"
 
 namespace dcp {
-
-struct Slots {
-  int32_t n_bus, n_branch, widest;
-  const int32_t *buses, *heads, *slot_of_branch, *sign, *crossings, *crossings_end;
-
-  explicit Slots(const int32_t* table) : n_bus(table[0]), n_branch(table[1]), widest(table[2]) {
-    buses = table + 4;
-    heads = buses + n_bus;
-    slot_of_branch = heads + n_bus + 1;
-    sign = slot_of_branch + n_branch;
-    crossings = sign + n_branch;
-    crossings_end = crossings + table[3];
-  }
-
-  int64_t size() const { return heads[n_bus]; }
-};
 
 struct Hermitian {
   Matrix diagonal, real, imag;

@@ -1,7 +1,6 @@
 // The library's entry points. The Python callers check every shape before they call.
-#include <new>
-
 #include "factor.h"
+#include "hermitian.h"
 #include "proxy.h"
 #include "spectrum.h"
 #include "triangular.h"
@@ -27,6 +26,8 @@ struct Call {
   }
   Problem problem() const { return {Slots(table(0)), {in(1), in(2), in(3)}, in(4), in(5), in(6)}; }
 };
+
+Slots slots_of(Matrix table) { return Slots(reinterpret_cast<const int32_t*>(table.data)); }
 
 void run_factorize(const Call& c) { factorize(c.problem(), c.out(0)); }
 
@@ -68,13 +69,20 @@ HANDLER(least_eigenvalue);
 HANDLER(half_solve);
 extern "C" int dcp_lanes() { return kLanes; }
 
-// Called through ctypes, since JAX's dispatch would take longer than a small grid's bound.
+// The rest are called through ctypes, since JAX's dispatch would take longer than the work.
 extern "C" int dcp_bound(const Proxy* proxy, Job* job) {
-  try {
-    bound_job(*proxy, *job);
-  } catch (const std::bad_alloc&) {
-    return 1;
-  }
-  return 0;
+  return unless_out_of_memory([&] { return bound_job(*proxy, *job), 0; });
+}
+
+// `x` lists the arguments and then the results. The first is the table of slots.
+extern "C" int dcp_factorize_directly(const Matrix* x) {
+  const Problem problem{slots_of(x[0]), {x[1], x[2], x[3]}, x[4], x[5], x[6]};
+  return unless_out_of_memory([&] { return factorize(problem, x[7]), 0; });
+}
+
+extern "C" int dcp_solve_hermitian_directly(const Matrix* x) {
+  return unless_out_of_memory([&] {
+    return solve_hermitian(slots_of(x[0]), {x[1], x[2], x[3]}, {x[4], x[5]}, {x[6], x[7]}), 0;
+  });
 }
 #pragma GCC visibility pop

@@ -6,6 +6,7 @@
 #include <cmath>
 #include <cstdint>
 #include <cstring>
+#include <new>
 #include <type_traits>
 #include <utility>
 #include <vector>
@@ -61,6 +62,20 @@ inline V clip(V x, V low, V high) {
   return high < x ? high : x;
 }
 
+inline Lanes larger(Lanes a, Lanes b) { return a < b ? b : a; }
+
+inline double total(Lanes x) {
+  double result = 0;
+  for (int k = 0; k < kLanes; ++k) result += x[k];
+  return result;
+}
+
+inline double largest(Lanes x) {
+  double result = x[0];
+  for (int k = 1; k < kLanes; ++k) result = std::max(result, x[k]);
+  return result;
+}
+
 typedef double AnyDouble __attribute__((may_alias));
 
 template <class V>
@@ -82,6 +97,15 @@ struct Table {
   const T& operator[](int64_t k) const { return data[k]; }
   const T* begin() const { return data; }
   const T* end() const { return data + size; }
+};
+
+// An array with a row per instance; `data` is null if it was not given. A row is contiguous.
+template <class T>
+struct Rows {
+  char* data;
+  int64_t stride;  // bytes from one row to the next; 0 if all are the same
+
+  T* operator[](int64_t row) const { return reinterpret_cast<T*>(data + row * stride); }
 };
 
 // The columns of int64 or float64 in the table that a struct mirrors.
@@ -132,6 +156,16 @@ void for_each_tile(int64_t batch, Body body) {
   if (batch == 1) return body(Tile<double>{0, 1});
   for (int64_t first = 0; first < batch; first += kLanes) {
     body(Tile<Lanes>{first, std::min<int64_t>(kLanes, batch - first)});
+  }
+}
+
+// The result of an entry point that Python calls directly, or -1.
+template <class Body>
+int unless_out_of_memory(Body body) {
+  try {
+    return body();
+  } catch (const std::bad_alloc&) {
+    return -1;
   }
 }
 

@@ -13,15 +13,6 @@ struct Proxy {
   Network network;
 };
 
-// An array with a row per instance; `data` is null if it was not given. A row is contiguous.
-template <class T>
-struct Rows {
-  char* data;
-  int64_t stride;  // bytes from one row to the next; 0 if all are the same
-
-  T* operator[](int64_t row) const { return reinterpret_cast<T*>(data + row * stride); }
-};
-
 struct Job {
   int64_t next, count;  // threads that share a job each take the next group of tiles
   Rows<double> pd, qd;

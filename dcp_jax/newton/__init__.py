@@ -1,10 +1,4 @@
-"""Newton steps on one instance's dual, in NumPy, for where first-order steps do not arrive.
+"""Our own interior-point methods, for the AC problem and for its relaxations. They need the kernels.
 
-They follow a barrier's central path, so corners and stiff branches cost them little. Nothing here
-is trusted: the multipliers are a prediction like any other, and are completed afterwards.
+Nothing here is trusted: a point is verified, and multipliers are a prediction like any other.
 """
-
-from dcp_jax.newton.path import Iterate, follow
-from dcp_jax.newton.program import BusCurrents, Program
-
-__all__ = ["BusCurrents", "Iterate", "Program", "follow"]

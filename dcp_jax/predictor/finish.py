@@ -8,26 +8,19 @@ current into every bus that allows it, where the proxy has multipliers for only 
 import jax
 import numpy as np
 
-from dcp_jax.completion import complete_dual
+from dcp_jax.completion import complete_concrete
 from dcp_jax.duals import Dual
 from dcp_jax.grid.changes import Changes, changed_grid
 from dcp_jax.grid.model import Array, Grid
-from dcp_jax.limits.bus_currents import star_buses, stars_at
-from dcp_jax.newton import BusCurrents, Program, follow
-from dcp_jax.newton.cliques import find_cliques
+from dcp_jax.io.clock import Clock
+from dcp_jax.solvers.relaxations import Method, solve_relaxation, within_reach
 from dcp_jax.predictor.layout import Layout
 
 NEWTON_FROM = 1000  # steps
-_SHEDDING = 1e4  # of a typical marginal cost; no price can rise above it
-_TOLERANCE = 1e-7
 
 
-def finishes(grid: Grid, layout: Layout, steps: int) -> bool:
-    """Whether so many steps end with Newton's. A densely meshed grid must ask for more."""
-    if layout.completion != "cholesky" or steps < NEWTON_FROM:
-        return False
-    cliques = find_cliques(stars_at(grid.topology).links if layout.strengthened else grid.topology)
-    return cliques.whole and steps >= cliques.entries / grid.n_bus
+def finishes(layout: Layout, steps: int) -> bool:
+    return layout.completion == "cholesky" and steps >= NEWTON_FROM
 
 
 def finished(
@@ -50,16 +43,6 @@ def finished(
 
 
 def _optimal_dual(grid: Grid, strengthened: bool, pd: Array, qd: Array) -> Dual | None:
-    cost = grid.gen.cost
-    slopes = abs(cost.c1) + cost.c2 + cost.kink.sum(axis=1)
-    price = float(np.median(slopes[slopes > 0])) if slopes.any() else 1.0
-    buses = star_buses(grid.topology)
-    currents = BusCurrents(buses, pd, qd) if strengthened and len(buses) else None
-    last = None
-    for last in follow(Program(grid, strengthened, price, _SHEDDING, currents=currents), pd, qd):
-        if max(last.gap / (abs(last.cost) + 1e-2), last.primal_error) < _TOLERANCE:
-            break
-    if last is None:
-        return None
-    with jax.enable_x64(True), jax.core.eval_context():
-        return jax.device_get(complete_dual(grid, last.prediction(), pd, qd))
+    method = Method(grid, "sdp+" if strengthened else "sdp", bus_currents=strengthened)
+    y = solve_relaxation(method, within_reach(grid), pd, qd, Clock()).prediction
+    return y and complete_concrete(grid, y, pd, qd)

@@ -240,7 +240,7 @@ class Proxy:
             inputs = (*batch, *fused.completed(batch, threads)) if fused else batch
             compiled, size = self._compiled(function), run_size(len(batch.pd), self._tile)
             result = map_tiles(lambda *x: compiled(x, steps), inputs, size, threads)
-            if finishes(self._grid, self._model.layout, refine):
+            if finishes(self._model.layout, refine):
                 result = finished(self._grid, self._model.layout, batch, result)
         return jax.tree.map(lambda x: x[0], result) if single else result
 

@@ -67,25 +67,23 @@ class AcSolver:
         """One solve, from the `starting_point` of that number."""
         *start, options = starting_point(self._grid, self._units, attempt)
         x = np.concatenate(start)
-        return self._read(self._program.solve(np.r_[pd, qd], x, self._options | options))
+        return self._read(self._program.solve(self._units.load(pd, qd), x, self._options | options))
 
     def warm(self, pd: Array, qd: Array, point: Primal, y: DualPrediction | None) -> Solution:
         """One solve from `point`, and from the multipliers `y` if there are any."""
         grid, units, voltage = self._grid, self._units, np.asarray(point.voltage)
-        u = np.r_[point.pg, point.p_dc, point.qg, point.q_dc_fr, point.q_dc_to]
-        excess = units.hinge[:, : len(u)] @ u - units.knot
-        u = np.r_[u, np.maximum(excess, 0.0)]
+        u = units.outputs(point)
         start = np.r_[np.abs(voltage), unwrapped_angles(grid, voltage), u]
         if y is None:
-            return self._read(self._program.solve(np.r_[pd, qd], start, self._options | NEAR_START))
+            return self._read(self._program.solve(self._units.load(pd, qd), start, self._options | NEAR_START))
         rows = self._row_multipliers(np.abs(voltage), y)
-        rows["hinge"] = units.linear[units.size - len(excess) :] * (excess > 0)
-        slope = units.linear + 2 * units.quadratic * u + units.hinge.T @ rows["hinge"]
+        rows["links"] = -(units.linear * (u > 0))[units.follower]  # only a hinge has a cost
+        slope = units.linear + 2 * units.quadratic * u + units.links.T @ rows["links"]
         on_magnitudes = 2 * np.abs(voltage) * (0.0 if y.mu_w is None else y.mu_w)
         on_outputs = units.injection.T @ rows["balance"] - slope
         multipliers = np.r_[on_magnitudes, np.zeros(grid.n_bus), on_outputs], rows
         options = self._options | WARM_START
-        return self._read(self._program.solve(np.r_[pd, qd], start, options, multipliers))
+        return self._read(self._program.solve(self._units.load(pd, qd), start, options, multipliers))
 
     def _row_multipliers(self, vm: Array, y: DualPrediction) -> dict[str, Array]:
         """The inverse of `from_polar`, exact where the limits with multipliers bind."""

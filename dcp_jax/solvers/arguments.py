@@ -39,8 +39,6 @@ class Settings:
             raise DcpError(f"block must be a whole number of at least 3 buses, not {block!r}")
         if block is not None and (self.model in ("ac", "soc") or self.backend == "julia"):
             raise DcpError("block is for the sdp and sdp+ models, and not for the julia back end")
-        if (self.model, self.backend) == ("ac", "newton"):
-            raise DcpError("the newton back end solves relaxations; choose soc, sdp or sdp+")
         if self.bus_currents and (self.model, self.backend) != ("sdp+", "newton"):
             raise DcpError("bus currents are for the sdp+ model of the newton back end")
         if limit is not None and not (isinstance(limit, Real) and 0 < float(limit) < np.inf):

@@ -2,11 +2,10 @@
 
 from dataclasses import replace
 
-import jax
 import numpy as np
 
 from dcp_jax.certificates.rays import checked_ray
-from dcp_jax.completion import complete_dual, largest_cost
+from dcp_jax.completion import complete_concrete, largest_cost
 from dcp_jax.duals import Dual
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.solvers.solution import Model, Solution
@@ -17,8 +16,7 @@ def certified(grid: Grid, model: Model, solution: Solution, pd: Array, qd: Array
     """The solution with its `dual` and `certified_bound`, if its multipliers give them."""
     if solution.prediction is None:
         return solution
-    with jax.enable_x64(True):
-        dual = jax.tree.map(np.asarray, complete_dual(grid, solution.prediction, pd, qd))
+    dual = complete_concrete(grid, solution.prediction, pd, qd)
     if model == "soc" and solution.prediction.mu_w is not None:
         dual = _no_lower_than(grid, dual, solution.prediction.mu_w)
     check = verify_dual(grid, dual, pd, qd)

@@ -1,32 +1,27 @@
-"""The SOC and chordal SDP relaxations, by Clarabel."""
+"""A `Program` by Clarabel."""
 
-import time
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import clarabel
 import numpy as np
 from scipy import sparse
 
-from dcp_jax.duals import DualPrediction
 from dcp_jax.errors import DcpError
+from dcp_jax.formulation import Model
 from dcp_jax.formulation.cliques import chordal_cliques, small_cliques
-from dcp_jax.formulation.inequalities import inequalities
-from dcp_jax.formulation.lifting import Lifting, block_order, joined_pairs, stiffness
-from dcp_jax.formulation.network import (
-    assemble_prediction,
-    build_network,
-    compact,
-    scale_rows,
-    spread,
-)
-from dcp_jax.formulation.units import build_units, read_primal, select
+from dcp_jax.formulation.lifting import Lifting, block_order
+from dcp_jax.formulation.network import compact, scale_rows
+from dcp_jax.formulation.program import OUT_OF_TIME, ConicPoint, Program, Rows, joined
+from dcp_jax.formulation.units import select
 from dcp_jax.grid.model import Array, Grid
+from dcp_jax.io.clock import Clock
 from dcp_jax.io.interrupts import interruptible
-from dcp_jax.solvers.options import OUT_OF_TIME, SMALL_BLOCK, is_accurate
-from dcp_jax.solvers.solution import Model, Solution, Status
+from dcp_jax.solvers.options import SMALL_BLOCK, is_accurate
 
 # "PrimalInfeasible" counts as failed until its certificate, the multipliers, has been checked.
-STATUS: dict[str, Status] = {
+STATUS = {
     "Solved": "optimal",
     "AlmostSolved": "inaccurate",
     "DualInfeasible": "unbounded",
@@ -44,146 +39,88 @@ SUPERNODAL = 9
 # the certified bound of a grid with stiff branches up to 0.1%.
 REGULARIZATION = 5e-7
 
-_FAR_VOLTAGE = 100.0  # per unit; a higher limit stands for none, and would spoil the scaling
-
-Rows = tuple[sparse.csr_array, Array]  # (rows, offset): offset + rows @ x lies in a cone
-
 
 class ConicSolver:
-    """Minimizes over x = (lifted voltages, units)."""
+    """Clarabel, with the interface of `ConicNewton`. It takes neither a start nor a target."""
 
-    def __init__(
-        self, grid: Grid, model: Model, time_limit: float | None = None, block: int | None = None
-    ) -> None:
-        self._grid, self._time_limit = grid, time_limit
-        cliques, self.block = choose_cliques(grid, joined_pairs(grid), model, block)
-        self._lifting = Lifting(grid, cliques)
-        self._units = build_units(grid)
-        self._price = self._units.typical_price
-        lifted, size = self._lifting.size, self._lifting.size + self._units.size
-        self._voltages = select(np.arange(lifted), size)
-        self._outputs = select(np.arange(lifted, size), size)
-        self._cross = self._lifting.branch_products() @ self._voltages
-        self._network = build_network(grid, self._voltages[: grid.n_bus], self._cross)
-        self._inequalities = inequalities(grid, model)
+    def __init__(self, lifting: Lifting, program: Program) -> None:
+        self._program, self._cliques = program, lifting.cliques
+        size, (squared, above) = len(program.linear), program.parabolas
         # Clarabel equilibrates rows but not offsets, and some ratings are huge stand-ins.
-        self._thermal_scale = 1 / np.maximum(self._network.smax, 1.0)
-
-        blocks = self._constraints()
-        self._where: dict[str, slice] = {}
-        offsets, start = [], 0
-        for name, (rows, offset) in blocks.items():
-            self._where[name] = slice(start, start := start + rows.shape[0])
-            offsets.append(np.broadcast_to(offset, rows.shape[:1]))
-        self._rows = sparse.vstack([rows for rows, _ in blocks.values()], format="csr")
-        self._offset = np.concatenate(offsets)
-        self._clarabel = self._build()
-
-    def _constraints(self) -> dict[str, Rows]:
-        """In the order of `_cones`."""
-        grid, units, outputs = self._grid, self._units, self._outputs
-        w = self._voltages[: grid.n_bus]
-        boxed = sparse.vstack([w, outputs, units.sloped @ outputs], format="csr")
-        lower = np.r_[grid.vmin**2, units.lower, units.sloped_lower]
-        highest = np.where(grid.vmax > _FAR_VOLTAGE, np.inf, grid.vmax)
-        upper = np.r_[highest**2, units.upper, units.sloped_upper]
-        fixed = lower == upper  # two inequalities would leave no interior
-        above, below = np.isfinite(lower) & ~fixed, np.isfinite(upper) & ~fixed
-        return {
-            "balance": (units.injection @ outputs - self._network.withdrawal, 0.0),
-            "fixed": (boxed[fixed], -lower[fixed]),
-            "lower": (boxed[above], -lower[above]),
-            "upper": (-boxed[below], upper[below]),
-            **{
-                name: (-family.rows(grid, w, self._cross), family.scale * family.limit)
-                for name, family in self._inequalities.items()
-            },
-            "hinge": (-units.hinge @ outputs, units.knot),
-            "thermal": self._thermal_limits(),
-            "cliques": (self._lifting.cones() @ self._voltages, 0.0),
-        }
-
-    def _thermal_limits(self) -> Rows:
-        network, scale = self._network, self._thermal_scale
-        flows = [scale_rows(scale, network.p), scale_rows(scale, network.q)]
-        rows = sparse.vstack([sparse.csr_array(network.p.shape), *flows], format="csr")
-        by_end = np.arange(rows.shape[0]).reshape(3, -1).T.ravel()
-        return rows[by_end], np.outer(scale * network.smax, [1.0, 0.0, 0.0]).ravel()
+        self._scale = 1 / np.maximum(program.discs.right, 1.0)
+        discs, top = scale_rows(self._scale, program.discs.matrix), select(above, size)
+        self._rows = joined(  # right - matrix x lies in the cones
+            program.equations,
+            program.limits,
+            _triples([0 * discs.real, discs.real, discs.imag], self._scale * program.discs.right, 0),
+            _triples([top, top, select(squared, size)], 0.5 + 0 * above, -0.5),
+            Rows(-lifting.cones, np.zeros(lifting.cones.shape[0])),
+        )
 
     def _cones(self) -> list[Any]:
-        equalities, linear = self._where["fixed"].stop, self._where["hinge"].stop
+        program = self._program
         return [
-            clarabel.ZeroConeT(equalities),
-            clarabel.NonnegativeConeT(linear - equalities),
-            *(clarabel.SecondOrderConeT(3) for _ in self._network.limited),
+            clarabel.ZeroConeT(len(program.equations.right)),
+            clarabel.NonnegativeConeT(len(program.limits.right)),
+            *[clarabel.SecondOrderConeT(3)] * (len(self._scale) + program.parabolas.shape[1]),
             *(
                 clarabel.PSDTriangleConeT(block_order(k)) if k > 2 else clarabel.SecondOrderConeT(4)
-                for k in map(len, self._lifting.cliques)
+                for k in map(len, self._cliques)
             ),
         ]
 
     def _build(self) -> Any:
-        largest = max(map(len, self._lifting.cliques), default=0)
+        largest, program = max(map(len, self._cliques), default=0), self._program
         settings = clarabel.DefaultSettings()
         settings.verbose = False
         settings.max_threads = 1
         settings.direct_solve_method = "faer" if largest >= SUPERNODAL else "qdldl"
         if largest > 2:
             settings.static_regularization_constant = REGULARIZATION
-        # Either of these would forbid changing the load of a problem that is set up.
         settings.presolve_enable = settings.chordal_decomposition_enable = False
-        outputs, units = self._outputs, self._units
-        hessian = outputs.T @ scale_rows(2 * units.quadratic / self._price, outputs)
-        gradient = outputs.T @ units.linear / self._price
+        hessian, (matrix, right) = sparse.diags_array(2 * program.quadratic), self._rows
         return clarabel.DefaultSolver(
-            compact(hessian), gradient, compact(-self._rows), self._offset, self._cones(), settings
+            compact(hessian), program.linear, compact(matrix), right, self._cones(), settings
         )
 
-    def __call__(self, pd: Array, qd: Array) -> Solution:
-        offset = self._offset.copy()
-        offset[self._where["balance"]] = -np.r_[pd, qd] - self._units.standing_loss
-        self._clarabel.update(b=offset)
-        if self._time_limit:
-            end = time.process_time() + self._time_limit
-            self._clarabel.set_termination_callback(lambda _: time.process_time() > end)
-        began = time.perf_counter()
+    def solve(
+        self,
+        clock: Clock,
+        linear: Array | None = None,
+        enough: Callable[[ConicPoint], bool] | None = None,
+        accuracy: float = 0.0,
+    ) -> ConicPoint:
+        if linear is not None:
+            self._program = replace(self._program, linear=linear)
+        solver = self._build()
+        solver.set_termination_callback(lambda _: clock.is_up())
         try:
             with interruptible():
-                result = self._clarabel.solve()
+                result = solver.solve()
         except BaseException as error:  # a panic in Rust is no Exception, and has no public class
             if type(error).__name__ != "PanicException":
                 raise
-            self._clarabel = self._build()
-            return Solution("failed", time.perf_counter() - began, str(error))
-        seconds = time.perf_counter() - began
+            x, z = (np.zeros(size) for size in self._rows.matrix.shape[::-1])
+            return ConicPoint("failed", str(error), -np.inf, x, *self._multipliers(z))
         status, word = STATUS.get(str(result.status), "failed"), str(result.status)
-        message = word.replace("CallbackTerminated", OUT_OF_TIME)
-        if self.block is not None:
-            message += f", with blocks of at most {self.block} buses"
         errors = result.obj_val, result.obj_val_dual, result.r_prim, result.r_dual
         if status == "inaccurate" and is_accurate(*errors):
             status = "optimal"
-        if status == "unbounded":
-            return Solution(status, seconds, message)
-        prediction = self._prediction(self._price * np.array(result.z))
-        if status == "failed":
-            return Solution(status, seconds, message, prediction=prediction)
-        lifted, u = np.split(np.array(result.x), [self._lifting.size])
-        primal = read_primal(self._grid, u, lifted[: self._grid.n_bus])
-        return Solution(status, seconds, message, self._units.cost(u), primal, prediction)
+        bound = np.inf if "PrimalInfeasible" in word else result.obj_val_dual
+        message, z = word.replace("CallbackTerminated", OUT_OF_TIME), np.array(result.z)
+        return ConicPoint(status, message, bound, np.array(result.x), *self._multipliers(z))
 
-    def _prediction(self, z: Array) -> DualPrediction:
-        grid, where = self._grid, self._where
-        limits = slice(where["fixed"].start, where["upper"].stop)
-        _, nu_p, nu_q = z[where["thermal"]].reshape(-1, 3).T * self._thermal_scale
-        return assemble_prediction(
-            z[where["balance"]],
-            spread(nu_p + 1j * nu_q, self._network.limited, 2 * grid.n_branch),
-            -(self._rows[limits].T @ z[limits])[: grid.n_bus],
-            **{
-                k: family.multipliers(grid, z[where[k]]) for k, family in self._inequalities.items()
-            },
-        )
+    def _multipliers(self, z: Array) -> tuple[Array, Array, Array]:
+        counts = len(self._program.equations[1]), len(self._program.limits[1]), 3 * len(self._scale)
+        prices, on_limits, on_discs, _ = np.split(z, np.cumsum(counts))
+        return -prices, on_limits, self._scale * (on_discs[1::3] + 1j * on_discs[2::3])
+
+
+def _triples(maps: list[sparse.csr_array], first: Array, second: float) -> Rows:
+    """The cones of (first, second, 0) plus the three maps of x."""
+    by_cone = np.arange(3 * len(first)).reshape(3, -1).T.ravel()
+    right = np.c_[first, second + 0 * first, 0 * first].ravel()
+    return Rows(-sparse.vstack(maps, format="csr")[by_cone], right)
 
 
 def choose_cliques(
@@ -192,10 +129,7 @@ def choose_cliques(
     """Blocks that hold the (pairs, 2) buses, and the size at which they were split, if any."""
     if model == "soc":
         return pairs.tolist(), None
-    if block is not None:
-        cliques = small_cliques(grid.n_bus, pairs, 1 / stiffness(grid, *pairs.T), block)
-    else:
-        cliques = chordal_cliques(grid.n_bus, pairs)
+    cliques = chordal_cliques(grid.n_bus, pairs) if block is None else small_cliques(grid, pairs, block)
     entries = sum((len(clique) * block_order(len(clique))) ** 2 for clique in cliques)
     if entries <= MOST_ENTRIES:
         return cliques, block

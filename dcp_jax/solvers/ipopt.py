@@ -11,7 +11,8 @@ from dcp_jax.formulation.network import compact
 from dcp_jax.formulation.units import UnitModel, select
 from dcp_jax.grid.model import Array
 from dcp_jax.io.interrupts import interruptible
-from dcp_jax.solvers.options import IPOPT_OPTIONS, OUT_OF_TIME
+from dcp_jax.solvers.options import IPOPT_OPTIONS
+from dcp_jax.formulation.program import OUT_OF_TIME
 from dcp_jax.solvers.solution import Status
 
 STATUS: dict[str, Status] = {
@@ -50,7 +51,7 @@ class NonlinearProgram:
     """Minimizes the cost over x = (a model's voltage variables, the units).
 
     The model gives the power that its voltages withdraw from the buses, and its own constraints.
-    The rows "balance", "hinge" and "sloped" are added here.
+    The rows "balance" and "links" are added here.
     """
 
     def __init__(
@@ -63,12 +64,10 @@ class NonlinearProgram:
         self._units, self._price = units, units.typical_price
         u = casadi.MX.sym("u", units.size)
         balance = withdrawal - times(units.injection, u)
-        sloped = times(units.sloped, u)
         rows = {
-            "balance": Constraint(balance, -units.standing_loss, -units.standing_loss),
+            "balance": Constraint(balance, 0.0, 0.0),
             **constraints,
-            "hinge": Constraint(times(units.hinge, u), -np.inf, units.knot),
-            "sloped": Constraint(sloped, units.sloped_lower, units.sloped_upper),
+            "links": Constraint(times(units.links, u), units.low, units.high),
         }
         self._sizes = {name: row.value.numel() for name, row in rows.items()}
         g, self._lower_rows, self._upper_rows = _stacked(*rows.values())
@@ -100,7 +99,7 @@ class NonlinearProgram:
         options: dict[str, Any],
         multipliers: tuple[Array, dict[str, Array]] | None = None,
     ) -> Result:
-        """`load` is (pd, qd) in one array; `multipliers` are (on_bounds, on_rows) to start from."""
+        """`load` is that of `UnitModel`; `multipliers` are (on_bounds, on_rows) to start from."""
         shift = np.pad(load, (0, len(self._lower_rows) - len(load)))
         given = {
             "x0": np.clip(start, self.lower, self.upper),

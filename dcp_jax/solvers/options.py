@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from dcp_jax.formulation.program import ACCURACY
+
 IPOPT_OPTIONS: dict[str, Any] = {
     "print_level": 0,
     "sb": "yes",
@@ -12,10 +14,16 @@ IPOPT_OPTIONS: dict[str, Any] = {
     # The defaults would accept a point that misses the load by 1e-2.
     "constr_viol_tol": 1e-6,
     "acceptable_constr_viol_tol": 1e-6,
+    # With prices of about 10 it takes the fewest steps. The tolerance is scaled alike.
+    "obj_scaling_factor": 10.0,
+    "tol": 1e-7,
+    # MUMPS is twice as fast with a minimum-degree order, no scaling and no needless refinement.
+    "mumps_pivot_order": 0,
+    "mumps_scaling": 0,
+    "mumps_permuting_scaling": 0,
+    "mumps_mem_percent": 100,
+    "min_refinement_steps": 0,
 }
-
-# Conic solvers aim for 1e-8 and often stall just short of it. Within this they count as optimal.
-ACCURACY = 1e-6
 
 # Buses in a block of an SDP whose cliques are split. Four lose much more, and six gain little.
 SMALL_BLOCK = 5
@@ -32,8 +40,6 @@ WARM_START: dict[str, Any] = {
     "warm_start_slack_bound_frac": 1e-6,
     "warm_start_mult_bound_push": 1e-6,
 }
-
-OUT_OF_TIME = "time limit reached"  # the message of any solver that the time limit stopped
 
 
 def is_accurate(objective: float, dual_objective: float, *residuals: float) -> bool:

@@ -20,7 +20,11 @@ from dcp_jax.grid.model import Array, Grid
 from dcp_jax.grid.reach import far_dc_limits, without_any_far_limit
 from dcp_jax.solvers.arguments import Settings, vector, warm_start
 from dcp_jax.solvers.certify import certified, with_higher_bound
-from dcp_jax.solvers.options import ACCURACY
+from dcp_jax.formulation.program import ACCURACY
+from dcp_jax import native
+from dcp_jax.io.clock import Clock
+from dcp_jax.solvers.newton import NewtonSolver
+from dcp_jax.solvers.relaxations import Method, RelaxationSolver, within_reach
 from dcp_jax.solvers.proofs import search_ray
 from dcp_jax.solvers.solution import Backend, Model, Primal, Solution
 from dcp_jax.solvers.threads import loaded_pools
@@ -45,7 +49,7 @@ def make_solver(
 ) -> Solver:
     """Set a model up once; call the result with (pd, qd), per unit, for each load.
 
-    The AC solver of the python back end also takes `start`, a `Primal` with voltages, and with it
+    An AC solver other than Julia's also takes `start`, a `Primal` with voltages, and with it
     `multipliers`, a `DualPrediction` or `Dual`. It then solves once from there, and seeks no proof.
 
     Args:
@@ -90,10 +94,10 @@ class _Solver:
     def __init__(self, grid: Grid, settings: Settings) -> None:
         self._grid, self._settings = grid, settings
         # Ipopt copes with huge limits, and its point must obey them all.
-        self._posed = grid if settings.model == "ac" else _within_reach(grid)
+        self._posed = grid if settings.model == "ac" else within_reach(grid)
         self._run = _set_up(self._posed, settings)
         self._pools = loaded_pools()
-        self._deadline = np.inf
+        self._clock = Clock()
 
     def __call__(
         self,
@@ -106,14 +110,15 @@ class _Solver:
         grid, settings = self._grid, self._settings
         pd = vector(grid, "pd", grid.pd if pd is None else pd)
         qd = vector(grid, "qd", grid.qd if qd is None else qd)
-        self._deadline = time.process_time() + (settings.time_limit or np.inf)
+        self._clock = Clock(settings.time_limit)
+        self._clock.left()
         with self._pools.limit(limits=1):
             if start is None and multipliers is None:
                 solution = self._search(pd, qd)
-            elif (settings.model, settings.backend) == ("ac", "python"):
+            elif settings.model == "ac" and settings.backend != "julia":
                 solution = self._run.warm(pd, qd, *warm_start(grid, start, multipliers))
             else:
-                raise DcpError("only the ac model of the python back end takes a start")
+                raise DcpError("only the ac model of the python and newton back ends takes a start")
         if not settings.certify:
             return solution
         solution = certified(grid, settings.model, solution, pd, qd)
@@ -145,13 +150,13 @@ class _Solver:
         return replace(best, seconds=sum(solution.seconds for solution in tried))
 
     def _has_time(self) -> bool:
-        return time.process_time() < self._deadline
+        return self._clock.left() > 0
 
     def _proof(self, unsolved: Solution, pd: Array, qd: Array) -> Solution | None:
         """Try the solver's own multipliers, and then a search."""
         source, ray = "its multipliers", checked_ray(self._grid, unsolved.prediction, pd, qd)
         if ray is None:
-            source, ray = "the relaxation", search_ray(self._grid, pd, qd, None, self._deadline)
+            source, ray = "the relaxation", search_ray(self._grid, pd, qd, None, self._clock)
         message = f"{unsolved.message}; proved by {source}"
         return None if ray is None else Solution("infeasible", unsolved.seconds, message, ray=ray)
 
@@ -173,30 +178,18 @@ def _fell_short(solution: Solution) -> bool:
     return objective - bound > ACCURACY * abs(objective)
 
 
-def _within_reach(grid: Grid) -> Grid:
-    """Without limits such as 1e9, which would cost a conic solver its accuracy."""
-    dc, (low, high) = grid.dcline, far_dc_limits(grid)
-    near = without_any_far_limit(grid)
-    if not (low.any() or high.any()):
-        return near
-    pmin, pmax = np.where(low, -np.inf, dc.pmin), np.where(high, np.inf, dc.pmax)
-    return replace(near, dcline=replace(near.dcline, pmin=pmin, pmax=pmax))
-
-
 def _set_up(grid: Grid, settings: Settings) -> Any:
     # Imported here, so that importing the package loads no solver.
     if settings.backend == "julia":
         from dcp_jax.solvers.julia import JuliaSolver
 
         return JuliaSolver(grid, settings.model, settings.time_limit)
-    if settings.backend == "newton":
-        from dcp_jax.solvers.newton import NewtonSolver
+    own = settings.backend == "newton"
+    if settings.model != "ac":
+        method = Method(grid, settings.model, settings.bus_currents, settings.block, own)
+        return RelaxationSolver(grid, method, settings.time_limit)
+    if own and native.built():
+        return NewtonSolver(grid, settings.time_limit)
+    from dcp_jax.solvers.ac import AcSolver
 
-        return NewtonSolver(grid, settings)
-    if settings.model == "ac":
-        from dcp_jax.solvers.ac import AcSolver
-
-        return AcSolver(grid, settings.time_limit)
-    from dcp_jax.solvers.conic import ConicSolver
-
-    return ConicSolver(grid, settings.model, settings.time_limit, settings.block)
+    return AcSolver(grid, settings.time_limit)

@@ -9,8 +9,6 @@ from dcp_jax.grid.islands import no_load_angles
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.solvers.options import NEAR_START
 
-_WIDEST_OUTPUT = 10.0  # per unit; a start stays this near to 0 where a limit is far or absent
-
 
 class Start(NamedTuple):
     magnitude: Array  # (buses,)
@@ -25,12 +23,10 @@ def starting_point(grid: Grid, units: UnitModel, attempt: int) -> Start:
     Local optima differ mostly in which voltage limits bind, so a random start puts every
     magnitude at one of its limits.
     """
-    angle, idle = no_load_angles(grid), np.clip(0.0, units.lower, units.upper)
-    if attempt == 0:
-        return Start(np.clip(1.0, grid.vmin, grid.vmax), angle, idle, {})
+    angle, (low, high) = no_load_angles(grid), units.span()
     lowest, highest = (np.clip(v, grid.vmin, grid.vmax) for v in (0.8, 1.2))
-    low = np.maximum(units.lower, idle - _WIDEST_OUTPUT)
-    high = np.minimum(units.upper, idle + _WIDEST_OUTPUT)
+    if attempt == 0:
+        return Start(np.clip(1.0, grid.vmin, grid.vmax), angle, (low + high) / 2, {})
     if attempt == 1:
         return Start((lowest + highest) / 2, angle, (low + high) / 2, NEAR_START)
     rng = np.random.default_rng(attempt)

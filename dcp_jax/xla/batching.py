@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 T = TypeVar("T")
@@ -14,6 +15,12 @@ T = TypeVar("T")
 def batch_of_one(tree: T) -> T:
     """Give every array a trailing axis of length 1."""
     return jax.tree.map(lambda x: x[..., None], tree)
+
+
+def instance_of(tree: T, rows: Any) -> T:
+    """One instance, or several, of arrays whose trailing batch axis has length 1 where shared."""
+    shared = slice(None) if np.ndim(rows) else 0
+    return jax.tree.map(lambda x: x[..., rows if x.shape[-1] > 1 else shared], tree)
 
 
 def run_folded(kernel: Callable[..., T], *args: Any) -> T:

@@ -3,19 +3,25 @@
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from scipy import sparse
 
 from dcp_jax.xla import Array
-from dcp_jax.xla.staging import array_module
+from dcp_jax.xla.staging import array_module, on_host
 
 
 def take_rows(array: Array, rows: Array) -> Array:
     """array[rows]"""
+    if on_host(array, rows):
+        return array[rows]
     return jnp.asarray(array).at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def add_rows(array: Array, rows: Array, values: Array) -> Array:
     """array[rows] += values, where rows may repeat."""
-    if array_module(array, rows, values) is np:
+    if on_host(array, rows, values):
+        if np.ndim(values) == 2 and values.shape[1] > 1:  # a product is quicker than `add.at`
+            entries = np.ones(len(rows)), rows, np.arange(len(rows) + 1)
+            return array + sparse.csc_array(entries, (len(array), len(rows))) @ values
         array = array.astype(np.result_type(array, values))
         np.add.at(array, rows, values)
         return array
@@ -26,6 +32,15 @@ def add_rows(array: Array, rows: Array, values: Array) -> Array:
     return lax.scatter_add(array, rows.reshape(-1, 1), values, dimensions, mode="promise_in_bounds")
 
 
+def lower_rows(array: Array, rows: Array, values: Array) -> Array:
+    """array[rows] = min(array[rows], values), where rows may repeat."""
+    array = array + np.zeros(np.shape(values)[1:])
+    if not on_host(array, rows, values):
+        return jnp.asarray(array).at[rows].min(values)
+    np.minimum.at(array, rows, values)
+    return array
+
+
 def sum_rows(array: Array) -> Array:
     """array.sum(axis=0) of (rows, batch), as a product: XLA's reductions are slower on a CPU."""
-    return jnp.ones(len(array)) @ array
+    return array_module(array).ones(len(array)) @ array

@@ -1,8 +1,10 @@
-"""Work on a grid that is closed over is done by NumPy while JAX traces.
+"""One formula for NumPy and for JAX: each operation goes to JAX only if one of its arrays is JAX's.
 
-That leaves XLA less to compile and to run. A traced grid takes the same formulas through JAX.
+So work on a grid that is closed over is done while JAX traces, which leaves XLA less to compile and
+to run; and concrete multipliers are completed with no compilation at all.
 """
 
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
@@ -18,6 +20,27 @@ def array_module(*trees: Any) -> ModuleType:
     return jnp if any(isinstance(x, jax.Array) for x in jax.tree.leaves(trees)) else np
 
 
+class _Either:
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        def function(*args: Any, **options: Any) -> Any:
+            return getattr(array_module(args, options), name)(*args, **options)
+
+        setattr(self, name, function)
+        return function
+
+
+xp = _Either()  # xp.where(...) is np.where(...) or jnp.where(...)
+
+
+def on_host(*trees: Any) -> bool:
+    return array_module(trees) is np
+
+
+def constant(x: Array) -> Array:
+    """With no derivative."""
+    return x if on_host(x) else jax.lax.stop_gradient(x)
+
+
 def never(condition: Array) -> bool:
     """Whether a condition is known to be false everywhere."""
-    return array_module(condition) is np and not condition.any()
+    return on_host(condition) and not condition.any()

@@ -12,7 +12,9 @@ from dcp_jax.training.scales import measure
 
 def test_an_input_moves_prices_by_a_laplacian_solve_from_its_own_buses():
     grid = load_case("ieee14")
-    scales = measure(BatchSource(grid, sample_splits(grid, samples=100).train, Variation("outages")))
+    scales = measure(
+        BatchSource(grid, sample_splits(grid, samples=100).train, Variation("outages"))
+    )
     units, first = unit_response(grid, scales), len(scales.features.mean)
     inputs = np.eye(first + scales.change_features.size)
     no_generator = ~np.isin(np.arange(14), grid.topology.gen_bus)

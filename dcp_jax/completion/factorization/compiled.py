@@ -4,7 +4,6 @@ The factor never leaves the cache. `Factor.columns` is the matrix itself, which 
 again.
 """
 
-import jax.numpy as jnp
 import numpy as np
 
 from dcp_jax import native
@@ -13,13 +12,14 @@ from dcp_jax.completion.factorization.slots import lay_out
 from dcp_jax.grid.model import Array
 from dcp_jax.grid.topology import Topology
 from dcp_jax.operators import Hermitian
+from dcp_jax.xla.staging import xp
 
 
 def _operand(x: Array, rows: int, batch: int) -> Array:
     """A kernel trusts its arguments' shapes and types, so they are checked here."""
-    if jnp.ndim(x) != 2 or len(x) not in (1, rows) or x.shape[1] not in (1, batch):
-        raise ValueError(f"an array of shape {jnp.shape(x)} does not fit ({rows}, {batch})")
-    x = jnp.asarray(x, float)
+    if np.ndim(x) != 2 or len(x) not in (1, rows) or x.shape[1] not in (1, batch):
+        raise ValueError(f"an array of shape {np.shape(x)} does not fit ({rows}, {batch})")
+    x = xp.asarray(x, float)
     if x.dtype != np.float64:
         raise TypeError("the factorization needs JAX's 64-bit mode")
     return x
@@ -29,7 +29,7 @@ def _problem(topology: Topology, matrix: Hermitian, mu: Array, rule: PivotRule) 
     n, m, batch = topology.n_bus, len(topology.f_bus), mu.shape[-1]
     softness = np.zeros((0, 1))
     if rule.softness is not None:
-        softness = _operand(jnp.reshape(rule.softness, (1, -1)), 1, batch)
+        softness = _operand(xp.reshape(rule.softness, (1, -1)), 1, batch)
     arrays = zip((*matrix, mu, rule.kappa), (n, m, m, n, n), strict=True)
     return [lay_out(topology).table, *(_operand(x, rows, batch) for x, rows in arrays), softness]
 
@@ -68,3 +68,12 @@ def least_eigenvalue(
     shapes = [(rows, batch) for rows in (1, n, m, m)]
     least, *gradient = native.call("dcp_least_eigenvalue", shapes, *arguments)
     return least, Hermitian(*gradient)
+
+
+def solve_hermitian(topology: Topology, matrix: Hermitian, right: Array) -> Array:
+    """(buses, batch) complex x such that matrix x = right, with no pivoting and no repair."""
+    n, m, batch = topology.n_bus, len(topology.f_bus), matrix.diagonal.shape[-1]
+    arrays = zip((*matrix, right.real, right.imag), (n, m, m, n, n), strict=True)
+    arguments = lay_out(topology).table, *(_operand(x, rows, batch) for x, rows in arrays)
+    real, imag = native.call("dcp_solve_hermitian", [(n, batch)] * 2, *arguments)
+    return real + 1j * imag

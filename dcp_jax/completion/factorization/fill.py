@@ -1,7 +1,7 @@
 """The order of elimination and the fill that it causes: NumPy, once per topology."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,7 +23,7 @@ class Fill:
     roots: Indices  # (islands,) the last bus of each island
     updates: int  # Hermitian entries changed by the elimination
 
-    @property
+    @cached_property
     def is_root(self) -> NDArray[np.bool_]:
         """(buses, 1)"""
         return np.isin(np.arange(len(self.rank)), self.roots)[:, None]

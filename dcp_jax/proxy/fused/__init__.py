@@ -3,8 +3,6 @@
 It covers the common case and declines the rest, which `predictor.inference` then serves.
 """
 
-import ctypes
-from array import array
 from functools import partial
 from typing import Any
 
@@ -16,6 +14,7 @@ from dcp_jax.grid.changes import Changes, unchanged
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.io.machine import map_threads, usable_cores
 from dcp_jax.limits import with_multipliers
+from dcp_jax.native.tables import rows, struct, struct_of_tables, succeed
 from dcp_jax.predictor.inference import Candidate
 from dcp_jax.predictor.layout import Layout
 from dcp_jax.predictor.model import Model
@@ -51,9 +50,9 @@ class Fused:
         self._like = grid.pd, grid.qd, *map(unchanged(grid).get, _CHANGES)
         gen = grid.gen
         self._limited = np.isfinite([gen.pmin, gen.pmax, gen.qmin, gen.qmax]).all()
-        tables = *completion_tables(grid, model), *network_tables(grid, model)
-        kept = [np.ascontiguousarray(table) for table in tables]
-        self._proxy = _struct([x for table in kept for x in (table.ctypes.data, len(table))], kept)
+        self._proxy = struct_of_tables(
+            *completion_tables(grid, model), *network_tables(grid, model)
+        )
         self._kernel = native.library().dcp_bound
 
     def takes(self, changes: Changes) -> bool:
@@ -101,21 +100,19 @@ class Fused:
         count = len(inputs[0])
         bound = np.empty(count)
         arrays = [*inputs, bound, outputs]
-        rows: list[int] = []  # the `Rows` of a `Job` in native/proxy.h
-        for x in arrays:
-            rows += (0, 0) if x is None else (x.ctypes.data, x.strides[0])
+        words = rows(*arrays)  # of a `Job` in native/proxy.h
         step = max(_PER_JOB // self._buses, 64)
         for first in range(0, count, step):
             end = min(first + step, count)
-            job = _struct([first, end, *rows], arrays)
+            job = struct([first, end, *words], arrays)
             worth = (end - first) * self._buses // _PER_THREAD
             if worth < 2:
-                failed = self._kernel(self._proxy, job)
+                succeed(self._kernel(self._proxy, job))
             else:  # ctypes releases the interpreter's lock, and the threads share the job's tiles
                 jobs = [job] * min(worth, threads or usable_cores())
-                failed = any(map_threads(partial(self._kernel, self._proxy), jobs, len(jobs)))
-            if failed:
-                raise MemoryError("no memory for a tile of bounds")
+                succeed(
+                    min(map_threads(partial(self._kernel, self._proxy), jobs, len(jobs)))
+                )
         return bound
 
 
@@ -125,15 +122,8 @@ def as_candidate(grid: Grid, layout: Layout, bound: Array, outputs: Array) -> Ca
     return Candidate(bound[:, 0], with_multipliers(layout.prices(grid, parts), parts.limits))
 
 
-def _struct(words: list[int], arrays: list[Array]) -> ctypes.Array:
-    """It keeps the arrays that it points to alive, for a thread that works on after Ctrl-C."""
-    struct: Any = (ctypes.c_int64 * len(words)).from_buffer(array("q", words))
-    struct.arrays = arrays
-    return struct
-
-
-def _readable(x: Array, rows: int, like: Array) -> Array:
+def _readable(x: Array, count: int, like: Array) -> Array:
     """The kernel trusts shapes and types. Rows may lie anywhere, but each must be contiguous."""
-    if x.shape != (rows, len(like)) or x.dtype != like.dtype:
-        raise ValueError(f"expected {like.dtype} {(rows, len(like))}, not {x.dtype} {x.shape}")
+    if x.shape != (count, len(like)) or x.dtype != like.dtype:
+        raise ValueError(f"expected {like.dtype} {(count, len(like))}, not {x.dtype} {x.shape}")
     return x if x.strides[1] == x.itemsize and x.flags.aligned else np.array(x, order="C")

@@ -4,8 +4,6 @@ A table has a row per part, and a column per field of the C++ struct that is nam
 Those comments list the fields in order: "Bus: head, ..." stands for `struct Bus` in bound.h.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from dcp_jax.completion.factorization.slots import Slots, lay_out
@@ -19,6 +17,7 @@ from dcp_jax.limits import Family
 from dcp_jax.limits.bus_currents import WIDENING, Stars, current_magnitude, stars_at
 from dcp_jax.limits.family import Inequality
 from dcp_jax.limits.thermal import Thermal
+from dcp_jax.native.tables import table
 from dcp_jax.predictor.change_features import BISECTIONS, LOSSES
 from dcp_jax.predictor.layout import Layout
 from dcp_jax.predictor.model import Model
@@ -35,17 +34,6 @@ def has_known_cone(family: Family) -> bool:
     return cone in ((Inequality.project, Inequality.size), (Thermal.project, Thermal.size))
 
 
-def _table(whole: Sequence[Array], *real: Array) -> Array:
-    """Columns of int64, followed by columns of float64 whose bits are kept in the same array."""
-    columns = [np.asarray(x, np.int64) for x in whole]
-    columns += [np.asarray(x, float).view(np.int64) for x in real]
-    return np.column_stack(np.broadcast_arrays(*columns))
-
-
-def _parts(*values: Array) -> list[Array]:
-    return [part for x in values for part in (x.real, x.imag)]
-
-
 def completion_tables(grid: Grid, model: Model) -> list[Array]:
     """The members of `Completion`, in order."""
     at, gen, stars = grid.topology, grid.gen, stars_at(grid.topology, model.layout.buses)
@@ -56,19 +44,19 @@ def completion_tables(grid: Grid, model: Model) -> list[Array]:
     own = add_rows(add_rows(grid.y_shunt, at.f_bus, grid.y_ff), at.t_bus, grid.y_tt)
     # Bus: head, shunt, own admittance, the ranges of lam_p, lam_q and w, kappa, power
     ranges = *price_limits(grid), *reactive_price_limits(grid), grid.vmin**2, grid.vmax**2
-    buses = _table([head], *_parts(grid.y_shunt, own), *ranges, np.exp(model.log_kappa), power)
+    buses = table([head], grid.y_shunt + 0j, own + 0j, *ranges, np.exp(model.log_kappa), power)
     # Branch: f, t, their heads, slot, sign, what prices are multiplied by
     places = at.f_bus, at.t_bus, head[at.f_bus], head[at.t_bus], slot[: grid.n_branch]
-    admittances = _parts(grid.y_ff, grid.y_tt, grid.y_ft / 2, grid.y_tf / 2)
-    branches = _table(places, sign[: grid.n_branch], *admittances)
+    admittances = grid.y_ff, grid.y_tt, grid.y_ft / 2, grid.y_tf / 2
+    branches = table(places, sign[: grid.n_branch], *(y + 0j for y in admittances))
     # Generator: bus, limits, finite limits, finite reactive limits, their size, cost
     reactive = finite(gen.qmin, finite(gen.qmax)), finite(gen.qmax, finite(gen.qmin))
     limits = gen.pmin, gen.pmax, *finite_range(gen), *reactive
     q_size, cost = abs(finite(gen.qmin)) + abs(finite(gen.qmax)), gen.cost
-    generators = _table([at.gen_bus], *limits, q_size, cost.c0, cost.c1, cost.c2)
+    generators = table([at.gen_bus], *limits, q_size, cost.c0, cost.c1, cost.c2)
     order = np.argsort(cost.knot, axis=1)
-    kinks = _table([], *(np.take_along_axis(x, order, 1).ravel() for x in (cost.knot, cost.kink)))
-    settings = _table([model.layout.size(grid)], ROUNDING, WIDENING)
+    kinks = table([], *(np.take_along_axis(x, order, 1).ravel() for x in (cost.knot, cost.kink)))
+    settings = table([model.layout.size(grid)], ROUNDING, WIDENING)
     on_limits = _limit_tables(grid, model.layout)
     on_stars = _star_tables(grid, stars, slots)
     return [slots.table, settings, buses, branches, *on_limits, generators, kinks, *on_stars]
@@ -81,10 +69,10 @@ def _star_tables(grid: Grid, stars: Stars, slots: Slots) -> list[Array]:
     suppliers = np.argsort(grid.topology.gen_bus).astype(np.int64)
     first, end = np.searchsorted(grid.topology.gen_bus[suppliers], [buses, buses + 1])
     return [
-        _table([buses, first, end], 2 / grid.vmax[buses], current_magnitude(grid)[buses]),  # Star
-        _table([stars.star, slots.head_of_bus[stars.bus]], *_parts(shunt)),  # Node
-        _table([stars.ends % m, stars.near, stars.far], *_parts(own, mutual)),  # End
-        _table([*stars.pairs, slots.slot_of_branch[m:]], slots.sign[m:]),  # Pair
+        table([buses, first, end], 2 / grid.vmax[buses], current_magnitude(grid)[buses]),  # Star
+        table([stars.star, slots.head_of_bus[stars.bus]], shunt + 0j),  # Node
+        table([stars.ends % m, stars.near, stars.far], own + 0j, mutual + 0j),  # End
+        table([*stars.pairs, slots.slot_of_branch[m:]], slots.sign[m:]),  # Pair
         suppliers,
     ]
 
@@ -100,13 +88,13 @@ def _limit_tables(grid: Grid, layout: Layout) -> tuple[Array, Array]:
         family, at, outputs = multipliers
         # Limit: branch, components, nonnegative, allowance
         signed = type(family).project is Inequality.project
-        limits.append(_table([at.branch, len(outputs), signed], family.allowance(at)))
+        limits.append(table([at.branch, len(outputs), signed], family.allowance(at)))
         components = []
         for output, term, unit in zip(outputs, family.terms(at), np.eye(len(outputs)), strict=True):
             # Term: output, ff, tt, ft, magnitude
             own = (0.0 if x is None else x for x in (term.ff, term.tt))
             magnitude = limit_magnitude(multipliers._replace(values=list(unit)))
-            components.append(_table([output], *own, *_parts(term.ft), magnitude))
+            components.append(table([output], *own, term.ft + 0j, magnitude))
         terms.append(np.stack(components, axis=1).reshape(-1, 6))
     return np.concatenate(limits), np.concatenate(terms)
 
@@ -134,13 +122,13 @@ def _feature_tables(grid: Grid, model: Model) -> list[Array]:
     # Feature: source, mean, slope, scale, weight, reach
     source, count = np.r_[0, loads.varying], len(loads.varying)
     weight = np.r_[1, np.full(count, max(1, count) ** -0.5)]
-    of_loads = _table([source], loads.mean, loads.slope, loads.scale, weight, REACH)
+    of_loads = table([source], loads.mean, loads.slope, loads.scale, weight, REACH)
     if changes is None:
         return [of_loads, *np.zeros((3, 0))]
     _require_positions(changes.varying, 1 + 4 * grid.n_gen)
-    of_market = _table([changes.varying], changes.mean, 0.0, changes.scale, changes.weight, REACH)
-    offers = _table([], changes.pmin, changes.pmax, changes.start, changes.end)  # Offer
-    market = _table([BISECTIONS], LOSSES, changes.blur, changes.ceiling)  # Market
+    of_market = table([changes.varying], changes.mean, 0.0, changes.scale, changes.weight, REACH)
+    offers = table([], changes.pmin, changes.pmax, changes.start, changes.end)  # Offer
+    market = table([BISECTIONS], LOSSES, changes.blur, changes.ceiling)  # Market
     _require(len(offers) == grid.n_gen and len(of_market) == len(changes.varying))
     return [of_loads, of_market, offers, market]
 
@@ -169,9 +157,9 @@ def _response_tables(grid: Grid, model: Model, parts: Array, inputs: int) -> lis
     is_outage = (response.inputs >= first) & (response.inputs < first + len(parts))
     position = np.r_[np.arange(first), parts, np.arange(first, inputs - len(parts))]
     # Source: input, output, weight
-    sources = _table([position[response.inputs], response.outputs], response.weights)
+    sources = table([position[response.inputs], response.outputs], response.weights)
     of_outages = sources[is_outage][np.argsort(sources[is_outage, 0], kind="stable")]
-    steps = _table(ends, np.ravel(factor.values)[used])  # Step: row, column, value
+    steps = table(ends, np.ravel(factor.values)[used])  # Step: row, column, value
     gains = (response.gains * np.ravel(factor.scale) ** 2)[: reached.max(initial=-1) + 1]
     gains = np.pad(np.asarray(gains, float), (0, -len(gains) % _HEAD_STEP))
     return [sources[~is_outage], of_outages, steps, gains]
@@ -203,7 +191,7 @@ def network_tables(grid: Grid, model: Model) -> list[Array]:
     blocks = [_in_blocks(kernel, _LAYER_STEP) for kernel in kernels.values()]
     # Layer: inputs, width, kind
     sizes = [x.shape[1] - 1 for x in blocks], [len(x) * _LAYER_STEP for x in blocks]
-    layers = _table([*sizes, list(kinds.values())])
+    layers = table([*sizes, list(kinds.values())])
     head = _in_blocks(np.asarray(model.head, float).T, _HEAD_STEP)
     weights = np.concatenate(blocks, axis=None), outages.ravel(), head.ravel()
     return [*features, *response, layers, *weights]
