@@ -13,7 +13,6 @@ import numpy as np
 
 from dcp_jax.cases.checks import check_grid
 from dcp_jax.cases.costs import Costs, with_costs
-from dcp_jax.cases.limits import MAX_BYTES
 from dcp_jax.cases.mapping import parse_json, to_struct
 from dcp_jax.cases.matlab.matfile import read_matfile
 from dcp_jax.cases.matpower import build_grid, find_case, read_matpower
@@ -29,6 +28,7 @@ from dcp_jax.datasets.shards import Shards, find_shards
 from dcp_jax.errors import DcpError
 from dcp_jax.grid import Grid
 from dcp_jax.grid.storage import grid_differences
+from dcp_jax.io.case_sizes import MAX_BYTES
 from dcp_jax.io.files import os_errors
 from dcp_jax.io.text import read_bytes, read_text
 

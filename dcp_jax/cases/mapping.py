@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from dcp_jax.cases.limits import MAX_CELLS
 from dcp_jax.cases.matlab.values import Matrix, Opaque, Struct, Value
 from dcp_jax.errors import DcpError
+from dcp_jax.io.case_sizes import MAX_CELLS
 
 _LEVELS = 3  # a wrapper such as {"mpc": ...}, the case, and pandapower's "internal"
 

@@ -11,7 +11,6 @@ from dcp_jax.cases.assemble import Tables, assemble
 from dcp_jax.cases.buses import Buses
 from dcp_jax.cases.costs import Costs, cost_table
 from dcp_jax.cases.fields import listed_names
-from dcp_jax.cases.limits import MAX_ROWS
 from dcp_jax.cases.mapping import to_value
 from dcp_jax.cases.matpower import CURRENT_WARNING, read_base
 from dcp_jax.cases.report import Notes
@@ -19,6 +18,7 @@ from dcp_jax.cases.table import Table
 from dcp_jax.cases.units import flow_limits
 from dcp_jax.errors import DcpError
 from dcp_jax.grid import Grid
+from dcp_jax.io.case_sizes import MAX_ROWS
 
 _READ = ("bus", "load", "shunt", "gen", "branch", "dcline", "storage", "switch")
 _LABELS = ("areas", "source_version")

@@ -6,9 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from dcp_jax.cases.limits import MAX_ROWS
 from dcp_jax.cases.matlab.values import Matrix
 from dcp_jax.errors import DcpError
+from dcp_jax.io.case_sizes import MAX_ROWS
 
 # Squares and products of numbers below this stay finite.
 LARGEST = 1e100

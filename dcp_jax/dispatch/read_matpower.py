@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 
 from dcp_jax.cases import columns, read_case
-from dcp_jax.cases.limits import MAX_BYTES
 from dcp_jax.cases.matlab.matfile import read_matfile
 from dcp_jax.cases.matlab.script import read_script
 from dcp_jax.cases.matlab.values import Matrix, Struct
@@ -18,6 +17,7 @@ from dcp_jax.errors import DcpError
 from dcp_jax.grid.changes import Changes
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.grid.storage import grid_differences
+from dcp_jax.io.case_sizes import MAX_BYTES
 from dcp_jax.io.text import read_bytes, read_text
 from dcp_jax.loads import Loads
 

@@ -17,12 +17,12 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from dcp_jax.cases import read_case
-from dcp_jax.cases.limits import MAX_BYTES
 from dcp_jax.cases.pglearn import find_case_json
 from dcp_jax.datasets.shards import Shards, find_shards
 from dcp_jax.errors import DcpError
 from dcp_jax.grid import Changes, Grid
 from dcp_jax.grid.storage import grid_differences
+from dcp_jax.io.case_sizes import MAX_BYTES
 from dcp_jax.io.text import read_text
 from dcp_jax.loads.changes import stored_changes
 from dcp_jax.loads.checks import check_loads, check_size, warn

@@ -9,10 +9,10 @@ import pytest
 import scipy.sparse
 
 from dcp_jax.cases import load_case, read_case
-from dcp_jax.cases.limits import MAX_BYTES
 from dcp_jax.cases.matlab import matfile
 from dcp_jax.errors import DcpError
 from dcp_jax.grid.storage import grid_differences
+from dcp_jax.io.case_sizes import MAX_BYTES
 from tests.cases.samples import TEXT, edited, mat, read, small
 
 

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from dcp_jax.cases.limits import MAX_CELLS, MAX_DEPTH
 from dcp_jax.cases.matlab.lexer import Lexer
 from dcp_jax.cases.matlab.literals import read_table, skip_cell_array
 from dcp_jax.cases.matlab.values import Matrix, Struct, Value
+from dcp_jax.io.case_sizes import MAX_CELLS, MAX_DEPTH
 
 _CONSTANTS = {"Inf": np.inf, "inf": np.inf, "NaN": np.nan, "nan": np.nan, "pi": np.pi}
 _CONSTANTS |= {"true": 1.0, "false": 0.0}

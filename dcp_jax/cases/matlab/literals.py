@@ -6,9 +6,9 @@ from collections.abc import Callable, Container
 
 import numpy as np
 
-from dcp_jax.cases.limits import MAX_CELLS, MAX_ROWS
 from dcp_jax.cases.matlab.lexer import Lexer
 from dcp_jax.cases.matlab.values import Matrix, Opaque
+from dcp_jax.io.case_sizes import MAX_CELLS, MAX_ROWS
 
 # A row of bare numbers, with its end and the comment and line ends that follow it.
 _PLAIN_ROW = re.compile(

@@ -10,9 +10,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dcp_jax.cases.limits import MAX_BYTES, MAX_CELLS, MAX_DEPTH
 from dcp_jax.cases.matlab.values import Matrix, Opaque, Struct, Value
 from dcp_jax.errors import DcpError
+from dcp_jax.io.case_sizes import MAX_BYTES, MAX_CELLS, MAX_DEPTH
 
 _HEADER_BYTES = 128
 _VERSION_5 = 0x0100

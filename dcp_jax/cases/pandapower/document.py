@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from dcp_jax.cases.fields import listed_names
-from dcp_jax.cases.limits import MAX_CELLS, MAX_ROWS
 from dcp_jax.cases.mapping import parse_json
 from dcp_jax.cases.report import Notes
 from dcp_jax.errors import DcpError
+from dcp_jax.io.case_sizes import MAX_CELLS, MAX_ROWS
 
 _CURVES = ("q_capability_characteristic", "q_capability_curve_characteristic")  # new name, and old
 # The tables that runopp reads where a net has them, beyond those of an empty net.

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from dcp_jax.cases.limits import MAX_INDEX, MAX_NET_DC_LINES, MAX_ROWS
 from dcp_jax.cases.report import Notes
 from dcp_jax.cases.table import listed
 from dcp_jax.errors import DcpError
+from dcp_jax.io.case_sizes import MAX_INDEX, MAX_NET_DC_LINES, MAX_ROWS
 
 _SERIES = "3.5"
 _INSTALL = f'pip install "pandapower~={_SERIES}.6"'

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import NamedTuple
 
-from dcp_jax.cases.limits import MAX_ROWS
 from dcp_jax.cases.report import Notes
 from dcp_jax.errors import DcpError
+from dcp_jax.io.case_sizes import MAX_ROWS
 
 _SWITCHES = "SYSTEM SWITCHING DEVICE"
 _ORDER = (
