@@ -45,10 +45,10 @@ def test_other_code_pages_keep_their_numbers(read):
     [
         (b"x" * 101, "limit of 100 bytes"),
         (gzip.compress(b"x" * 101, mtime=0), "limit of 100 bytes"),
-        (gzip.compress(b"some text", mtime=0)[:-6], "damaged gzip"),
+        (gzip.compress(b"some text", mtime=0)[:-6], "cannot read as gzip or bzip2"),
         (bz2.compress(b"x" * 101), "limit of 100 bytes"),
-        (bz2.compress(b"some text")[:-6], "damaged bzip2"),
-        (bz2.compress(b"some text")[:12] + bytes(40), "damaged bzip2"),
+        (bz2.compress(b"some text")[:-6], "cannot read as gzip or bzip2"),
+        (bz2.compress(b"some text")[:12] + bytes(40), "cannot read as gzip or bzip2"),
         (b"PK\3\4\0\0\0\0\0\0", "not a text file"),
         ("abc".encode("utf-16")[:-1], "not valid UTF-16"),
     ],

@@ -3,8 +3,8 @@
 import os
 import re
 import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias, cast, get_args
@@ -13,24 +13,25 @@ import numpy as np
 
 from dcp_jax.cases.checks import check_grid
 from dcp_jax.cases.costs import Costs, with_costs
-from dcp_jax.cases.mapping import parse_json, to_struct
+from dcp_jax.cases.mapping import to_struct
 from dcp_jax.cases.matlab.matfile import read_matfile
 from dcp_jax.cases.matpower import build_grid, find_case, read_matpower
 from dcp_jax.cases.pandapower.document import is_net_document
 from dcp_jax.cases.pandapower.net import is_net, read_net
-from dcp_jax.cases.pglearn import find_case_json, is_pglearn, read_pglearn
 from dcp_jax.cases.pglib import find_pglib
 from dcp_jax.cases.powermodels import is_powermodels, read_powermodels
 from dcp_jax.cases.psse.network import read_psse
 from dcp_jax.cases.report import CaseReport, Notes
 from dcp_jax.datasets import find_dataset
-from dcp_jax.datasets.shards import Shards, find_shards
+from dcp_jax.datasets.pglearn_case import case_data, find_case_json, read_pglearn
 from dcp_jax.errors import DcpError
 from dcp_jax.grid import Grid
 from dcp_jax.grid.storage import grid_differences
 from dcp_jax.io.case_sizes import MAX_BYTES
+from dcp_jax.io.checks import naming
 from dcp_jax.io.files import os_errors
-from dcp_jax.io.text import read_bytes, read_text
+from dcp_jax.io.kinds import file_kind, split_name
+from dcp_jax.io.text import parse_json, read_bytes, read_text
 
 Case: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
 
@@ -74,12 +75,12 @@ def read_case(case: Case, costs: str = "file") -> CaseReport:
     with np.errstate(all="ignore"):
         if isinstance(case, Mapping):
             source = "pandapower net" if is_net(case) else "case dict"
-            with _naming(source):
+            with naming(source):
                 grid = _read_mapping(case, "case", choice, notes)
         else:
             path = _locate(case)
             source, grid = str(path), _read_file(path, choice, notes)
-        with _naming(source):
+        with naming(source):
             check_grid(grid, notes)
     warned = (*grid.origin.warnings, *notes.warnings)  # a dataset's reader brings its own
     grid = replace(grid, origin=replace(grid.origin, warnings=warned))
@@ -111,8 +112,6 @@ def _locate(case: str | os.PathLike[str]) -> Path:
             return path if path.exists() else find_pglib(name)
         if found := find_case_json(path):
             return found
-        if shards := find_shards(path, "test") or find_shards(path, "train"):
-            return shards.files[0]
         if find_dataset(path):
             return path
     try:
@@ -122,44 +121,24 @@ def _locate(case: str | os.PathLike[str]) -> Path:
 
 
 def _read_file(path: Path, costs: Costs, notes: Notes) -> Grid:
-    unpacked = Path(path.stem) if path.suffix.lower() in (".gz", ".bz2") else path
-    name, suffix = unpacked.stem, unpacked.suffix.lower()
+    name, suffix = split_name(path)
     if suffix in _OTHER_FORMATS:
         raise DcpError(f"{path}: {_OTHER_FORMATS[suffix]}")
     if dataset := find_dataset(path):
-        return with_costs(dataset.grid(), costs)
-    if shards := find_shards(path, "test"):
-        return _read_shards(shards, costs, notes)
-    if suffix == ".mat":
+        return with_costs(dataset.grid(notes.left_out), costs)
+    if (kind := file_kind(path)) == "mat":
         data = read_bytes(path, MAX_BYTES)
-        with _naming(path):
+        with naming(path):
             return build_grid(find_case(read_matfile(data), []), name, costs, notes)
     text = read_text(path, MAX_BYTES)
-    with _naming(path):
-        if suffix == ".raw":
-            return read_psse(text, name, costs, notes)
-        if suffix != ".json":
-            return read_matpower(text, name, costs, notes)
-        document = parse_json(text)
-        if not isinstance(document, dict) or not re.search(r'"(bus|bus_loads)\\?"', text):
+    with naming(path):
+        if kind != "json":
+            return (read_psse if kind == "psse" else read_matpower)(text, name, costs, notes)
+        if fields := case_data(document := parse_json(text)):
+            return with_costs(read_pglearn(fields, path, notes.left_out), costs)
+        if not isinstance(document, dict) or not re.search(r'"bus\\?"', text):
             raise DcpError("not a case of pandapower, PowerModels, PYPOWER, PGLearn or OPFData")
-        if not is_pglearn(document):
-            return _read_mapping(document, name, costs, notes)
-        folder = Path(os.path.abspath(path)).parent.name
-        grid = read_pglearn(document, folder if name == "case" and folder else name, notes)
-        return with_costs(grid, costs)
-
-
-def _read_shards(shards: Shards, costs: Costs, notes: Notes) -> Grid:
-    """The case of PGLearn's Parquet form: a case.json nearby, or else the one in its rows."""
-    folder = Path(os.path.abspath(shards.files[0])).parent
-    if found := find_case_json(folder) or find_case_json(folder.parent):
-        return _read_file(found, costs, notes)
-    text = shards.case_text()
-    with _naming(shards.files[0]):
-        if not isinstance(document := parse_json(text), dict) or not is_pglearn(document):
-            raise DcpError("its column case/json is not a PGLearn case")
-        return with_costs(read_pglearn(document, folder.name, notes), costs)
+        return _read_mapping(document, name, costs, notes)
 
 
 def _read_mapping(case: Mapping[str, Any], name: str, costs: Costs, notes: Notes) -> Grid:
@@ -168,11 +147,3 @@ def _read_mapping(case: Mapping[str, Any], name: str, costs: Costs, notes: Notes
     if is_powermodels(case):
         return read_powermodels(case, name, costs, notes)
     return build_grid(find_case(to_struct(case), []), name, costs, notes)
-
-
-@contextmanager
-def _naming(source: str | Path) -> Iterator[None]:
-    try:
-        yield
-    except DcpError as error:
-        raise DcpError(f"{source}: {error}") from error.__cause__

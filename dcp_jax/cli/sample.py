@@ -11,8 +11,8 @@ from dcp_jax.cases import read_case
 from dcp_jax.cli.program import CaseArgument, parse
 from dcp_jax.errors import DcpError, require_range
 from dcp_jax.grid import Changes, Grid
+from dcp_jax.io.checks import MAX_INSTANCES
 from dcp_jax.loads import Variation, default_load_range, write_columns
-from dcp_jax.loads.checks import MAX_INSTANCES
 from dcp_jax.loads.sampler import MAX_SAMPLES, SampledLoads
 from dcp_jax.loads.sets import Floats
 from dcp_jax.loads.spread import Sites

@@ -10,11 +10,12 @@ from pathlib import Path
 
 import numpy as np
 
-from dcp_jax.datasets.model import Instances, assemble_grid
+from dcp_jax.datasets.matching import Own, matched
+from dcp_jax.datasets.model import Instances, assemble_grid, zero_for_no_limit
 from dcp_jax.errors import DcpError
 from dcp_jax.grid import Changes, Grid
-from dcp_jax.io.files import array_limit
-from dcp_jax.io.parquet import open_parquet, read_columns
+from dcp_jax.io.checks import check_memory, naming
+from dcp_jax.io.parquet import count_rows, read_columns
 from dcp_jax.io.text import read_text
 
 _ENDS = ("ff", "ft", "tf", "tt")
@@ -41,7 +42,7 @@ _MAX_LOG_BYTES = 2**24
 
 
 @dataclass(frozen=True)
-class _Table:
+class _Parts:
     """Parts that are never in service are left out."""
 
     scenarios: np.ndarray
@@ -55,15 +56,15 @@ class _Table:
 class GridFm:
     folder: Path
 
-    def grid(self) -> Grid:
+    def grid(self, left_out: list[str]) -> Grid:
         """Its nominal load is the scenarios' mean; limits and costs are the first scenario's."""
-        return self.read().grid
+        return self._read().grid
 
-    def read(self) -> Instances:
-        with np.errstate(all="ignore"):  # the finished grid and instances are checked
-            return self._read()
+    def read(self, grid: Grid) -> Instances:
+        return matched(self._read(), grid, np.arange(grid.n_bus))
 
-    def _read(self) -> Instances:
+    @np.errstate(all="ignore")  # the finished grid and instances are checked
+    def _read(self) -> Own:
         bus, gen, branch = (_table(self.folder, name) for name in _TABLES)
         if not all(np.array_equal(table.scenarios, bus.scenarios) for table in (gen, branch)):
             raise DcpError(f"{self.folder}: its three tables do not have the same scenarios")
@@ -75,20 +76,17 @@ class GridFm:
         pg, qg = (np.where(gen.status, gen.each[name], 0.0) / base for name in ("p_mw", "q_mvar"))
         polynomials = np.stack([gen.each[name] * base**k for k, name in enumerate(_COSTS)], -1)
         costs = (polynomials * pg[..., None] ** np.arange(3)).sum(axis=-1)
-        return Instances(
-            grid,
-            tuple(str(int(scenario)) for scenario in bus.scenarios),
-            bus.each["Pd"] / base,
-            bus.each["Qd"] / base,
-            Changes(
-                branch.status, gen.status, gen.each["min_p_mw"] / base, gen.each["max_p_mw"] / base
-            ),
-            polynomials,
-            np.where(gen.status, costs, 0.0).sum(axis=1) if self._holds_optima() else None,
-            {"voltage": voltage, "pg": pg, "qg": qg},
+        optima = (
+            {"ac": np.where(gen.status, costs, 0.0).sum(axis=1)} if self._holds_optima() else {}
         )
+        ids = tuple(str(int(scenario)) for scenario in bus.scenarios)
+        pd, qd = bus.each["Pd"] / base, bus.each["Qd"] / base
+        pmin, pmax = gen.each["min_p_mw"] / base, gen.each["max_p_mw"] / base
+        changes = Changes(branch.status, gen.status, pmin, pmax)
+        instances = Instances(self.folder, ids, pd, qd, changes, optima, lambda: (voltage, pg, qg))
+        return Own(grid, instances, polynomials)
 
-    def _grid(self, base: float, bus: _Table, gen: _Table, branch: _Table) -> Grid:
+    def _grid(self, base: float, bus: _Parts, gen: _Parts, branch: _Parts) -> Grid:
         buses = {
             "ids": bus.ids,
             "pd": bus.each["Pd"].mean(axis=0) / base,
@@ -112,9 +110,10 @@ class GridFm:
             gens[f"q{end}"] = gen.first[f"{end}_q_mvar"] / base
         folder = Path(os.path.abspath(self.folder))
         name = folder.parent.name if folder.name == "raw" else folder.name
-        return assemble_grid(self.folder, name, base, buses, branches, gens)
+        with naming(self.folder):
+            return assemble_grid(name, base, buses, zero_for_no_limit(branches), gens)
 
-    def _base_mva(self, branch: _Table, voltage: np.ndarray) -> float:
+    def _base_mva(self, branch: _Parts, voltage: np.ndarray) -> float:
         """It is not stored, but flows are in MW and the admittances that give them per unit."""
         ends = np.array([branch.first["from_bus"], branch.first["to_bus"]])
         if not np.isin(ends, np.arange(voltage.shape[1])).all():
@@ -151,11 +150,11 @@ def find_gridfm(path: Path) -> GridFm | None:
     return None
 
 
-def _admittances(branch: _Table) -> dict[str, np.ndarray]:
+def _admittances(branch: _Parts) -> dict[str, np.ndarray]:
     return {f"y_{k}": branch.first[f"Y{k}_r"] + 1j * branch.first[f"Y{k}_i"] for k in _ENDS}
 
 
-def _table(folder: Path, name: str) -> _Table:
+def _table(folder: Path, name: str) -> _Parts:
     path, part = folder / f"{name}_data.parquet", _NAMES[name]
     key, switch, fixed, varying = _TABLES[name]
     columns = _columns(path, ["scenario", key, *filter(None, [switch]), *fixed, *varying])
@@ -185,22 +184,14 @@ def _table(folder: Path, name: str) -> _Table:
                 f"cost factors; generate the data without {what}"
             )
     each = {column: np.where(status, columns[column][:, used], first[column]) for column in varying}
-    return _Table(scenarios, ids[used], status, each, first)
+    return _Parts(scenarios, ids[used], status, each, first)
 
 
 def _columns(path: Path, names: list[str]) -> dict[str, np.ndarray]:
     """Of one file, or of all the partitions in a folder."""
     files = sorted(path.rglob("[!.]*.parquet")) if path.is_dir() else [path]
-    rows = 0
-    for file in files:
-        with open_parquet(file) as opened:
-            rows += opened.metadata.num_rows
-    if 4 * 8 * rows * len(names) > array_limit():  # the three tables, and a sorted copy
-        raise DcpError(f"{path}: {rows:,} rows are more than the limit on this machine; split it")
-    parts: dict[str, list[np.ndarray]] = {name: [np.zeros(0)] for name in names}
-    for file in files:
-        with open_parquet(file) as opened:
-            for batch in read_columns(file, opened, names):
-                for name in names:
-                    parts[name].append(batch[name].cast("float64").to_numpy(zero_copy_only=False))
-    return {name: np.concatenate(parts.pop(name)) for name in names}
+    rows = count_rows(files)
+    check_memory(
+        path, 4 * 8 * rows * len(names), f"{rows:,} rows"
+    )  # three tables, and a sorted copy
+    return read_columns(files, names, lambda _, x: x.cast("float64").to_numpy(zero_copy_only=False))

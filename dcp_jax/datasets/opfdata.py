@@ -13,8 +13,9 @@ from pathlib import Path
 
 import numpy as np
 
-from dcp_jax.datasets.archives import files_below, is_archive, is_json, json_files, natural, stem
-from dcp_jax.datasets.model import Instances, assemble_grid
+from dcp_jax.datasets.archives import files_below, is_archive, json_files, natural
+from dcp_jax.datasets.matching import Own, matched
+from dcp_jax.datasets.model import Instances, assemble_grid, zero_for_no_limit
 from dcp_jax.datasets.opfdata_example import (
     BRANCH_COLUMNS,
     GEN_COLUMNS,
@@ -24,7 +25,8 @@ from dcp_jax.datasets.opfdata_example import (
 )
 from dcp_jax.errors import DcpError
 from dcp_jax.grid import Changes, Grid
-from dcp_jax.io.files import array_limit
+from dcp_jax.io.checks import check_memory, naming
+from dcp_jax.io.kinds import file_kind, split_name
 from dcp_jax.io.progress import progress_bar
 
 _EXAMPLES_FOR_THE_GRID = 64  # each lacks one part at most, so these have all between them
@@ -38,60 +40,51 @@ class OpfData:
     path: Path
     files: tuple[Path, ...]  # examples or archives
 
-    def grid(self) -> Grid:
+    def grid(self, left_out: list[str]) -> Grid:
         """Its nominal load is the mean of the first examples."""
         return self._read(_EXAMPLES_FOR_THE_GRID).grid
 
-    def read(self) -> Instances:
-        return self._read(None)
+    def read(self, grid: Grid) -> Instances:
+        return matched(self._read(None), grid, np.arange(grid.n_bus))
 
-    def _read(self, most: int | None) -> Instances:
+    @np.errstate(all="ignore")  # the finished grid is checked
+    def _read(self, most: int | None) -> Own:
         catalogues = {kind: _Catalogue() for kind in ("generator", "ac_line", "transformer")}
         examples: dict[str, Example] = {}
         show = most is None and sum(file.stat().st_size for file in self.files) > _SILENT_BYTES
         with progress_bar("reading", 0, show, unit=" examples") as bar:
             for name, data in islice(self._examples(), most):
-                example = parse_example(name, data)
-                first = next(iter(examples.values()), example)
-                if example.base_mva != first.base_mva or not np.array_equal(
-                    example.buses, first.buses
-                ):
-                    raise DcpError(
-                        f"{name}: its buses or shunts are not the first example's; {_ONE_GRID}"
-                    )
-                # Only the parts' numbers in the catalogues are kept.
-                numbers = {
-                    kind: c.enter(name, example.parts[kind]) for kind, c in catalogues.items()
-                }
+                with naming(name):
+                    example = parse_example(data)
+                    first = next(iter(examples.values()), example)
+                    same = np.array_equal(example.buses, first.buses)
+                    if not same or example.base_mva != first.base_mva:
+                        raise DcpError(
+                            f"its buses or shunts are not the first example's; {_ONE_GRID}"
+                        )
+                    # Only the parts' numbers in the catalogues are kept.
+                    numbers = {kind: c.enter(example.parts[kind]) for kind, c in catalogues.items()}
                 examples[name] = replace(example, buses=first.buses, parts=numbers)
-                self._check_size(len(examples), examples[name])
+                # Each example is held once as it was read and once among the finished arrays.
+                arrays = (example.load, example.voltage, example.output, *numbers.values())
+                size = 2 * sum(array.nbytes for array in arrays) + 1500
+                check_memory(self.path, len(examples) * size, "its examples")
                 bar.update()
         if not examples:
             raise DcpError(
                 f"{self.path}: holds no OPFData example; other archives must be unpacked"
             )
-        ordered = {name: examples[name] for name in sorted(examples, key=natural)}
-        with np.errstate(all="ignore"):  # the finished grid is checked
-            return self._instances(ordered, catalogues)
+        return self._own(
+            {name: examples[name] for name in sorted(examples, key=natural)}, catalogues
+        )
 
     def _examples(self) -> Iterator[tuple[str, bytes]]:
         for file in self.files:
             for name, data in json_files(file):
-                if stem(name).startswith("example") or is_example(data):
+                if split_name(name)[0].startswith("example") or is_example(data):
                     yield name, data
 
-    def _check_size(self, count: int, example: Example) -> None:
-        # Each example is held once as it was read and once among the finished arrays.
-        arrays = (example.load, example.voltage, example.output, *example.parts.values())
-        if count * (2 * sum(array.nbytes for array in arrays) + 1500) > array_limit():
-            raise DcpError(
-                f"{self.path}: its examples exceed the limit of {array_limit():,} bytes on this "
-                "machine; give fewer groups"
-            )
-
-    def _instances(
-        self, named: dict[str, Example], catalogues: dict[str, "_Catalogue"]
-    ) -> Instances:
+    def _own(self, named: dict[str, Example], catalogues: dict[str, "_Catalogue"]) -> Own:
         examples = list(named.values())
         rows, places, status = {}, {}, {}
         for kind, catalogue in catalogues.items():
@@ -106,21 +99,14 @@ class OpfData:
         for k, (example, own) in enumerate(zip(examples, places["generator"], strict=True)):
             output[:, k, own] = example.output
         branches = np.hstack([status["ac_line"], status["transformer"]])
-        cost, shape = grid.gen.cost, pg.shape
-        pmin, pmax = (np.broadcast_to(x, shape) for x in (grid.gen.pmin, grid.gen.pmax))
-        ids = tuple(map(stem, named))
+        ids = tuple(split_name(name)[0] for name in named)
         if len(set(ids)) < len(ids):
             ids = tuple(name.removeprefix(f"{self.path.as_posix()}/") for name in named)
-        return Instances(
-            grid,
-            ids,
-            pd,
-            qd,
-            Changes(branches, status["generator"], pmin, pmax),
-            np.broadcast_to(np.column_stack([cost.c0, cost.c1, cost.c2]), (*shape, 3)),
-            np.array([example.objective for example in examples]),
-            {"voltage": np.array([example.voltage for example in examples]), "pg": pg, "qg": qg},
-        )
+        changes, cost = Changes(branches, status["generator"]), grid.gen.cost
+        objectives = {"ac": np.array([example.objective for example in examples])}
+        solution = np.array([example.voltage for example in examples]), pg, qg
+        instances = Instances(self.path, ids, pd, qd, changes, objectives, lambda: solution)
+        return Own(grid, instances, np.column_stack([cost.c0, cost.c1, cost.c2]))
 
     def _grid(
         self, first: Example, pd: np.ndarray, qd: np.ndarray, rows: dict[str, np.ndarray]
@@ -141,8 +127,10 @@ class OpfData:
         }
         for table, count in ((bus, len(pd)), (gen, len(gen["bus"])), (branch, len(both))):
             table["ids"] = np.arange(1, count + 1)
-        name = stem(Path(os.path.abspath(self.path)).name)
-        return assemble_grid(self.path, name, first.base_mva, bus, branch, gen)
+        path = Path(os.path.abspath(self.path))
+        name = path.name if path.is_dir() else split_name(path)[0]
+        with naming(self.path):
+            return assemble_grid(name, first.base_mva, bus, zero_for_no_limit(branch), gen)
 
 
 class _Catalogue:
@@ -152,7 +140,7 @@ class _Catalogue:
         self._numbers: dict[tuple[bytes, int], int] = {}  # by a row, and which of its twins it is
         self._width = self._longest = 0
 
-    def enter(self, name: str, rows: np.ndarray) -> np.ndarray:
+    def enter(self, rows: np.ndarray) -> np.ndarray:
         """The number of each row."""
         twins: dict[bytes, int] = {}
         numbers = []
@@ -161,7 +149,7 @@ class _Catalogue:
             numbers.append(self._numbers.setdefault((row, twins[row]), len(self._numbers)))
         self._width, self._longest = rows.shape[1], max(self._longest, len(rows))
         if len(self._numbers) > 2 * self._longest + 8:
-            raise DcpError(f"{name}: its parts differ from earlier examples'; {_ONE_GRID}")
+            raise DcpError(f"its parts differ from earlier examples'; {_ONE_GRID}")
         return np.array(numbers, np.int32)
 
     def table(self, examples: list[np.ndarray]) -> tuple[np.ndarray, list[np.ndarray]]:
@@ -176,10 +164,13 @@ class _Catalogue:
 def find_opfdata(path: Path) -> OpfData | None:
     """One example, an archive, or a folder with either at any depth."""
     if not path.is_dir():
-        if is_archive(path) and path.suffix.lower() != ".zip":
-            return OpfData(path, (path,))
-        readable = (is_json(path.name) or is_archive(path)) and path.is_file()
-        return OpfData(path, (path,)) if readable and _holds_examples(path) else None
+        kind = file_kind(path)
+        readable = kind in ("json", "zip") and path.is_file()
+        return (
+            OpfData(path, (path,))
+            if kind == "tar" or (readable and _holds_examples(path))
+            else None
+        )
     files = files_below(path)
     # An archive often lies beside its unpacked examples, which must not count twice.
     for packed in (False, True):

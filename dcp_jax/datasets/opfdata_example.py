@@ -1,12 +1,12 @@
 """One example of OPFData (Lovett et al., arXiv:2406.07234): per unit, radians, buses from 0."""
 
-import json
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from dcp_jax.errors import DcpError
+from dcp_jax.io.text import parse_json
 
 _BUS = ("base_kv", "type", "vmin", "vmax")
 _GENERATOR = ("mbase", "pg", "pmin", "pmax", "qg", "qmin", "qmax", "vg", "c2", "c1", "c0")
@@ -40,19 +40,8 @@ def is_example(data: bytes) -> bool:
     return b'"generator_link"' in data.replace(b"\0", b"")  # UTF-16 pads with zeros
 
 
-def parse_example(name: str, data: bytes) -> Example:
-    try:
-        document = json.loads(data)
-    except (ValueError, RecursionError) as error:
-        raise DcpError(f"{name}: not valid JSON: {error}") from error
-    try:
-        with np.errstate(all="ignore"):
-            return _example(document)
-    except DcpError as error:
-        raise DcpError(f"{name}: {error}") from error
-
-
-def _example(document: Any) -> Example:
+def parse_example(data: bytes) -> Example:
+    document = parse_json(data)
     _refuse_unknown(document, "grid.nodes", {"bus", "generator", "load", "shunt"})
     _refuse_unknown(
         document, "grid.edges", {*_BRANCHES, "generator_link", "load_link", "shunt_link"}

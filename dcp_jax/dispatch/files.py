@@ -15,9 +15,8 @@ from dcp_jax.dispatch.read_matpower import read_solved_case
 from dcp_jax.dispatch.result import POINT, Record
 from dcp_jax.errors import DcpError
 from dcp_jax.grid.model import Array, Grid
-from dcp_jax.io.files import read_npz, write_npz
+from dcp_jax.io.files import array_limit, read_npz, write_npz
 from dcp_jax.loads import LoadFormat, Loads, is_dataset, read_loads_with, read_solutions
-from dcp_jax.loads.checks import array_limit
 from dcp_jax.loads.names import some
 
 FORMAT = 1

@@ -2,10 +2,8 @@
 
 import hashlib
 import os
-import tokenize
 import uuid
 import zipfile
-import zlib
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from itertools import count
@@ -15,22 +13,10 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from dcp_jax.errors import DcpError
+from dcp_jax.io.unpacking import opened_as, zip_members
 
 MAX_ARRAY_BYTES = 2**35
-
-# What zipfile and NumPy's header parser raise on a damaged archive.
-_ARCHIVE_ERRORS = (
-    ArithmeticError,
-    EOFError,
-    MemoryError,
-    RuntimeError,
-    SyntaxError,
-    TypeError,
-    ValueError,
-    tokenize.TokenError,
-    zipfile.BadZipFile,
-    zlib.error,
-)
+_NPZ = "a NumPy .npz archive"
 
 
 def array_limit(most: int = MAX_ARRAY_BYTES) -> int:
@@ -105,24 +91,26 @@ def write_npz(path: Path, arrays: Mapping[str, Any]) -> None:
         np.savez(stream, allow_pickle=False, **arrays)
 
 
+def npz_names(path: Path) -> list[str]:
+    """The names of an archive's arrays, none of which is read."""
+    with opened_as(path, _NPZ) as stream:
+        return list(map(_array_name, zipfile.ZipFile(stream).namelist()))
+
+
 def read_npz(path: Path, limit: int, names: Collection[str] | None = None) -> dict[str, np.ndarray]:
     """Read the arrays in `names` (or all) that exist, if they unpack to at most `limit` bytes."""
-    with os_errors(path, "read"), path.open("rb") as stream:
-        try:
-            with zipfile.ZipFile(stream) as archive:
-                members = {m.filename.removesuffix(".npy"): m for m in archive.infolist()}
-                wanted = {name: m for name, m in members.items() if names is None or name in names}
-                if sum(member.file_size for member in wanted.values()) > limit:
-                    raise ValueError(f"its arrays exceed the limit of {limit:,} bytes")
-                return {name: _read_member(archive, member) for name, member in wanted.items()}
-        except _ARCHIVE_ERRORS as error:
-            raise DcpError(f"{path}: cannot read as a NumPy .npz archive: {error}") from error
+    with opened_as(path, _NPZ) as stream, zipfile.ZipFile(stream) as archive:
+        wanted = zip_members(
+            path, archive, limit, lambda x: names is None or _array_name(x) in names
+        )
+        return {_array_name(member.filename): _read_member(archive, member) for member in wanted}
+
+
+def _array_name(member: str) -> str:
+    return member.removesuffix(".npy")
 
 
 def _read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray:
-    # NumPy writes only these two, and zipfile bounds its output for no others.
-    if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-        raise ValueError(f"{member.filename} has a compression that NumPy does not write")
     with archive.open(member) as stream:
         array = np.lib.format.read_array(stream, allow_pickle=False)
         if stream.read(1):  # the archive's checksum is tested only at the member's end

@@ -1,43 +1,50 @@
 """Parquet files, through the optional pyarrow."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from dcp_jax.errors import DcpError
-from dcp_jax.io.files import os_errors
+import numpy as np
 
-MAGIC = b"PAR1"
+from dcp_jax.errors import DcpError
+from dcp_jax.io.unpacking import opened_as
 
 
 @contextmanager
 def open_parquet(path: Path) -> Iterator[Any]:
     """Yield a `ParquetFile`, and report what pyarrow raises on damage, also later, as ours."""
     try:
-        import pyarrow
         import pyarrow.parquet
     except ImportError as error:
         raise DcpError(f'{path}: Parquet needs the "parquet" extra: pip install pyarrow') from error
-    with os_errors(path, "read"), path.open("rb") as stream:
-        try:
-            yield pyarrow.parquet.ParquetFile(
-                stream, pre_buffer=False, page_checksum_verification=True
-            )
-        except DcpError:
-            raise
-        except (pyarrow.ArrowException, OSError, OverflowError, ValueError) as error:
-            cause = " ".join(str(error).split())[:200]
-            raise DcpError(f"{path}: cannot read as Parquet: {cause}") from error
+    with opened_as(path, "Parquet") as stream:
+        yield pyarrow.parquet.ParquetFile(stream, pre_buffer=False, page_checksum_verification=True)
 
 
-def read_columns(path: Path, file: Any, columns: Sequence[str]) -> Iterator[Any]:
-    """The named columns, as record batches of a few megabytes at most."""
-    if missing := [name for name in columns if name not in file.schema_arrow.names]:
-        raise DcpError(f"{path}: has no column {missing[0]!r}")
-    rows = max(1, file.metadata.num_rows)
-    step = min(2**16, max(1, 2**24 * rows // max(1, unpacked_bytes(file))))
-    return file.iter_batches(step, columns=list(columns), use_threads=False)
+def count_rows(files: Sequence[Path]) -> int:
+    total = 0
+    for path in files:
+        with open_parquet(path) as file:
+            total += max(0, file.metadata.num_rows)
+    return total
+
+
+def read_columns(
+    files: Sequence[Path], names: Sequence[str], convert: Callable[[Path, Any], np.ndarray]
+) -> dict[str, np.ndarray]:
+    """The named columns of some files, each put through `convert` a few megabytes at a time."""
+    parts: dict[str, list[np.ndarray]] = {name: [] for name in names}
+    for path in files:
+        with open_parquet(path) as file:
+            if missing := [name for name in names if name not in file.schema_arrow.names]:
+                raise DcpError(f"{path}: has no column {missing[0]!r}")
+            step = 2**24 * file.metadata.num_rows // max(1, unpacked_bytes(file))
+            step = min(2**16, max(1, step))
+            for batch in file.iter_batches(step, columns=list(names), use_threads=False):
+                for name in names:
+                    parts[name].append(convert(path, batch[name]))
+    return {name: np.concatenate(parts.pop(name) or [np.zeros(0)]) for name in names}
 
 
 def unpacked_bytes(file: Any) -> int:

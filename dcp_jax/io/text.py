@@ -1,19 +1,16 @@
 """Text files as editors and spreadsheets save them."""
 
-import bz2
 import codecs
-import gzip
-import re
-import zlib
-from collections.abc import Iterable, Iterator
-from io import BufferedIOBase, BufferedReader
+import json
+from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from dcp_jax.errors import DcpError
-from dcp_jax.io.files import os_errors
+from dcp_jax.io.unpacking import read_blocks
 
 # UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
 _MARKS = (
@@ -22,9 +19,6 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_GZIP_MAGIC = b"\x1f\x8b"
-_BZIP2_MAGIC = re.compile(rb"BZh[1-9](1AY&SY|\x17rE8P\x90)")  # a first block, or the end
-_BLOCK = 2**20
 
 
 def read_text(path: str | PathLike[str], limit: int) -> str:
@@ -45,28 +39,14 @@ def read_text(path: str | PathLike[str], limit: int) -> str:
 
 def read_bytes(path: str | PathLike[str], limit: int) -> bytes:
     """The contents of a file, unpacked if gzip or bzip2; refused once they pass `limit` bytes."""
-    return b"".join(read_blocks(path, limit))
+    return b"".join(read_blocks(Path(path), limit))
 
 
-def read_blocks(path: str | PathLike[str], limit: int) -> Iterator[bytes]:
-    """`read_bytes`, a megabyte at a time."""
-    path = Path(path)
-    too_large = DcpError(f"{path}: larger than the limit of {limit:,} bytes")
-    with os_errors(path, "read"), path.open("rb") as raw:
-        if path.stat().st_size > limit:
-            raise too_large
-        stream, packing = _unpacked(raw)
-        size = 0
-        try:
-            while block := stream.read(_BLOCK):
-                size += len(block)
-                if size > limit:
-                    raise too_large
-                yield block
-        except (EOFError, OSError, zlib.error) as error:
-            if getattr(error, "errno", None):  # the disk failed, not the contents
-                raise
-            raise DcpError(f"{path}: damaged {packing} file: {error}") from error
+def parse_json(text: str | bytes) -> Any:
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise DcpError(f"not valid JSON: {error}") from error
 
 
 def filled_lines(blocks: Iterable[bytes], stop: int | None = None) -> int:
@@ -80,15 +60,6 @@ def filled_lines(blocks: Iterable[bytes], stop: int | None = None) -> int:
         if stop is not None and count >= stop:
             break
     return count
-
-
-def _unpacked(raw: BufferedReader) -> tuple[BufferedIOBase, str]:
-    head = raw.peek(10)
-    if head.startswith(_GZIP_MAGIC):
-        return gzip.GzipFile(fileobj=raw), "gzip"
-    if _BZIP2_MAGIC.match(head):
-        return bz2.BZ2File(raw), "bzip2"
-    return raw, "plain"
 
 
 def _decode(data: bytes, path: str | PathLike[str]) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 from dcp_jax.errors import DcpError
 from dcp_jax.grid import Changes, Grid, check_changes
 from dcp_jax.grid.changes import unchanged
-from dcp_jax.loads.checks import array_limit
+from dcp_jax.io.checks import check_memory, naming
 from dcp_jax.loads.names import Quantity
 from dcp_jax.loads.sets import Floats
 
@@ -24,11 +24,9 @@ def stored_changes(path: Path, grid: Grid, changes: Changes, count: int) -> Chan
 
 def change_positions(grid: Grid, columns: Sequence[Quantity], where: str) -> list[int]:
     """The branch or generator that each column names by its row in the case file."""
-    try:
-        if columns:
+    if columns:
+        with naming(where):
             grid.origin.require_rows()
-    except DcpError as error:
-        raise DcpError(f"{where}: {error}") from error
     rows = {"branch": grid.branch_ids, "generator": grid.gen_ids} if columns else {}
     positions = {part: {int(row): k for k, row in enumerate(ids)} for part, ids in rows.items()}
     found = []
@@ -62,8 +60,5 @@ def column_changes(
 
 
 def _check_size(path: Path, count: int, rows: list[np.ndarray]) -> None:
-    if count * sum(row.nbytes for row in rows) > array_limit():
-        raise DcpError(
-            f"{path}: the changes of {count:,} instances exceed the limit of {array_limit():,} "
-            "bytes on this machine; split the file"
-        )
+    size = count * sum(row.nbytes for row in rows)
+    check_memory(path, size, f"the changes of {count:,} instances")

@@ -1,18 +1,11 @@
-"""What every source of loads must pass: shape, finiteness and size."""
-
-import warnings
-from pathlib import Path
+"""What every source of loads must pass: shape and finiteness."""
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dcp_jax.errors import DcpError
 from dcp_jax.grid import Grid
-from dcp_jax.io import files
 from dcp_jax.loads.sets import Floats
-
-MAX_INSTANCES = 10**7
-MAX_ARRAY_BYTES = files.MAX_ARRAY_BYTES  # of pd and qd together
 
 
 def check_loads(
@@ -26,31 +19,6 @@ def check_loads(
     if pd.shape != qd.shape:
         raise DcpError(f"{source}: pd has shape {pd.shape} but qd has shape {qd.shape}")
     return pd, qd
-
-
-def array_limit() -> int:
-    """The most bytes that loads may fill."""
-    return files.array_limit(MAX_ARRAY_BYTES)
-
-
-def check_size(path: Path, instances: int, buses: int) -> None:
-    """Refuse a file, before its arrays are allocated, that is empty or too large."""
-    if instances == 0:
-        raise DcpError(f"{path}: holds no instances")
-    most = min(MAX_INSTANCES, array_limit() // (16 * buses))
-    if instances > most:
-        raise DcpError(
-            f"{path}: {instances:,} instances are more than the limit of {most:,} for "
-            f"{buses:,} buses on this machine; split the file"
-        )
-
-
-def too_many_rows(path: Path) -> DcpError:
-    return DcpError(f"{path}: more than the limit of {MAX_INSTANCES:,} rows; split the file")
-
-
-def warn(path: Path, message: str) -> None:
-    warnings.warn(f"{path}: {message}", stacklevel=2)
 
 
 def _checked(grid: Grid, values: ArrayLike, name: str) -> Floats:

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 # A row per instance; a row per instance and bus; a row per bus; or numbers with no header.
 Layout = Literal["wide", "long", "transposed", "bare"]
 
+MAX_CSV_BYTES = 2**30
 _DELIMITERS = ",;\t| "
 _SEARCHED_LINES = 100
 _MAX_HEADER_CHARACTERS = 2**24

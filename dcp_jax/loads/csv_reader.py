@@ -5,29 +5,28 @@ from pathlib import Path
 
 from dcp_jax.errors import DcpError
 from dcp_jax.grid import Grid
-from dcp_jax.io.text import filled_lines, read_blocks, read_bytes, read_text
-from dcp_jax.loads import checks
-from dcp_jax.loads.csv_header import Source, find_header
+from dcp_jax.io import checks
+from dcp_jax.io.kinds import FileKind
+from dcp_jax.io.text import filled_lines, read_bytes, read_text
+from dcp_jax.io.unpacking import read_blocks
+from dcp_jax.loads.csv_header import MAX_CSV_BYTES, Source, find_header
 from dcp_jax.loads.format import LoadFormat
-from dcp_jax.loads.layouts import Table, read_long, read_wide
+from dcp_jax.loads.layouts import LoadTable, read_long, read_wide
 from dcp_jax.loads.matrices import read_bare, read_transposed
 from dcp_jax.loads.names import some
 from dcp_jax.loads.sets import Floats, Loads
 from dcp_jax.loads.sheets import parquet_source, workbook_sources
 
-MAX_CSV_BYTES = 2**30
-
 
 def read_table(
-    path: Path, kind: str, grid: Grid, load_format: LoadFormat, extra: re.Pattern[str] | None
+    path: Path, kind: FileKind, grid: Grid, load_format: LoadFormat, extra: re.Pattern[str] | None
 ) -> tuple[Loads, dict[str, Floats]]:
-    """The loads of a "csv", "xlsx" or "parquet" file, and its columns that match `extra`."""
-    if kind == "csv":
+    """The loads, and the columns that match `extra`. Any other kind of file is taken for CSV."""
+    is_csv = kind not in ("xlsx", "parquet")
+    if is_csv:
         source, lines = _csv_source(path)
     else:
-        source = (
-            parquet_source(path, MAX_CSV_BYTES) if kind == "parquet" else _sheet(path, load_format)
-        )
+        source = _sheet(path, load_format) if kind == "xlsx" else parquet_source(path)
         lines = filled_lines([source.text.encode(errors="replace")])
     table, columns = _table(source, grid, load_format), dict[str, Floats]()
     reactive = _reactive_table(table)
@@ -40,12 +39,12 @@ def read_table(
             loads = read_transposed(table)
         case "bare":
             loads = read_bare(table, reactive)
-    if kind == "csv":
+    if is_csv:
         _warn_of_code_page(path, loads.ids)
     return loads, columns
 
 
-def _reactive_table(table: Table) -> Table | None:
+def _reactive_table(table: LoadTable) -> LoadTable | None:
     """The .Qd file beside a .Pd file."""
     path = table.source.path
     if path.suffix.lower() == ".qd" and table.header.layout == "bare":
@@ -61,7 +60,7 @@ def _reactive_table(table: Table) -> Table | None:
 
 def _sheet(path: Path, load_format: LoadFormat) -> Source:
     """The sheet that was asked for, or else the only one that holds loads."""
-    sheets = workbook_sources(path, load_format.sheet, MAX_CSV_BYTES)
+    sheets = workbook_sources(path, load_format.sheet)
     if len(sheets) > 1:
         sheets = {name: s for name, s in sheets.items() if find_header(s, load_format)} or sheets
     if len(sheets) != 1:
@@ -76,17 +75,17 @@ def _csv_source(path: Path) -> tuple[Source, int]:
     # A file is counted before it is held in memory. A pipe can be read only once.
     text = None if path.is_file() else read_text(path, MAX_CSV_BYTES)
     blocks = read_blocks(path, MAX_CSV_BYTES) if text is None else [text.encode()]
-    if (lines := filled_lines(blocks, stop=most + 1)) > most:
-        raise checks.too_many_rows(path)
+    lines = filled_lines(blocks, stop=most + 1)
+    checks.check_rows(path, lines - 1)  # less the header
     text = read_text(path, MAX_CSV_BYTES) if text is None else text
     if len(text) > 2 * most and text.count("\n") > 2 * most:
         raise DcpError(f"{path}: more than the limit of {2 * most:,} lines, empty ones included")
     return Source(path, text), lines
 
 
-def _table(source: Source, grid: Grid, load_format: LoadFormat) -> Table:
+def _table(source: Source, grid: Grid, load_format: LoadFormat) -> LoadTable:
     if header := find_header(source, load_format):
-        return Table(source, header, grid, load_format)
+        return LoadTable(source, header, grid, load_format)
     raise DcpError(
         f"{source.path}: found no header; expected columns named pd_<bus number> (MW) and "
         f"qd_<bus number> (MVAr), such as pd_{grid.bus_ids[-1]}; or area_<number>; or total; or "

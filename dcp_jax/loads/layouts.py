@@ -9,9 +9,10 @@ import numpy as np
 
 from dcp_jax.errors import DcpError
 from dcp_jax.grid import Grid
+from dcp_jax.io.checks import check_size, warn
 from dcp_jax.loads import names
 from dcp_jax.loads.changes import change_positions, column_changes
-from dcp_jax.loads.checks import check_loads, check_size, warn
+from dcp_jax.loads.checks import check_loads
 from dcp_jax.loads.csv_body import Body, filled_rows
 from dcp_jax.loads.csv_header import Header, Source
 from dcp_jax.loads.format import Labels, LoadFormat
@@ -21,7 +22,7 @@ from dcp_jax.loads.spread import spread
 
 
 @dataclass(frozen=True)
-class Table:
+class LoadTable:
     source: Source
     header: Header
     grid: Grid
@@ -41,7 +42,7 @@ class Assembly:
     """Makes `Loads` from a table of quantities, which it checks before any values are read."""
 
     def __init__(
-        self, table: Table, quantities: Sequence[Quantity], labels: Labels | None, kind: str
+        self, table: LoadTable, quantities: Sequence[Quantity], labels: Labels | None, kind: str
     ) -> None:
         self._path, self._grid = table.source.path, table.grid
         self._is_load = np.array([q.scope != "row" for q in quantities], bool)
@@ -95,7 +96,7 @@ def named_quantities(
 
 
 def read_wide(
-    table: Table, rows: int, extra: re.Pattern[str] | None
+    table: LoadTable, rows: int, extra: re.Pattern[str] | None
 ) -> tuple[Loads, dict[str, Floats]]:
     """The loads, and the columns whose names match `extra`. There are at most `rows` instances."""
     named = [names.plain(cell) for cell in table.header.cells]
@@ -120,7 +121,7 @@ def read_wide(
     return loads, dict(zip(extras.values(), cells.values[:, is_extra].T, strict=True))
 
 
-def read_long(table: Table) -> Loads:
+def read_long(table: LoadTable) -> Loads:
     """Rows with the same time belong to one instance, in order of first appearance."""
     named = [names.plain(cell) for cell in table.header.cells]
     labels, scopes = table.load_format.load_labels, [names.label_scope(name) for name in named]
@@ -197,7 +198,7 @@ def _require_each_once(
         )
 
 
-def _time_columns(table: Table, columns: list[int]) -> list[int]:
+def _time_columns(table: LoadTable, columns: list[int]) -> list[int]:
     """Those that hold a time or a part of one; failing that, a data frame's index of labels."""
     _, row = next(filled_rows(table.source, table.header), (0, []))
     if not row:

@@ -3,16 +3,16 @@
 import numpy as np
 
 from dcp_jax.errors import DcpError
+from dcp_jax.io.checks import warn
 from dcp_jax.loads import names
-from dcp_jax.loads.checks import warn
 from dcp_jax.loads.csv_body import TOTAL, Body
-from dcp_jax.loads.layouts import Assembly, Table, named_quantities, whole_numbers
+from dcp_jax.loads.layouts import Assembly, LoadTable, named_quantities, whole_numbers
 from dcp_jax.loads.names import Quantity
 from dcp_jax.loads.sets import Floats, Loads
 from dcp_jax.loads.spread import Sites
 
 
-def read_transposed(table: Table) -> Loads:
+def read_transposed(table: LoadTable) -> Loads:
     """One column labels the rows, by number or by names such as pd_3; the header holds the ids."""
     cells, path = table.header.cells, table.source.path
     named = [names.plain(cell) for cell in cells]
@@ -45,7 +45,7 @@ def read_transposed(table: Table) -> Loads:
     return assemble(read.values[list(quantities)].T, [cells[k].strip() for k in times], cost)
 
 
-def read_bare(table: Table, reactive: Table | None) -> Loads:
+def read_bare(table: LoadTable, reactive: LoadTable | None) -> Loads:
     """Active power at every bus in the case's order; `reactive` is a second file like it."""
     path, labels = table.source.path, table.load_format.load_labels
     body, values = _numbers(table)
@@ -73,12 +73,12 @@ def read_bare(table: Table, reactive: Table | None) -> Loads:
     return Assembly(table, quantities, labels, "row")(columns, ())
 
 
-def _numbers(table: Table) -> tuple[Body, Floats]:
+def _numbers(table: LoadTable) -> tuple[Body, Floats]:
     body = Body(table.source, table.header, range(len(table.header.cells)))
     return body, body.read().values
 
 
-def _rows_are_buses(table: Table, values: Floats) -> bool:
+def _rows_are_buses(table: LoadTable, values: Floats) -> bool:
     path, grid, stated = table.source.path, table.grid, table.load_format.load_rows
     if grid.origin.merged:
         raise DcpError(f"{path}: {grid.name} has merged buses, so loads need their bus numbers")
@@ -103,7 +103,7 @@ def _rows_are_buses(table: Table, values: Floats) -> bool:
     return fitting == ["buses"]
 
 
-def _refuse_labels(table: Table, values: Floats) -> None:
+def _refuse_labels(table: LoadTable, values: Floats) -> None:
     """Refuse a first row or column that may be the numbers of buses or areas, not loads."""
     grid = table.grid
     known = {*Sites.of(grid).numbers, *(grid.origin.areas or ()), *range(grid.n_bus)}

@@ -7,9 +7,10 @@ import numpy as np
 
 from dcp_jax.errors import DcpError
 from dcp_jax.grid import Changes, Grid
-from dcp_jax.io.files import read_npz
+from dcp_jax.io.checks import check_size
+from dcp_jax.io.files import array_limit, read_npz
 from dcp_jax.loads.changes import stored_changes
-from dcp_jax.loads.checks import array_limit, check_loads, check_size
+from dcp_jax.loads.checks import check_loads
 from dcp_jax.loads.sets import Loads, numbered
 
 _CHANGES = tuple(field.name for field in fields(Changes))

@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from dcp_jax.errors import DcpError
-from dcp_jax.io.files import os_errors
+from dcp_jax.io.checks import check_rows
 from dcp_jax.io.parquet import open_parquet, unpacked_bytes
-from dcp_jax.loads import checks
-from dcp_jax.loads.csv_header import Source
+from dcp_jax.io.unpacking import check_unpacked, opened_as, zip_members
+from dcp_jax.loads.csv_header import MAX_CSV_BYTES, Source
 from dcp_jax.loads.names import some
 
 MAX_WORKBOOK_BYTES = 2**28  # unpacked
@@ -21,26 +21,19 @@ MAX_PARQUET_BYTES = 2**29  # at 8 bytes a cell
 _ROWS_PER_BATCH = 1024
 
 
-def workbook_sources(path: Path, sheet: str | None, limit: int) -> dict[str, Source]:
-    """The named sheet, or else all visible ones, each in at most `limit` characters."""
+def workbook_sources(path: Path, sheet: str | None) -> dict[str, Source]:
+    """The named sheet, or else all visible ones."""
     try:
         import openpyxl
     except ImportError as error:
         raise DcpError(f'{path}: workbooks need the "xlsx" extra: pip install openpyxl') from error
-    with os_errors(path, "read"), path.open("rb") as stream:
-        try:
-            members = zipfile.ZipFile(stream).infolist()
-            if sum(member.file_size for member in members) > MAX_WORKBOOK_BYTES:
-                raise _too_large(path, f"{MAX_WORKBOOK_BYTES:,} bytes unpacked")
-            with (
-                warnings.catch_warnings(action="ignore"),  # they concern styles and drawings
-                closing(openpyxl.load_workbook(stream, read_only=True, data_only=True)) as book,
-            ):
-                return _sources(path, _chosen(path, book.worksheets, sheet), limit)
-        except DcpError:
-            raise
-        except Exception as error:  # openpyxl lets through whatever its parsers raise
-            raise DcpError(f"{path}: cannot read as an .xlsx workbook: {error!r:.200}") from error
+    with opened_as(path, "an .xlsx workbook") as stream:
+        zip_members(path, zipfile.ZipFile(stream), MAX_WORKBOOK_BYTES)
+        with (
+            warnings.catch_warnings(action="ignore"),  # they concern styles and drawings
+            closing(openpyxl.load_workbook(stream, read_only=True, data_only=True)) as book,
+        ):
+            return _sources(path, _chosen(path, book.worksheets, sheet))
 
 
 def _chosen(path: Path, sheets: list[Any], name: str | None) -> list[Any]:
@@ -51,7 +44,7 @@ def _chosen(path: Path, sheets: list[Any], name: str | None) -> list[Any]:
     raise DcpError(f"{path}: has no sheet {name!r}, only {some([repr(s.title) for s in sheets])}")
 
 
-def _sources(path: Path, sheets: list[Any], limit: int) -> dict[str, Source]:
+def _sources(path: Path, sheets: list[Any]) -> dict[str, Source]:
     sources, cells, characters = {}, 0, 0
     for sheet in sheets:
         sheet.reset_dimensions()  # some programs state a size that would cut off rows
@@ -60,11 +53,10 @@ def _sources(path: Path, sheets: list[Any], limit: int) -> dict[str, Source]:
             rows.append(list(map(_text, row)))
             cells += max(1, len(row))
             characters += sum(map(len, rows[-1]))
-            if cells > MAX_WORKBOOK_CELLS or characters > limit:
-                raise _too_large(path, f"{MAX_WORKBOOK_CELLS:,} cells or {limit:,} characters")
+            _check_cells(path, cells)
+            check_unpacked(path, characters, MAX_CSV_BYTES)
         width, stream = max(map(len, rows), default=0), io.StringIO()
-        if width * sum(map(any, rows)) > MAX_WORKBOOK_CELLS:
-            raise _too_large(path, f"{MAX_WORKBOOK_CELLS:,} cells")
+        _check_cells(path, width * sum(map(any, rows)))
         # A table may start anywhere on its sheet.
         starts = (next(k for k, cell in enumerate(row) if cell) for row in rows if any(row))
         left = min(starts, default=0)
@@ -80,22 +72,19 @@ def _text(value: Any) -> str:
     return "" if value is None else " ".join(str(value).splitlines())
 
 
-def parquet_source(path: Path, limit: int) -> Source:
-    """A file's columns under their names, in at most `limit` characters."""
+def parquet_source(path: Path) -> Source:
+    """A file's columns under their names."""
     with open_parquet(path) as file:
         import pyarrow
         import pyarrow.csv
 
-        if file.metadata.num_rows > checks.MAX_INSTANCES:
-            raise checks.too_many_rows(path)
-        if unpacked_bytes(file) > MAX_PARQUET_BYTES:
-            raise _too_large(path, f"{MAX_PARQUET_BYTES:,} bytes unpacked")
+        check_rows(path, file.metadata.num_rows)
+        check_unpacked(path, unpacked_bytes(file), MAX_PARQUET_BYTES)
         # Text that repeats is stored once, so the footer can understate the size.
         batches, size = [], 0
         for batch in file.iter_batches(_ROWS_PER_BATCH, use_threads=False):
             batches.append(batch)
-            if (size := size + batch.nbytes) > MAX_PARQUET_BYTES:
-                raise _too_large(path, f"{MAX_PARQUET_BYTES:,} bytes unpacked")
+            check_unpacked(path, size := size + batch.nbytes, MAX_PARQUET_BYTES)
         table = pyarrow.Table.from_batches(batches, file.schema_arrow)
         columns = [
             _writable(path, *pair) for pair in zip(table.column_names, table.columns, strict=True)
@@ -105,8 +94,7 @@ def parquet_source(path: Path, limit: int) -> Source:
         with pyarrow.csv.CSVWriter(stream, table.schema) as writer:
             for batch in table.to_batches():
                 writer.write(batch)
-                if stream.tell() > limit:
-                    raise _too_large(path, f"{limit:,} characters")
+                check_unpacked(path, stream.tell(), MAX_CSV_BYTES)
     return Source(path, stream.getvalue().decode(errors="replace"), "row", first=0)
 
 
@@ -124,5 +112,8 @@ def _writable(path: Path, name: str, column: Any) -> Any:
     return column
 
 
-def _too_large(path: Path, limit: str) -> DcpError:
-    return DcpError(f"{path}: larger than the limit of {limit}; split it, or save it as .npz")
+def _check_cells(path: Path, cells: int) -> None:
+    if cells > MAX_WORKBOOK_CELLS:
+        raise DcpError(
+            f"{path}: more than the limit of {MAX_WORKBOOK_CELLS:,} cells; save it as CSV"
+        )

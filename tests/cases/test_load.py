@@ -125,7 +125,7 @@ def test_bad_mat_files(tmp_path, data, message):
 
 def test_a_mat_file_unpacks_to_a_limit(tmp_path, monkeypatch):
     monkeypatch.setattr(matfile, "MAX_BYTES", 10_000)
-    with pytest.raises(DcpError, match="unpacks to more than"):
+    with pytest.raises(DcpError, match="limit of 10,000 bytes unpacked"):
         read(tmp_path, mat({"x": np.zeros(2000)}, do_compression=True), "large.mat")
 
 

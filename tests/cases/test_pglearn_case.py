@@ -42,9 +42,16 @@ def test_statuses_and_shared_buses(tmp_path):
         ({"vmin": [0.9]}, "differ in length"),
         ({"gs": None}, "gs must be a list of numbers"),
         ({"c1": ["1", "2"]}, "c1 must be a list of numbers"),
-        ({"c1": [1, None]}, "generator row 2: a finite number"),
+        ({"c1": [1, None]}, "c1 must be finite; generator 2"),
         ({"bus_loads": [[1], [1], []]}, "bus_loads needs a list for each bus"),
-        ({"bus_to": [2, 3, 4]}, "branch row 3: does not join two buses"),
+        ({"bus_to": [2, 3, 4]}, "branch 3 is linked to a bus that does not exist"),
+        ({"bus_to": [2, 3, 3], "bus_fr": [1, 2, 3]}, "branch 3 joins bus 3 to itself"),
+        ({"c2": [0, 10**400]}, "c2 must be finite; generator 2"),
+        ({"smax": [1, 0, 0]}, "branch rows 2, 3: smax is not positive"),
+        ({"vmax": [1.1, None, 1.1]}, "vmax must be finite; bus 2"),
+        ({"pgmin": [9, 0]}, "pmin must not exceed gen.pmax; generator 1"),
+        ({"gen_status": [1, 2]}, "generator row 2: gen_status is not true or false"),
+        ({"base_mva": None}, "the base power is nan"),
     ],
 )
 def test_refusals(tmp_path, fields, message):

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from dcp_jax import load_case
-from dcp_jax.datasets import gridfm
 from dcp_jax.errors import DcpError
 from dcp_jax.grid.storage import grid_differences
+from dcp_jax.io import checks
 from dcp_jax.loads import brings_loads, read_loads, read_solutions
 from tests.datasets.samples import VOLTAGE, gridfm_tables, matpower_grid, write_gridfm
 from tests.loads.mutations import mutants
@@ -86,8 +86,8 @@ def test_missing_and_oversized_tables(tmp_path, monkeypatch):
     del tables["gen"]["cp0_eur"]
     with pytest.raises(DcpError, match=r"gen_data\.parquet: has no column 'cp0_eur'"):
         load_case(write_gridfm(tmp_path, tables))
-    monkeypatch.setattr(gridfm, "array_limit", lambda: 1000)
-    with pytest.raises(DcpError, match="12 rows are more than the limit"):
+    monkeypatch.setattr(checks, "array_limit", lambda: 1000)
+    with pytest.raises(DcpError, match="12 rows exceed the limit"):
         load_case(tmp_path)
 
 

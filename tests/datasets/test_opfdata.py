@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 from dcp_jax import load_case
-from dcp_jax.datasets import archives, opfdata
+from dcp_jax.datasets import archives
 from dcp_jax.errors import DcpError
 from dcp_jax.grid.storage import grid_digest
+from dcp_jax.io import checks, unpacking
 from dcp_jax.loads import brings_loads, read_loads, read_solutions, read_splits
 from tests.datasets.samples import matpower_grid, opfdata_example
 from tests.loads.mutations import mutants
@@ -122,14 +123,14 @@ def test_limits(tmp_path, monkeypatch):
     folder = write(tmp_path / "data", N_MINUS_1)
     with (folder / "filler").open("wb") as stream:
         stream.truncate(10**7)
-    monkeypatch.setattr(archives, "_ALWAYS_UNPACKED_BYTES", 0)
-    with pytest.raises(DcpError, match="unpacks to more than the limit"):
+    monkeypatch.setattr(unpacking, "_ALWAYS_UNPACKED_BYTES", 0)
+    with pytest.raises(DcpError, match=r"packed\.tar\.gz: larger than the limit"):
         read_loads(packed(folder, "gztar"), GRID)
-    monkeypatch.setattr(opfdata, "array_limit", lambda: 4000)
+    monkeypatch.setattr(checks, "array_limit", lambda: 4000)
     with pytest.raises(DcpError, match="exceed the limit of 4,000"):
         read_loads(folder, GRID)
-    monkeypatch.setattr(archives, "MAX_JSON_BYTES", 100)
-    with pytest.raises(DcpError, match="a file larger than the limit"):
+    monkeypatch.setattr(archives, "MAX_BYTES", 100)
+    with pytest.raises(DcpError, match=r"\.json: larger than the limit of 100 bytes"):
         read_loads(packed(folder / "release", "tar"), GRID)
 
 

@@ -9,7 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dcp_jax.errors import DcpError
-from dcp_jax.loads import checks, csv_reader, read_loads, read_splits, write_csv
+from dcp_jax.io import checks
+from dcp_jax.loads import csv_reader, read_loads, read_splits, write_csv
 from tests.random_grids import random_grid
 
 # Buses 10, 20, ..., 80; only 10 and 30 have load, and only 10 reactive load.
@@ -151,9 +152,9 @@ def test_warnings(tmp_path, warned):
 
 
 def test_limits(tmp_path, monkeypatch):
-    monkeypatch.setattr(checks, "MAX_ARRAY_BYTES", 16 * 8 * 10)
+    monkeypatch.setattr(checks, "array_limit", lambda: 16 * 8 * 10)
     assert len(read(tmp_path, HEAD + "1,2,3\n" * 10)) == 10
-    with pytest.raises(DcpError, match="limit of 10 for 8 buses"):
+    with pytest.raises(DcpError, match="11 instances of 8 buses exceed the limit of 1,280 bytes"):
         read(tmp_path, HEAD + "1,2,3\n" * 11)
     monkeypatch.setattr(csv_reader, "MAX_CSV_BYTES", 10_000)
     (tmp_path / "bomb.csv.gz").write_bytes(gzip.compress(b"0" * 10**6))

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 from dcp_jax.errors import DcpError
-from dcp_jax.loads import check_loads, checks, read_loads
+from dcp_jax.io import checks
+from dcp_jax.loads import check_loads, read_loads
 from tests.random_grids import random_grid
 
 GRID = random_grid(0)
@@ -72,7 +73,7 @@ def test_other_files(tmp_path):
 
 
 def test_bombs(tmp_path, monkeypatch):
-    monkeypatch.setattr(checks, "MAX_ARRAY_BYTES", 10**5)
+    monkeypatch.setattr(checks, "array_limit", lambda: 10**5)
     for dtype in (np.float64, np.int8):
         with pytest.raises(DcpError, match="limit"):
             read(tmp_path, pd=np.zeros((1000, 8), dtype), qd=np.zeros((1000, 8), dtype))
@@ -83,7 +84,7 @@ def test_bombs(tmp_path, monkeypatch):
     for compression in (zipfile.ZIP_STORED, zipfile.ZIP_BZIP2):
         with zipfile.ZipFile(tmp_path / "claim.npz", "w", compression) as archive:
             archive.writestr("pd.npy", header.getvalue())
-        with pytest.raises(DcpError, match="cannot read as a NumPy"):
+        with pytest.raises(DcpError, match=r"cannot read as a NumPy|unusual compression"):
             read_loads(tmp_path / "claim.npz", GRID)
 
 

@@ -12,7 +12,8 @@ import pytest
 from dcp_jax.cases import load_case
 from dcp_jax.errors import DcpError
 from dcp_jax.grid.storage import grid_digest
-from dcp_jax.loads import brings_loads, hdf5, read_loads, read_solutions, read_splits
+from dcp_jax.io import hdf5
+from dcp_jax.loads import brings_loads, read_loads, read_solutions, read_splits
 from tests.loads.mutations import mutants
 
 # Three buses in a line. Loads 1 and 3 share bus 3; the second generator is out of service.
@@ -228,7 +229,7 @@ def test_damaged_and_oversized_files(root, grid, monkeypatch):
 
     monkeypatch.setattr(hdf5, "MAX_UNPACKED_BYTES", 10**6)
     for data, message in [
-        (gzip.compress(good)[:-20], "HDF5"),
+        (gzip.compress(good)[:-20], "cannot read as gzip"),
         (gzip.compress(bytes(10**7)), "limit"),
     ]:
         path.with_suffix(".h5.gz").write_bytes(data)

@@ -16,7 +16,8 @@ import pytest
 
 from dcp_jax.errors import DcpError
 from dcp_jax.grid import Origin
-from dcp_jax.loads import LoadFormat, checks, read_loads, read_loads_with, sheets
+from dcp_jax.io import checks
+from dcp_jax.loads import LoadFormat, read_loads, read_loads_with, sheets
 from dcp_jax.loads.csv_body import Body
 from tests.loads.mutations import mutants
 from tests.random_grids import random_grid

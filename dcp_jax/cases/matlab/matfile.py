@@ -13,9 +13,10 @@ import numpy as np
 from dcp_jax.cases.matlab.values import Matrix, Opaque, Struct, Value
 from dcp_jax.errors import DcpError
 from dcp_jax.io.case_sizes import MAX_BYTES, MAX_CELLS, MAX_DEPTH
+from dcp_jax.io.unpacking import check_unpacked
 
 _HEADER_BYTES = 128
-_VERSION_5 = 0x0100
+_BYTE_ORDERS = {b"\0\1IM": "<", b"\1\0MI": ">"}  # by the header's end, which has version 0x0100
 # Types of data elements, then classes of arrays, as the format numbers them.
 _MATRIX, _COMPRESSED = 14, 15
 _NUMBERS = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8"}
@@ -27,14 +28,9 @@ _COMPLEX_FLAG = 0x800
 Elements = Iterator[tuple[int, memoryview]]
 
 
-def _is_matfile(data: bytes) -> bool:
-    return data[124:_HEADER_BYTES] in (b"\0\1IM", b"\1\0MI", b"\0\2IM", b"\2\0MI")
-
-
 def read_matfile(data: bytes) -> Struct:
     """The variables of a .mat file."""
-    order = "<" if data[126:_HEADER_BYTES] == b"IM" else ">"
-    if not _is_matfile(data) or struct.unpack_from(f"{order}H", data, 124)[0] != _VERSION_5:
+    if not (order := _BYTE_ORDERS.get(data[124:_HEADER_BYTES])):
         raise DcpError(
             "not a .mat file of version 5 to 7; write one with save('case.mat', 'mpc', '-v7')"
         )
@@ -49,7 +45,7 @@ def read_matfile(data: bytes) -> Struct:
 class _Reader:
     def __init__(self, order: str) -> None:
         self._order = order
-        self._bytes_left, self._cells_left = MAX_BYTES, MAX_CELLS
+        self._unpacked, self._cells_left = 0, MAX_CELLS
 
     def variables(self, data: memoryview) -> Struct:
         variables = {}
@@ -62,10 +58,9 @@ class _Reader:
 
     def _inflate(self, body: memoryview) -> memoryview:
         stream = zlib.decompressobj()
-        data = stream.decompress(body, self._bytes_left + 1)
-        self._bytes_left -= len(data)
-        if self._bytes_left < 0:
-            raise DcpError(f"unpacks to more than the limit of {MAX_BYTES:,} bytes")
+        data = stream.decompress(body, MAX_BYTES - self._unpacked + 1)
+        self._unpacked += len(data)
+        check_unpacked("its compressed data", self._unpacked, MAX_BYTES)
         if not stream.eof:
             raise ValueError("the compressed data has no end")
         return memoryview(data)

@@ -1,21 +1,19 @@
 """HDF5 files, gzipped or not, within limits."""
 
-import gzip
 import tempfile
-import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, TYPE_CHECKING
 
 from dcp_jax.errors import DcpError
+from dcp_jax.io.unpacking import expansion_limit, opened_as, read_blocks
 
 if TYPE_CHECKING:
     import h5py
 
 MAX_UNPACKED_BYTES = 2**35
 MAX_EXPANSION = 100  # sampled loads hardly compress, so real files stay far below this
-_ALWAYS_UNPACKED_BYTES = 2**26
 
 
 def find_h5(folder: Path, stem: str) -> Path | None:
@@ -27,29 +25,16 @@ def open_h5(path: Path) -> Iterator["h5py.File"]:
     """Open a file, and report what h5py raises on damage, also later, as a `DcpError`."""
     import h5py
 
-    try:
-        with ExitStack() as stack:
-            stream: IO[bytes] = stack.enter_context(path.open("rb"))
-            if path.suffix == ".gz":
-                packed, stream = stream, stack.enter_context(tempfile.TemporaryFile())
-                _unpack(path, packed, stream)
-            yield stack.enter_context(h5py.File(stream, "r"))
-    except DcpError:
-        raise
-    except (
-        EOFError,
-        KeyError,
-        OSError,
-        OverflowError,
-        RuntimeError,
-        TypeError,
-        ValueError,
-        zlib.error,
-    ) as error:
-        raise DcpError(f"{path}: cannot read as HDF5: {error}") from error
+    with opened_as(path, "HDF5") as raw, ExitStack() as stack:
+        stream: IO[bytes] = raw
+        if path.suffix == ".gz":
+            stream = stack.enter_context(tempfile.TemporaryFile())
+            limit = min(MAX_UNPACKED_BYTES, expansion_limit(path, MAX_EXPANSION))
+            stream.writelines(read_blocks(path, limit))
+        yield stack.enter_context(h5py.File(stream, "r"))
 
 
-def dataset(
+def h5_array(
     path: Path, file: "h5py.File", name: str, shape: tuple[int | None, ...], kinds: str
 ) -> "h5py.Dataset":
     """An unread array with one of NumPy's type `kinds`; None in `shape` matches any length."""
@@ -71,13 +56,3 @@ def dataset(
     if found.size and not found.id.get_storage_size():  # HDF5 would return zeros
         raise DcpError(f"{path}: {name} was declared but never written")
     return found
-
-
-def _unpack(path: Path, packed: IO[bytes], target: IO[bytes]) -> None:
-    expanded = max(_ALWAYS_UNPACKED_BYTES, MAX_EXPANSION * path.stat().st_size)
-    limit = min(MAX_UNPACKED_BYTES, expanded)
-    with gzip.GzipFile(fileobj=packed) as source:
-        while block := source.read(2**20):
-            target.write(block)
-            if target.tell() > limit:
-                raise DcpError(f"{path}: unpacks to more than the limit of {limit:,} bytes")
