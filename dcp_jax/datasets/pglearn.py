@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 
 from dcp_jax.datasets.model import TOLERANCE, Instances, other_case
 from dcp_jax.datasets.pglearn_case import case_data, find_case_json, owners, read_pglearn
-from dcp_jax.datasets.pglearn_splits import Group, H5Split, ParquetSplit, find_split
+from dcp_jax.datasets.pglearn_splits import Group, H5Split, ParquetSplit, find_split, true_and_given
 from dcp_jax.errors import DcpError
 from dcp_jax.grid import Changes, Grid
 from dcp_jax.grid.storage import grid_differences
@@ -57,8 +57,8 @@ class PgLearn:
         return Instances(path, tuple(map(str, seeds)), pd, qd, changes, objectives, solution)
 
     def _case(self, left_out: list[str]) -> tuple[Path, dict[str, Any], Grid]:
-        folder = self.split.folder
-        found = find_case_json(folder) or find_case_json(folder.resolve().parent)
+        above = (place.parent for place in true_and_given(self.split.folder))
+        found = next(filter(None, map(find_case_json, (self.split.folder, *above))), None)
         path, text = (found, read_text(found, MAX_BYTES)) if found else self.split.own_case()
         with naming(path):
             if (case := case_data(parse_json(text))) is None:

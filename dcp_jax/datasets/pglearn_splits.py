@@ -4,6 +4,7 @@ One is a folder with input.h5, ACOPF/meta.h5 and so on, each perhaps gzipped. Th
 SPLIT-00000-of-00002.parquet, with a row per instance and columns such as input/pd.
 """
 
+import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -91,7 +92,7 @@ def find_split(path: Path, name: str) -> H5Split | ParquetSplit | None:
     """The split that `path` is or belongs to, or else the split `name` of the dataset there."""
     folders = [path, path / name]
     if path.name in ("primal.h5", "primal.h5.gz") and path.is_file():
-        folders = [path.resolve().parent.parent]
+        folders = [place.parent.parent for place in true_and_given(path)]
     if folder := next((folder for folder in folders if find_h5(folder, "input")), None):
         return H5Split(folder)
     if path.is_dir():
@@ -104,3 +105,8 @@ def find_split(path: Path, name: str) -> H5Split | ParquetSplit | None:
         split = ParquetSplit(path.parent, (path,))
         return split if file_kind(path) == "parquet" and split.has("input") else None
     return None
+
+
+def true_and_given(path: Path) -> tuple[Path, Path]:
+    """A link may lead into a dataset, or, as in Hugging Face's cache, out of it to a bare file."""
+    return path.resolve(), Path(os.path.abspath(path))

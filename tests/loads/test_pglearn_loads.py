@@ -235,3 +235,24 @@ def test_damaged_and_oversized_files(root, grid, monkeypatch):
         path.with_suffix(".h5.gz").write_bytes(data)
         with pytest.raises(DcpError, match=message):
             read_loads(root, grid)
+
+
+@pytest.mark.parametrize("place", ["", "test", "test/ACOPF/primal.h5"])
+def test_a_cache_in_which_every_file_is_a_link(root, grid, tmp_path_factory, place):
+    blobs, snapshot = tmp_path_factory.mktemp("blobs"), tmp_path_factory.mktemp("snapshot")
+    for k, file in enumerate([path for path in root.rglob("*") if path.is_file()]):
+        (link := snapshot / file.relative_to(root)).parent.mkdir(parents=True, exist_ok=True)
+        link.symlink_to(file.rename(blobs / str(k)))
+    assert read_solutions(snapshot / place, grid).loads.ids == ("4", "7", "9")
+    assert grid_digest(load_case(snapshot / place)) == grid_digest(grid)
+
+
+def test_links_to_a_split_or_its_files(root, grid, tmp_path_factory):
+    shard = as_parquet(root, False) / "tiny" / "test-00001-of-00002.parquet"
+    links = tmp_path_factory.mktemp("links")
+    targets = {"mine": root / "test", "primal.h5": root / "test/ACOPF/primal.h5", "blob": shard}
+    for name, target in targets.items():
+        (links / name).symlink_to(target)
+        assert read_loads(links / name, grid).ids[-1] == "9"
+    (root / "moved").symlink_to((root / "train").rename(links / "elsewhere"))
+    assert len(read_loads(root / "moved", grid)) == 40
