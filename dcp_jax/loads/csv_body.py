@@ -25,6 +25,7 @@ _COMMA_HINT = "; a number with a comma in it needs quotes, or semicolons between
 _UNKNOWN_COST = {"", "-", "na", "n/a", "#n/a", "nan", "none", "null"}
 _UNIT_CELL = re.compile(r"\s*[(\[]?(?:mw|mvar)[)\]]?\s*", re.IGNORECASE)
 _TRUTHS = {"true": 1.0, "false": 0.0, "wahr": 1.0, "falsch": 0.0, "vrai": 1.0, "faux": 0.0}
+_THREE_DECIMALS = re.compile(r"\.(?<!:\d\d\.)\d{3}(?!\d)")  # but not a time's milliseconds
 _BLOCK = 2**20
 
 
@@ -102,9 +103,14 @@ class Body:
             or any('"' in "".join(cells) for cells in texts)
             or any((column[k] != "").any() for k in self._unnamed())
             or any(map(TOTAL.fullmatch, last_row))
-            or (delimiter != "," and NumberFormat(self, list(nominal), delimiter).mark != ".")
+            or (delimiter != "," and self._may_group_digits(nominal))
         )
         return None if doubtful else Cells(values, texts, cost)
+
+    def _may_group_digits(self, nominal: Sequence[float]) -> bool:
+        """Whether a point that NumPy took for a decimal mark may separate thousands."""
+        found = _THREE_DECIMALS.search(self.source.text)  # far quicker than splitting the rows
+        return bool(found) and NumberFormat(self, list(nominal), self.header.delimiter).mark != "."
 
     def _read_any(self, nominal: Sequence[float]) -> Cells:
         count = sum(1 for _ in self._rows())

@@ -17,7 +17,7 @@ import pytest
 from dcp_jax.errors import DcpError
 from dcp_jax.grid import Origin
 from dcp_jax.io import checks
-from dcp_jax.loads import LoadFormat, read_loads, read_loads_with, sheets
+from dcp_jax.loads import LoadFormat, csv_body, read_loads, read_loads_with, sheets
 from dcp_jax.loads.csv_body import Body
 from tests.loads.mutations import mutants
 from tests.random_grids import random_grid
@@ -349,3 +349,11 @@ def test_mutated_workbooks_and_parquet_files(tmp_path):
     for name, data in files.items():
         outcomes = [outcome(tmp_path, mutant, name) for mutant in mutants(data, 50, text=False)]
         assert any(isinstance(result, str) for result in outcomes)
+
+
+@pytest.mark.parametrize(
+    "text", ["total\n120\n105\n", "time;total\n01.03.2025 00:00:00.000;120\n01.03.2025 01:00;105\n"]
+)
+def test_integers_are_not_searched_for_a_decimal_mark(tmp_path, monkeypatch, text):
+    monkeypatch.delattr(csv_body, "NumberFormat")  # it reads cell by cell
+    assert_scaled(read(tmp_path, text))
