@@ -61,7 +61,8 @@ class GridFm:
         return self._read().grid
 
     def read(self, grid: Grid) -> Instances:
-        return matched(self._read(), grid, np.arange(grid.n_bus))
+        """Its buses are the case's by rising number, whatever their order in the case file."""
+        return matched(self._read(), grid, np.argsort(grid.bus_ids))
 
     @np.errstate(all="ignore")  # the finished grid and instances are checked
     def _read(self) -> Own:

@@ -5,7 +5,7 @@ from typing import Literal, get_args
 
 from dcp_jax.errors import DcpError
 
-Labels = Literal["buses", "areas", "positions", "ordinals", "none"]
+Labels = Literal["buses", "areas", "positions", "ordinals", "ranks", "none"]
 Rows = Literal["instances", "buses"]
 
 
@@ -14,7 +14,8 @@ class LoadFormat:
     """How to read an ambiguous load file. An error says when one of these is needed."""
 
     # What the numbers that label loads are: the case's bus numbers, its area numbers, or a count
-    # of its buses from 0 (positions) or from 1 (ordinals). "none": the table holds only loads.
+    # of its buses from 0 (positions) or from 1 (ordinals), or from 0 by rising number (ranks).
+    # "none": the table holds only loads.
     load_labels: Labels | None = None
     # What each row of a table without a header is.
     load_rows: Rows | None = None

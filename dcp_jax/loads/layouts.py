@@ -18,7 +18,7 @@ from dcp_jax.loads.csv_header import Header, Source
 from dcp_jax.loads.format import Labels, LoadFormat
 from dcp_jax.loads.names import Quantity
 from dcp_jax.loads.sets import Floats, Loads, numbered
-from dcp_jax.loads.spread import spread
+from dcp_jax.loads.spread import Sites, spread
 
 
 @dataclass(frozen=True)
@@ -128,8 +128,8 @@ def read_long(table: LoadTable) -> Loads:
     scope: str = next((scope for scope in ("bus", "area") if scope in scopes), "number")
     if scope != "number":
         label = scopes.index(scope)
-    else:  # gridfm-datakit's scenarios, whose "load" is a bus's position
-        label, labels = named.index("load"), labels or "positions"
+    else:  # gridfm-datakit's scenarios, whose "load" counts the buses by rising number
+        label, labels = named.index("load"), labels or "ranks"
     powers = named_quantities(table.header.cells, table.where, skip=[label])
     if odd := [table.header.cells[k].strip() for k, q in powers.items() if q.scope != "total"]:
         raise DcpError(
@@ -162,7 +162,20 @@ def read_long(table: LoadTable) -> Loads:
     _require_each_once(body, instance, site, list(order), numbers, named[label])
     values = np.empty((len(order), len(powers), len(numbers)))
     values[instance, :, site] = np.delete(cells.values, numeric.index(label), axis=1)
+    if labels != table.load_format.load_labels:
+        _refuse_case_order(table, numbers[values.any(axis=(0, 1))])
     return assemble(values.reshape(len(order), -1), list(order))
+
+
+def _refuse_case_order(table: LoadTable, loaded: np.ndarray) -> None:
+    """gridfm-datakit scales nominal loads, so its zeros show if it kept the case file's order."""
+    sites = Sites.of(table.grid)
+    nominal = sites.nominal.any(axis=0)
+    if nominal[loaded].all() and not nominal[np.argsort(sites.numbers)][loaded].all():
+        raise DcpError(
+            f"{table.where}: column load seems to count buses in the case file's order; if so, add "
+            "--load-labels positions, or else --load-labels ranks for a count by rising number"
+        )
 
 
 def whole_numbers(body: Body, labels: Floats) -> np.ndarray:

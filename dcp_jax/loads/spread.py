@@ -13,7 +13,7 @@ from dcp_jax.loads.names import Quantity, some
 from dcp_jax.loads.sets import Floats
 
 _VALUES_PER_BLOCK = 2**16
-_COUNTED_FROM: dict[Labels | None, int] = {"positions": 0, "ordinals": 1}
+_COUNTED_FROM: dict[Labels | None, int] = {"positions": 0, "ordinals": 1, "ranks": 0}
 
 
 @dataclass(frozen=True)
@@ -124,7 +124,8 @@ def _resolved(
         raise DcpError(f"{where}: loads are given both by {' and by '.join(sorted(scopes))}")
     (scope,) = scopes
     if labels in _COUNTED_FROM and scope in ("bus", "number", "index"):
-        counted = dict(enumerate(sites.numbers[: grid.n_bus], _COUNTED_FROM[labels]))
+        order = sorted(sites.numbers) if labels == "ranks" else sites.numbers[: grid.n_bus]
+        counted = dict(enumerate(order, _COUNTED_FROM[labels]))
         if outside := [column.number for column in columns if column.number not in counted]:
             span = f"{min(counted)} to {max(counted)}"
             raise DcpError(f"{where}: the buses' {labels} run from {span}, without {outside[0]}")
@@ -142,7 +143,8 @@ def _resolved(
     cause = "; ".join(f"as {s} numbers, {problem}" for s, problem in problems.items() if problem)
     raise DcpError(
         f"{where}: say what the numbers {numbers} are, with --load-labels buses, areas, "
-        f"positions (of buses, from 0) or ordinals (from 1){'' if fitting else f' ({cause})'}"
+        "positions (of buses, from 0), ordinals (from 1) or ranks (by rising number, from 0)"
+        + ("" if fitting else f" ({cause})")
     )
 
 
@@ -165,7 +167,7 @@ def _problem(grid: Grid, sites: Sites, scope: str, columns: Sequence[Quantity], 
     if unknown := next((column for column in columns if column.number not in known), None):
         advice = ""
         if scope == "bus" and unknown.number == 0:
-            advice = "; to count buses from 0, add --load-labels positions"
+            advice = "; to count buses from 0, add --load-labels positions, or ranks if by number"
         elif scope == "bus" and unknown.number == grid.n_bus and 0 in known:
             advice = "; to count buses from 1, add --load-labels ordinals"
         return (

@@ -28,14 +28,14 @@ BRANCHES = np.array(
 VOLTAGE = np.array([1.05, 1.02, 0.99]) * np.exp([0, -0.03j, -0.07j])
 
 
-def matpower_grid(costs="file"):
-    """Its buses are 11, 12 and 13."""
+def matpower_grid(costs="file", order=(0, 1, 2)):
+    """Its buses are 11, 12 and 13, listed in the given order."""
     case = {
         "version": "2",
         "baseMVA": BASE,
         "bus": [
-            [11 + k, 1 if k else 3, *load, 1.5 * k, 4 * k, 1, 1, 0, 110, 1, 1.08, 0.92]
-            for k, load in enumerate(LOADS)
+            [11 + k, 1 if k else 3, *LOADS[k], 1.5 * k, 4 * k, 1, 1, 0, 110, 1, 1.08, 0.92]
+            for k in order
         ],
         "gen": [[11 + g[0], 0, 0, g[4], g[3], 1, 100, 1, g[2], g[1], *[0] * 11] for g in GENS],
         "gencost": [[2, 0, 0, 3, *g[5:]] for g in GENS],

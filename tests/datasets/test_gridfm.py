@@ -31,6 +31,16 @@ def test_the_tables_are_the_matpower_case(tmp_path, partitioned):
         assert (loads.ids, loads.changes) == (("0", "1", "2", "3"), None)
 
 
+def test_a_case_that_lists_its_buses_in_another_order(tmp_path):
+    tables, grid = gridfm_tables(), matpower_grid(order=[2, 0, 1])
+    switch_off(tables, 0, 1)
+    solutions = read_solutions(write_gridfm(tmp_path, tables), grid)
+    np.testing.assert_allclose([solutions.loads.pd[0], solutions.loads.qd[0]], [grid.pd, grid.qd])
+    np.testing.assert_allclose(solutions.voltage[0], VOLTAGE[[2, 0, 1]])
+    assert np.argwhere(~solutions.loads.changes.branch_status).tolist() == [[0, 1]]
+    assert solutions.pg[0].tolist() == [2, 0.2, 0.2]
+
+
 def test_changes_and_solutions(tmp_path):
     tables = gridfm_tables()
     switch_off(tables, 0, 1)

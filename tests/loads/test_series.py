@@ -56,7 +56,7 @@ LAYOUTS = {
     ),
     "long": ("time,bus,P (MW),Q (MVAr)\n" + LONG, TIMES),
     "long areas": ("scenario,area,mw\n7,1,40\n7,2,80\n8,2,70\n8,1,35.0\n", ("7", "8")),
-    "long positions": (
+    "long ranks": (
         "load_scenario,load,p_mw\n0,0,40\n0,2,20\n0,3,60\n1,0,35\n1,2,17.5\n1,3,52.5\n",
         ("0", "1"),
     ),
@@ -357,3 +357,21 @@ def test_mutated_workbooks_and_parquet_files(tmp_path):
 def test_integers_are_not_searched_for_a_decimal_mark(tmp_path, monkeypatch, text):
     monkeypatch.delattr(csv_body, "NumberFormat")  # it reads cell by cell
     assert_scaled(read(tmp_path, text))
+
+
+def test_gridfms_scenarios_count_buses_by_rising_number(tmp_path):
+    def table(loads):
+        return "load_scenario,load,p_mw\n" + "".join(f"0,{k},{x}\n" for k, x in enumerate(loads))
+
+    numbers = np.array([30, 80, 50, 10, 20, 70, 60, 40])
+    grid = replace(GRID, topology=replace(GRID.topology, bus_ids=numbers))
+    rising, as_listed = table([60, 0, 40, 0, 20, 0, 0, 0]), table(100 * GRID.pd)
+    np.testing.assert_allclose(read(tmp_path, rising, grid).pd[0], GRID.pd)
+    with pytest.raises(DcpError, match="add --load-labels positions"):
+        read(tmp_path, as_listed, grid)
+    loads = read(tmp_path, as_listed, grid, load_labels="positions")
+    np.testing.assert_allclose(loads.pd[0], GRID.pd)
+    # Bus 15 was merged into bus 80, and still has its place in the count.
+    grid = replace(grid, origin=Origin(merged=((15, 80),)))
+    loads = read(tmp_path, table([60, 5, 0, 40, 0, 20, 0, 0, 0]), grid)
+    np.testing.assert_allclose(loads.pd[0], GRID.pd + 0.05 * np.eye(8)[1])
