@@ -7,7 +7,7 @@ import numpy as np
 
 from dcp_jax.errors import DcpError
 from dcp_jax.grid import Changes, Grid, check_changes
-from dcp_jax.grid.changes import unchanged
+from dcp_jax.grid.changes import CHANGE_FIELDS, unchanged
 from dcp_jax.io.checks import check_memory, naming
 from dcp_jax.loads.names import Quantity
 from dcp_jax.loads.sets import Floats
@@ -23,15 +23,15 @@ def stored_changes(path: Path, grid: Grid, changes: Changes, count: int) -> Chan
 
 
 def change_positions(grid: Grid, columns: Sequence[Quantity], where: str) -> list[int]:
-    """The branch or generator that each column names by its row in the case file."""
+    """The part that each column names by its row in the case file."""
     if columns:
         with naming(where):
             grid.origin.require_rows()
-    rows = {"branch": grid.branch_ids, "generator": grid.gen_ids} if columns else {}
-    positions = {part: {int(row): k for k, row in enumerate(ids)} for part, ids in rows.items()}
+    parts = {CHANGE_FIELDS[column.field].part for column in columns}
+    positions = {part: {int(row): k for k, row in enumerate(grid.ids(part))} for part in parts}
     found = []
     for field, _, row in columns:
-        part = "branch" if field == "branch_status" else "generator"
+        part = CHANGE_FIELDS[field].part
         if row not in positions[part]:
             raise DcpError(
                 f"{where}: column '{field}_{row}' names {part} {row}, which the grid lacks, has "
@@ -50,10 +50,13 @@ def column_changes(
     _check_size(path, len(values), [usual[name].astype(float) for name in fields])
     arrays = {name: np.tile(usual[name].astype(float), (len(values), 1)) for name in fields}
     for (field, _, _), position, given in zip(columns, positions, values.T, strict=True):
-        if field in ("pmin", "pmax"):
+        part, kind, _ = CHANGE_FIELDS[field]
+        if kind == "limit":
             given = given / grid.base_mva
-            # On its way through MW and text, the case's own limit may have lost its last digit.
-            for own in (usual["pmin"][position], usual["pmax"][position]):
+            # On its way through MW and text, a limit of the case may have lost its last digit.
+            for own in (
+                usual[k][position] for k, x in CHANGE_FIELDS.items() if x[:2] == (part, kind)
+            ):
                 given = np.where(np.isclose(given, own, rtol=1e-14, atol=0), own, given)
         arrays[field][:, position] = given
     return stored_changes(path, grid, Changes(**arrays), len(values))

@@ -9,6 +9,7 @@ import numpy as np
 
 from dcp_jax.errors import DcpError
 from dcp_jax.grid import Grid
+from dcp_jax.grid.changes import CHANGE_FIELDS
 from dcp_jax.io.checks import check_size, warn
 from dcp_jax.loads import names
 from dcp_jax.loads.changes import change_positions, column_changes
@@ -114,7 +115,8 @@ def read_wide(
     numeric = sorted([*quantities, *extras])
     is_extra, nominal = np.isin(numeric, list(extras)), np.zeros(len(numeric))
     nominal[~is_extra] = assemble.nominal
-    statuses = frozenset(k for k, q in quantities.items() if q.field in names.STATUSES)
+    changes = {k: CHANGE_FIELDS[q.field] for k, q in quantities.items() if q.scope == "row"}
+    statuses = frozenset(k for k, field in changes.items() if field.kind == "status")
     cells = Body(table.source, table.header, numeric, keys, cost, statuses).read(nominal.tolist())
     values = cells.values[:, ~is_extra] if extras else cells.values
     loads = assemble(values, _ids([named[k] for k in keys], cells.texts), cells.cost)
@@ -134,6 +136,10 @@ def read_long(table: LoadTable) -> Loads:
     if odd := [table.header.cells[k].strip() for k, q in powers.items() if q.scope != "total"]:
         raise DcpError(
             f"{table.where}: column {odd[0][:40]!r} needs a table with a row per instance"
+        )
+    if "status" in named:
+        raise DcpError(
+            f"{table.where}: column status is not applied; write 0 for a load that is off"
         )
     rest = [k for k in range(len(named)) if k not in powers and k != label]
     keys = sorted({*_time_columns(table, rest), *(k for k in rest if named[k] == "id")})

@@ -5,23 +5,26 @@ import unicodedata
 from typing import NamedTuple
 
 from dcp_jax.cases.table import listed
+from dcp_jax.grid.changes import CHANGE_FIELDS
 
-# A load's column is for a "bus", an "area" or the "total". A bare "number" may mean a bus or an
-# area, and an "index", as in load_3, may also be the load's own number.
-LOAD_SCOPES = ("bus", "area", "total", "number", "index")
-STATUSES = ("branch_status", "gen_status")
+# Of the columns that hold a power. A limit that is not among them cannot be given in a table.
 UNITS = {"pd": "MW", "qd": "MVAr", "pmin": "MW", "pmax": "MW"}
+_CHANGES = [name for name, field in CHANGE_FIELDS.items() if field.kind != "limit" or name in UNITS]
 
 _UNIT = r"(?:[ _]*[(\[]? *([^\W\d_][^()\[\]]{0,20}|\$/h) *[)\]]?)?"
 _BUS_LOAD = re.compile(r"([pq]d)[_ -]?([0-9]{1,18})" + _UNIT)
-_CHANGE = re.compile(
-    r"((?:branch|gen)[_ ]status|pmin|pmax|cost[_ ]factor)[_ -]?([0-9]{1,18})" + _UNIT
-)
+_CHANGE = re.compile(f"({'|'.join(_CHANGES).replace('_', '[_ ]')})[_ -]?([0-9]{{1,18}}){_UNIT}")
 _COST = re.compile(r"cost(?: ?[(\[]\$(?:/h)?[)\]])?")
 _LIKE_A_LOAD = re.compile(r"[\W_]*(?:[pq][\W_]?d(?![^\W\d_])|[pq][\W_]*\d)")
+# This is searched for in a name's words and numbers, with a space between each two.
 _LIKE_A_CHANGE = re.compile(
-    r"(?:gen|br|line)[a-z]*[\W_]*status|status[\W_]*(?:gen|br|line)|outage|contingenc"
-    r"|(?<![a-z])pg?[\W_]?m(?:in|ax)|cost[\W_]*factor"
+    r"""(?x) (?<!solver\ )(?<!termination\ )(?<!primal\ )(?<!dual\ )status | outage | contingenc
+    | service | avail | commit | switch | breaker | topolog | limit | capacit | derat | curtail
+    | factor | scal(e|ing) | shunt | (imped|react|resist|suscept|admitt|conduct)ance | setpoint
+    | \b( ratings? | rate\ ?[abc0-9] | taps?\b | shift\b | ratio\b | [gb]s\b | c\ [012]\b
+        | costs\b | cost\ [0-9] | (wind|solar|pv|hydro|[rxb])\ [0-9]
+        | ([pq]g?|v[ma]?|[si]|ang(le)?)\ ?m(in|ax) | m(in|ax)\ ?([pq]g?|v[ma]?|[si]|loading)\b
+        | ([a-z]?gen(erator)?|br(anch)?|(dc)?line|unit|trafo|transformer)(e?s)?(cost|\ [a-z0-9]) )"""
 )
 _INDEX = re.compile(r"|index|unnamed: 0|__index_level_\d__")
 _DATE = re.compile(r"\d{4}([-/.])\d\d?\1\d|\d\d?([-/.])\d\d?\2\d\d|\d\d?:\d\d|\d\d?-[a-zA-Z]{3}")
@@ -53,7 +56,9 @@ class Quantity(NamedTuple):
     """A load, or a change to the grid."""
 
     field: str  # "pd", "qd" or a field of `Changes`
-    scope: str  # one of LOAD_SCOPES, or "row" for a change
+    # "row" for a change. A load is for a "bus", an "area" or the "total"; a bare "number" may mean
+    # a bus or an area, and an "index", as in load_3, may also be the load's own number.
+    scope: str
     number: int = 0
 
 
@@ -94,14 +99,26 @@ def quantity(name: str, per_bus: bool) -> Quantity | None:
     if not per_bus and is_load(name):
         return _load(*_words(name))
     # To pass over either of these would be to bound another problem than the file's.
-    if _LIKE_A_LOAD.match(name):
+    if is_like_a_load(name):
         raise ValueError("looks like a load; name it pd_<bus number> or qd_<bus number>")
-    if _LIKE_A_CHANGE.search(name):
+    if is_like_a_change(name) and name != "status":  # a whole instance's status is a solver's
+        known = ", ".join(f"{field}_<row>" for field in _CHANGES)
         raise ValueError(
-            "looks like an outage or another change; name it branch_status_<row>, "
-            "gen_status_<row>, pmin_<row>, pmax_<row> or cost_factor_<row>, or remove it"
+            f"looks like an outage or another change; remove it, or use one of {known}"
         )
     return None
+
+
+def is_like_a_load(name: str) -> bool:
+    """Whether the name may be meant for the load of a bus."""
+    words, numbers = _words(name)
+    numbered = bool(numbers) and is_load(name) and not words & _SCOPES["area"]
+    return numbered or bool(_LIKE_A_LOAD.match(name))
+
+
+def is_like_a_change(name: str) -> bool:
+    """Whether the name may be meant to change the grid, or to scale the loads."""
+    return bool(_LIKE_A_CHANGE.search(" ".join(re.findall(r"[^\W\d_]+|[0-9]+", name))))
 
 
 def label_scope(name: str) -> str | None:

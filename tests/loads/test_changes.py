@@ -7,6 +7,7 @@ import pytest
 
 from dcp_jax.errors import DcpError
 from dcp_jax.grid import Origin
+from dcp_jax.grid.changes import CHANGE_FIELDS
 from dcp_jax.loads import read_loads, read_splits
 from tests.random_grids import random_grid
 
@@ -77,3 +78,40 @@ def test_archives_and_their_splits(tmp_path):
         assert part.changes.given.keys() == {"gen_status", "cost_factor"}
         assert part.changes.gen_status.argmin() + 1 == int(part.ids[0])
         assert part.changes.cost_factor.tolist() == [factor.tolist()]
+
+
+@pytest.mark.parametrize("name", CHANGE_FIELDS)
+def test_every_field_is_read_from_a_column_and_from_an_array(tmp_path, name):
+    part, kind, usual = CHANGE_FIELDS[name]
+    expected = np.array(usual(GRID), float)
+    expected[1] = expected[1] + 0.125 if kind == "limit" else 0
+    cell = expected[1] * (GRID.base_mva if kind == "limit" else 1)
+    np.savez(tmp_path / "loads.npz", pd=GRID.pd, qd=GRID.qd, **{name: expected})
+    table = f"pd_10,{name}_{GRID.ids(part)[1]}\n90,{cell}\n"
+    for loads in (read(tmp_path, table), read_loads(tmp_path / "loads.npz", GRID)):
+        assert list(loads.changes.given) == [name]
+        np.testing.assert_allclose(loads.changes.given[name], [expected])
+
+
+MEANT = """rate_a_25 RateA25 rating_3 branch_4_status status_4 line7 gen_3_on unit_2 trafo_1_tap
+in_service_4 smax_2 imax_2 qmax_1 Qg_min_1 vmin_10 max_vm_10 angmax_2 max_p_mw_1 tap_3 shift_3 bs_10
+x_4 c1_2 cost_3 gencost_3 cost_factors_3 availability_2 wind_5 dcline_1 load_scale load_20 bus_20"""
+
+
+@pytest.mark.parametrize("column", MEANT.split())
+def test_a_column_that_looks_meant_to_change_the_problem_is_refused(tmp_path, column):
+    with pytest.raises(DcpError, match=f"column '{column}' looks like"):
+        read(tmp_path, f"pd_10,{column}\n90,1\n")
+
+
+def test_other_columns_are_only_warned_of(tmp_path, warned):
+    others = "temp_max wind_speed status termination_status price_10 pg_1 vm_10 p_dc_1 area_1 unit"
+    for column in [*others.split(), "generation", "online_users", "baseline 2", "ac_cost"]:
+        assert read(tmp_path, f"pd_10,{column}\n90,1\n").changes is None
+        assert f"ignoring column '{column}'" in warned()
+
+
+@pytest.mark.parametrize("column", ["status", "in_service", "scaling"])
+def test_a_long_table_cannot_switch_or_scale_its_loads(tmp_path, column):
+    with pytest.raises(DcpError, match=f"column '?{column}"):
+        read(tmp_path, f"time,bus,pd,{column}\n1,10,90,0\n")
