@@ -1,5 +1,7 @@
 import io
 import zipfile
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ import pytest
 from dcp_jax.errors import DcpError
 from dcp_jax.io import checks
 from dcp_jax.loads import check_loads, read_loads
+from dcp_jax.runs import Run
 from tests.random_grids import random_grid
 
 GRID = random_grid(0)
@@ -18,11 +21,11 @@ def read(folder, **arrays):
     return read_loads(folder / "loads.npz", GRID)
 
 
-def test_arrays_ids_and_costs(tmp_path):
+def test_arrays_ids_and_costs(tmp_path, warned):
     loads = read(tmp_path, pd=PD, qd=QD, id=["a", "é", "c"], cost=[1, np.nan, 3], other=[{}])
     np.testing.assert_array_equal([loads.pd, loads.qd], [PD, QD])
     np.testing.assert_array_equal(loads.cost, [1, np.nan, 3])
-    assert loads.ids == ("a", "é", "c")
+    assert loads.ids == ("a", "é", "c") and "ignoring array 'other'" in warned()
     (tmp_path / "loads.npz").rename(tmp_path / "unnamed")
     assert len(read_loads(tmp_path / "unnamed", GRID)) == 3
 
@@ -51,11 +54,61 @@ def test_megawatts_are_warned_of(tmp_path, warned):
         ({"cost": [1, np.inf, 2]}, r"cost\[1\] is infinite"),
         ({"id": [0.5, 1, 2]}, "id must hold"),
         ({"gen_status": [[1, 0]]}, "gen_status must hold"),
+        ({"bus_ids": np.arange(8)}, "bus_ids are not those"),
+        ({"bus_ids": GRID.bus_ids.astype(str)}, "bus_ids are not those"),
+        ({"gen_ids": np.ones(GRID.n_gen)}, "gen_ids are not those"),
+        ({"branch_ids": [1, 2]}, "branch_ids are not those"),
+        ({"gen_ids": GRID.gen_ids[::-1], "pg": GRID.gen.pmax}, "gen_ids are not in the order"),
+        ({"bus_ids": GRID.bus_ids[::-1], "pd": np.ones((3, 9))}, "one value per bus"),
+        ({"base_mva": 10}, "base_mva is not the 100"),
+        ({"pmax": GRID.gen.pmax, "change.pmax": GRID.gen.pmax}, "'change.pmax' looks meant"),
+        ({"dispatch_format": 1, "cost_factors": 2}, "'cost_factors' looks meant"),
     ],
 )
 def test_refusals(tmp_path, arrays, message):
     with pytest.raises(DcpError, match=rf"loads\.npz.*{message}"):
         read(tmp_path, **{"pd": PD, "qd": QD} | arrays)
+
+
+@pytest.mark.parametrize(
+    "name",
+    "cost_factors Pmax p_max rate_a smax line_status outages gen_on costs Qd pd_wind buses baseMVA".split(),
+)
+def test_an_array_that_looks_meant_to_change_the_problem_is_refused(tmp_path, name):
+    with pytest.raises(DcpError, match=f"array '{name}' looks meant to change"):
+        read(tmp_path, pd=PD, qd=QD, **{name: np.ones(8)})
+
+
+def test_numbered_parts_may_come_in_any_order(tmp_path):
+    rng = np.random.default_rng(0)
+    grid = replace(GRID, topology=replace(GRID.topology, bus_ids=rng.permutation(GRID.bus_ids)))
+    bus, gen, branch = map(rng.permutation, (grid.n_bus, grid.n_gen, grid.n_branch))
+    status, factor = np.arange(grid.n_branch) != 2, np.arange(grid.n_gen)
+    arrays = {"pd": PD[:, bus], "qd": QD[:, bus], "bus_ids": grid.bus_ids[bus]}
+    arrays |= {"cost_factor": factor[gen], "gen_ids": grid.gen_ids[gen]}
+    arrays |= {"branch_status": status[branch], "branch_ids": grid.branch_ids[branch]}
+    np.savez(tmp_path / "loads.npz", **arrays)
+    loads = read_loads(tmp_path / "loads.npz", grid)
+    np.testing.assert_array_equal([loads.pd, loads.qd], [PD, QD])
+    assert (loads.changes.cost_factor == factor).all()
+    assert (loads.changes.branch_status == status).all()
+
+
+def test_dispatches_and_their_results_draw_no_warning(tmp_path, warned):
+    point = dict.fromkeys(["pg", "qg", "voltage", "vm", "va", "p_dc", "q_dc_fr", "q_dc_to"], 0)
+    assert len(read(tmp_path, pd=PD, qd=QD, base_mva=100.0, **point)) == 3
+    assert (
+        len(read(tmp_path, pd=PD, qd=QD, dispatch_format=1, status=0, mu_pmax=0, line_flow=0)) == 3
+    )
+    assert not warned()
+
+
+def test_a_runs_copy_of_its_loads_keeps_its_ids_and_changes():
+    folder = Path(__file__).parents[1] / "stored" / "run-format-2"
+    run = Run.open(folder)
+    loads, stored = read_loads(folder / "loads" / "train.npz", run.grid), run.splits.train
+    assert loads.ids == stored.ids
+    np.testing.assert_array_equal(loads.changes.pmax, stored.changes.pmax)
 
 
 def test_other_files(tmp_path):
