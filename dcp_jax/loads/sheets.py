@@ -2,18 +2,20 @@
 
 import csv
 import io
+import re
 import warnings
 import zipfile
 from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
+from xml.etree.ElementTree import iterparse
 
 from dcp_jax.errors import DcpError
 from dcp_jax.io.checks import check_rows
 from dcp_jax.io.parquet import open_parquet, unpacked_bytes
 from dcp_jax.io.unpacking import check_unpacked, opened_as, zip_members
 from dcp_jax.loads.csv_header import MAX_CSV_BYTES, Source
-from dcp_jax.loads.names import some
+from dcp_jax.loads.names import is_numeric, some
 
 MAX_WORKBOOK_BYTES = 2**28  # unpacked
 MAX_WORKBOOK_CELLS = 10**7  # with the empty ones above and to the left of others
@@ -28,12 +30,14 @@ def workbook_sources(path: Path, sheet: str | None) -> dict[str, Source]:
     except ImportError as error:
         raise DcpError(f'{path}: workbooks need the "xlsx" extra: pip install openpyxl') from error
     with opened_as(path, "an .xlsx workbook") as stream:
-        zip_members(path, zipfile.ZipFile(stream), MAX_WORKBOOK_BYTES)
+        zip_members(path, archive := zipfile.ZipFile(stream), MAX_WORKBOOK_BYTES)
+        # Libraries that write formulas ask for this, and some save a 0 in place of each result.
+        stale = bool(re.search(rb"fullCalcOnLoad=.[1t]", archive.read("xl/workbook.xml")))
         with (
             warnings.catch_warnings(action="ignore"),  # they concern styles and drawings
             closing(openpyxl.load_workbook(stream, read_only=True, data_only=True)) as book,
         ):
-            return _sources(path, _chosen(path, book.worksheets, sheet))
+            return _sources(path, _chosen(path, book.worksheets, sheet), stale)
 
 
 def _chosen(path: Path, sheets: list[Any], name: str | None) -> list[Any]:
@@ -44,7 +48,7 @@ def _chosen(path: Path, sheets: list[Any], name: str | None) -> list[Any]:
     raise DcpError(f"{path}: has no sheet {name!r}, only {some([repr(s.title) for s in sheets])}")
 
 
-def _sources(path: Path, sheets: list[Any]) -> dict[str, Source]:
+def _sources(path: Path, sheets: list[Any], stale: bool) -> dict[str, Source]:
     sources, cells, characters = {}, 0, 0
     for sheet in sheets:
         sheet.reset_dimensions()  # some programs state a size that would cut off rows
@@ -57,6 +61,7 @@ def _sources(path: Path, sheets: list[Any]) -> dict[str, Source]:
             check_unpacked(path, characters, MAX_CSV_BYTES)
         width, stream = max(map(len, rows), default=0), io.StringIO()
         _check_cells(path, width * sum(map(any, rows)))
+        _fill_down(rows, _merged_ranges(path, sheet, stale))
         # A table may start anywhere on its sheet.
         starts = (next(k for k, cell in enumerate(row) if cell) for row in rows if any(row))
         left = min(starts, default=0)
@@ -64,6 +69,47 @@ def _sources(path: Path, sheets: list[Any]) -> dict[str, Source]:
         csv.writer(stream, lineterminator="\n").writerows(padded)
         sources[sheet.title] = Source(path, stream.getvalue(), f"sheet {sheet.title!r}, row")
     return sources
+
+
+def _merged_ranges(path: Path, sheet: Any, stale: bool) -> list[tuple[int, int, int, int]]:
+    """(left, top, right, bottom) from 1. On the way, formulas without a saved value are refused.
+
+    openpyxl shows neither when it reads a sheet's values row by row.
+    """
+    from openpyxl.utils import range_boundaries
+
+    with sheet._get_source() as stream:
+        xml, ranges = stream.read(), []
+    for _, node in iterparse(io.BytesIO(xml)) if re.search(rb"[<:](f|mergeCell)\b", xml) else ():
+        tag = node.tag.rpartition("}")[2]
+        if tag == "mergeCell":
+            ranges.append(range_boundaries(node.get("ref")))
+        elif tag == "row":
+            node.clear()
+        elif tag == "c" and node.find("{*}f") is not None and node.find("{*}is") is None:
+            saved = node.findtext("{*}v")
+            if (
+                saved is None
+                or (saved == "" and node.get("t") != "str")
+                or (stale and saved == "0")
+            ):
+                raise DcpError(
+                    f"{path}, sheet {sheet.title!r}, cell {node.get('r')}: the formula has no saved "
+                    "value; recalculate the workbook in a spreadsheet program and save it"
+                )
+    return sorted(ranges)
+
+
+def _fill_down(rows: list[list[str]], ranges: list[tuple[int, int, int, int]]) -> None:
+    """Repeat a merged label in each of its rows. A merged load may be their sum, so it is not."""
+    # A number is a label only to the left of a row's own cells, where a data frame has its index.
+    starts = [next((k for k, cell in enumerate(row) if cell), None) for row in rows]
+    for left, top, _, bottom in ranges:
+        label = "".join(rows[top - 1][left - 1 : left]) if top <= len(rows) else ""
+        for row, start in zip(rows[top:bottom], starts[top:bottom], strict=True):
+            if label and start is not None and (left <= start or not is_numeric(label)):
+                row += [""] * (left - len(row))
+                row[left - 1] = label
 
 
 def _text(value: Any) -> str:

@@ -6,6 +6,7 @@ import io
 import re
 import sys
 import tracemalloc
+import zipfile
 from dataclasses import replace
 
 import numpy as np
@@ -93,12 +94,14 @@ def typed(text):
     return [list(map(value, row)) for row in csv.reader(io.StringIO(text))]
 
 
-def workbook(**named_rows):
+def workbook(merged=(), **named_rows):
     book, stream = openpyxl.Workbook(), io.BytesIO()
     for name, rows in named_rows.items():
         sheet = book.create_sheet(name)
         for row in rows:
             sheet.append(row)
+        for cells in merged:
+            sheet.merge_cells(cells)
     book.save(stream)
     return stream.getvalue()
 
@@ -262,6 +265,50 @@ def test_workbooks_keep_dates_and_name_their_sheets(tmp_path):
     for sheet, message in [(None, "--sheet"), ("x", "no sheet 'x'"), ("low", "'low', row 5, col")]:
         with pytest.raises(DcpError, match=message):
             read(tmp_path, book, sheet=sheet)
+
+
+@pytest.mark.parametrize(
+    ("layout", "merged"),
+    [
+        ("regions", ["A2:A3", "B2:B3", "C2:C3"]),
+        ("long areas", ["A2:A3", "A4:A5", "B3:B4"]),
+    ],
+)
+def test_merged_labels_are_filled_down(tmp_path, layout, merged):
+    text, ids = LAYOUTS[layout]
+    assert_scaled(read(tmp_path, workbook(merged, loads=typed(text))), ids)
+
+
+def test_merged_titles_and_dates_are_read_but_a_merged_load_is_not_repeated(tmp_path):
+    rows = [["Load"], [], ["hour", "total", "date"], [1, 120, "2025-03-01"], [2, 105]]
+    loads = read(tmp_path, workbook(["A1:C2", "C4:C5"], loads=rows))
+    assert_scaled(loads, ("1 2025-03-01", "2 2025-03-01"))
+    with pytest.raises(DcpError, match="row 5, column total: the cell is empty"):
+        read(tmp_path, workbook(["B4:B5", "C4:C5"], loads=rows))
+
+
+def with_formula(result, recalculate):
+    """A total of 120, and below it a formula whose cell ends in `result`."""
+    stream = io.BytesIO()
+    with (
+        zipfile.ZipFile(io.BytesIO(workbook(loads=[["total"], [120], ["=A2-15"]]))) as book,
+        zipfile.ZipFile(stream, "w") as edited,
+    ):
+        for name in book.namelist():
+            text = re.sub("><f>A2-15.*?</c>", f"{result}</c>", book.read(name).decode())
+            edited.writestr(name, text if recalculate else text.replace('fullCalcOnLoad="1"', ""))
+    return stream.getvalue()
+
+
+def test_a_formula_needs_its_saved_value(tmp_path):
+    for result in ("><f>A2-15</f><v/>", '><f t="shared" si="0"/>', "><f>A2-15</f><v>0</v>"):
+        with pytest.raises(DcpError, match="'loads', cell A3: the formula has no saved value"):
+            read(tmp_path, with_formula(result, recalculate=True))
+    assert_scaled(read(tmp_path, with_formula("><f>A2-15</f><v>105</v>", recalculate=True)))
+    assert not read(tmp_path, with_formula("><f>0</f><v>0</v>", recalculate=False)).pd[1].any()
+    assert len(read(tmp_path, with_formula(' t="str"><f>""</f><v/>', recalculate=False))) == 1
+    book = workbook(loads=[["total"], [120], [105]], summary=[["=SUM(loads!A:A)"]])
+    assert_scaled(read(tmp_path, book, sheet="loads"))
 
 
 def test_parquet_is_exact_and_keeps_its_index(tmp_path):
