@@ -26,6 +26,12 @@ def find_pglib(name: str) -> Path:
     raise DcpError(f"{name}: no such file, and no PGLib case has that name{_hint(key)}")
 
 
+def files_of_size(buses: int) -> set[Path]:
+    """The cases that may have this many buses in service. A name also counts isolated buses."""
+    sizes = {path: re.findall(r"\d+", path.stem)[0] for path in _files().values()}
+    return {path for path, size in sizes.items() if buses <= int(size) <= 1.001 * buses}
+
+
 @cache
 def _files() -> dict[str, Path]:
     files = {}

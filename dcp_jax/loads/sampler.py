@@ -12,13 +12,19 @@ from numbers import Integral
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from dcp_jax.cases import read_case
+from dcp_jax.cases.pglib import files_of_size
 from dcp_jax.errors import DcpError
 from dcp_jax.grid import Grid
+from dcp_jax.grid.storage import grid_differences
 from dcp_jax.loads.sets import Floats, Splits, held_out, row_numbers
 
 NOISE = 0.15  # each pd and qd has its own factor, uniform on 1 +- NOISE
 MAX_SAMPLES = 10**9
 
+# For grids with the numbers of PGLib's cases whose names end so. The nominal load of an __api
+# variant was raised until the thermal limits bind, so more is infeasible.
+_PGLIB_RANGES = {"case118_ieee": (0.80, 1.20), "__api": (0.75, 0.95)}
 _GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -75,11 +81,12 @@ def sample_splits(
 
 def default_load_range(grid: Grid) -> tuple[float, float]:
     """The range of the global factor; the paper's five cases get the paper's relaxation gaps."""
-    if grid.name == "pglib_opf_case118_ieee":
-        return 0.80, 1.20
-    if grid.name.endswith("__api"):
-        # Their nominal load was raised until the thermal limits bind, so more is infeasible.
-        return 0.75, 0.95
+    for path in files_of_size(grid.n_bus):
+        for ending, load_range in _PGLIB_RANGES.items():
+            if path.stem.endswith(ending):
+                differences = grid_differences(grid, read_case(path).grid, tolerance=1e-6)
+                if all(".cost." in field or field == "topology.bus_ids" for field in differences):
+                    return load_range
     return 0.80, 1.05
 
 

@@ -1,16 +1,26 @@
 import dataclasses
+import shutil
 
 import numpy as np
 import pytest
 from scipy import stats
 
+from dcp_jax.cases import load_case
+from dcp_jax.cases.pglib import find_pglib
 from dcp_jax.errors import DcpError
-from dcp_jax.loads import LoadEnvelope, Loads, chunks, load_envelope, sample_splits
+from dcp_jax.loads import (
+    LoadEnvelope,
+    Loads,
+    chunks,
+    default_load_range,
+    load_envelope,
+    sample_splits,
+)
 from tests.random_grids import random_grid
 
 
-def grid_with(pd, qd, name="random"):
-    return dataclasses.replace(random_grid(0), pd=np.array(pd), qd=np.array(qd), name=name)
+def grid_with(pd, qd):
+    return dataclasses.replace(random_grid(0), pd=np.array(pd), qd=np.array(qd))
 
 
 def everything(loads):
@@ -54,12 +64,27 @@ def test_noise_is_uniform_and_independent():
     assert np.abs(correlation - np.eye(32)).max() < 0.035
 
 
+def test_global_factor_is_uniform_on_the_default_range():
+    pd, _ = everything(sample_splits(grid_with(np.ones(4000), np.zeros(4000))).test)
+    assert stats.kstest(pd.mean(axis=1), stats.uniform(0.8, 0.25).cdf).pvalue > 0.01
+
+
 @pytest.mark.parametrize(
-    ("name", "low", "high"), [("pglib_opf_case118_ieee", 0.8, 1.2), ("mine", 0.8, 1.05)]
+    ("case", "name", "expected"),
+    [
+        ("ieee118", "mine", (0.8, 1.2)),
+        ("ieee118__api", "pglib_opf_case118_ieee", (0.75, 0.95)),
+        ("30_as__api", "mine", (0.75, 0.95)),
+        ("ieee118__sad", "pglib_opf_case118_ieee", (0.8, 1.05)),
+        ("ieee14", "pglib_opf_case14_ieee__api", (0.8, 1.05)),
+    ],
 )
-def test_global_factor_is_uniform_on_the_default_range(name, low, high):
-    pd, _ = everything(sample_splits(grid_with(np.ones(4000), np.zeros(4000), name)).test)
-    assert stats.kstest(pd.mean(axis=1), stats.uniform(low, high - low).cdf).pvalue > 0.01
+def test_the_default_range_follows_the_numbers_and_not_the_name(tmp_path, case, name, expected):
+    copy = shutil.copy(find_pglib(case), tmp_path / f"{name}.m")
+    for costs in ("file", "linear", "generation"):
+        assert default_load_range(grid := load_case(copy, costs)) == expected
+    assert sample_splits(grid).train.load_range == expected
+    assert default_load_range(dataclasses.replace(grid, smax=2 * grid.smax)) == (0.8, 1.05)
 
 
 def test_a_billion_samples_need_no_memory():
@@ -99,8 +124,8 @@ def test_chunks_cover_a_set_in_order():
 def test_envelope_holds_the_test_split_and_little_else(sampled):
     nominal = np.random.default_rng(0).uniform(-0.1, 1, (2, 100))
     nominal[:, 0] = 0
-    grid = grid_with(*nominal, "pglib_opf_case118_ieee")
-    splits = sample_splits(grid)
+    grid = grid_with(*nominal)
+    splits = sample_splits(grid, load_range=(0.8, 1.2))
     train = splits.train if sampled else Loads(*everything(splits.train), ids=("",) * 18_000)
     envelope = LoadEnvelope(**dataclasses.asdict(load_envelope(train)))
 
