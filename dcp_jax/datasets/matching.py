@@ -4,8 +4,6 @@ The grid need not be the dataset's own: it may list its parts in another order, 
 """
 
 from collections import defaultdict
-from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
@@ -17,8 +15,7 @@ from dcp_jax.grid import Changes, Grid
 from dcp_jax.grid.changes import CHANGE_FIELDS, unchanged
 from dcp_jax.io.checks import warn
 
-# For each part, the buses that it is at, and a row of its values.
-_Rows: TypeAlias = tuple[list[Any], np.ndarray]
+_Rows: TypeAlias = tuple[list[Any], np.ndarray]  # for each part, its buses and its values
 
 
 class Own(NamedTuple):
@@ -37,14 +34,22 @@ def matched(own: Own, grid: Grid, buses: np.ndarray) -> Instances:
     theirs, instances, _ = own
     path, count, order = instances.path, len(instances.ids), np.argsort(buses)
     _require_same_buses(path, theirs, grid, buses)
-    gens = _generators(path, theirs, grid, buses)
-    places = {"bus": buses, "branch": _branches(path, theirs, grid, buses), "generator": gens}
+    topology, in_place = theirs.topology, np.arange(grid.n_bus)
+    branches = _pair(_branches(theirs, buses), _branches(grid, in_place), widths=(7,))
+    if (branches < 0).any():
+        f, t = grid.bus_ids[buses[[topology.f_bus, topology.t_bus]][:, branches.argmin()]]
+        raise other_case(path, grid, f"its branch from bus {f} to bus {t}")
+    # Units that agree in more are paired first: in all seven values, in all but c2, in the four
+    # limits, and at last in the reactive limits alone.
+    gens = _pair(_generators(theirs, buses), _generators(grid, in_place), widths=(7, 6, 4, 2))
+    if (gens < 0).any():
+        bus = grid.bus_ids[buses[topology.gen_bus[gens.argmin()]]]
+        raise other_case(path, grid, f"its generator at bus {bus}")
     factor, same_costs = _cost_factors(own, grid, gens)
 
-    arrays = {}
-    for name, values in (
-        unchanged(theirs) | instances.changes.given | {"cost_factor": factor}
-    ).items():
+    places, arrays = {"bus": buses, "branch": branches, "generator": gens}, {}
+    stated = unchanged(theirs) | instances.changes.given | {"cost_factor": factor}
+    for name, values in stated.items():
         field = CHANGE_FIELDS[name]
         usual, at = field.usual(grid), places[field.part]
         if field.kind == "status":
@@ -55,16 +60,16 @@ def matched(own: Own, grid: Grid, buses: np.ndarray) -> Instances:
             arrays[name][:, at] = np.where(same, usual[at], values)
     if instances.objectives and not same_costs:
         warn(path, "not using the stored objectives: this grid was read with other costs")
-        instances = replace(instances, objectives={})
+        instances = instances._replace(objectives={})
 
     def solution() -> tuple[np.ndarray, ...]:
         voltage, *output = instances.solution()
         placed = np.zeros((2, count, grid.n_gen))
         placed[:, :, gens] = output
-        return voltage[:, order], *placed
+        return voltage.take(order, axis=1), *placed
 
-    pd, qd = instances.pd[:, order], instances.qd[:, order]
-    return replace(instances, pd=pd, qd=qd, changes=Changes(**arrays), solution=solution)
+    pd, qd = instances.pd.take(order, axis=1), instances.qd.take(order, axis=1)
+    return instances._replace(pd=pd, qd=qd, changes=Changes(**arrays), solution=solution)
 
 
 def _close(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -89,45 +94,23 @@ def _require_same_buses(path: Path, theirs: Grid, grid: Grid, buses: np.ndarray)
         raise other_case(path, grid, f"having no {extra}")
 
 
-def _branches(path: Path, theirs: Grid, grid: Grid, buses: np.ndarray) -> np.ndarray:
-    """The place of each of their branches in the grid, which may list it the other way round."""
-
-    def rows(g: Grid, at: np.ndarray) -> _Rows:
-        f, t = at[g.topology.f_bus], at[g.topology.t_bus]
-        forward = np.array([g.y_ff, g.y_ft, g.y_tf, g.y_tt, g.smax, g.angmin, g.angmax])
-        reverse = np.array([g.y_tt, g.y_tf, g.y_ft, g.y_ff, g.smax, -g.angmax, -g.angmin])
-        ends = zip(np.minimum(f, t).tolist(), np.maximum(f, t).tolist(), strict=True)
-        return list(ends), np.where(f < t, forward, reverse).T
-
-    def missing(k: int) -> DcpError:
-        f, t = (
-            grid.bus_ids[buses[end[k]]] for end in (theirs.topology.f_bus, theirs.topology.t_bus)
-        )
-        return other_case(path, grid, f"its branch from bus {f} to bus {t}")
-
-    return _pair(rows(theirs, buses), rows(grid, np.arange(grid.n_bus)), (7,), missing)
+def _branches(grid: Grid, buses: np.ndarray) -> _Rows:
+    """The ends and the values of each branch, whichever way round it is listed."""
+    g, f, t = grid, buses[grid.topology.f_bus], buses[grid.topology.t_bus]
+    forward = np.array([g.y_ff, g.y_ft, g.y_tf, g.y_tt, g.smax, g.angmin, g.angmax])
+    reverse = np.array([g.y_tt, g.y_tf, g.y_ft, g.y_ff, g.smax, -g.angmax, -g.angmin])
+    ends = zip(np.minimum(f, t).tolist(), np.maximum(f, t).tolist(), strict=True)
+    return list(ends), np.where(f < t, forward, reverse).T
 
 
-def _generators(path: Path, theirs: Grid, grid: Grid, buses: np.ndarray) -> np.ndarray:
-    """Reactive limits must agree. Among such units, those that agree in more are paired first."""
-
-    def rows(g: Grid, at: np.ndarray) -> _Rows:
-        gen, cost = g.gen, g.gen.cost
-        values = np.array([gen.qmin, gen.qmax, gen.pmin, gen.pmax, cost.c1, cost.c0, cost.c2])
-        return at[g.topology.gen_bus].tolist(), values.T
-
-    def missing(k: int) -> DcpError:
-        bus = grid.bus_ids[buses[theirs.topology.gen_bus[k]]]
-        return other_case(path, grid, f"its generator at bus {bus}")
-
-    # All seven values; all but c2; the four limits; and at last only the reactive limits.
-    return _pair(rows(theirs, buses), rows(grid, np.arange(grid.n_bus)), (7, 6, 4, 2), missing)
+def _generators(grid: Grid, buses: np.ndarray) -> _Rows:
+    gen, cost = grid.gen, grid.gen.cost
+    values = np.array([gen.qmin, gen.qmax, gen.pmin, gen.pmax, cost.c1, cost.c0, cost.c2])
+    return buses[grid.topology.gen_bus].tolist(), values.T
 
 
-def _pair(
-    theirs: _Rows, ours: _Rows, widths: tuple[int, ...], missing: Callable[[int], DcpError]
-) -> np.ndarray:
-    """Give each of their rows one of ours with the same key and the same first `width` values."""
+def _pair(theirs: _Rows, ours: _Rows, widths: tuple[int, ...]) -> np.ndarray:
+    """For each of their rows, one of ours with its key and its first `width` values; or -1."""
     (their_keys, their_rows), (our_keys, our_rows) = theirs, ours
     free = defaultdict(list)
     for place, key in enumerate(our_keys):
@@ -139,8 +122,6 @@ def _pair(
             fits = (_close(their_rows[k, :width], our_rows[c, :width]).all() for c in candidates)
             if (found := next((j for j, fit in enumerate(fits) if fit), None)) is not None:
                 places[k] = candidates.pop(found)
-    if (places < 0).any():
-        raise missing(int(places.argmin()))
     return places
 
 

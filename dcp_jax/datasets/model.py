@@ -1,9 +1,8 @@
 """What every dataset's reader gives."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
@@ -15,8 +14,7 @@ Columns: TypeAlias = Mapping[str, np.ndarray]
 TOLERANCE = 1e-9  # relative; a dataset's admittances were computed by other code
 
 
-@dataclass(frozen=True, eq=False)
-class Instances:
+class Instances(NamedTuple):
     """Arrays are per unit, with the batch first. Loads and changes are not yet checked."""
 
     path: Path  # to name in messages

@@ -74,9 +74,8 @@ class OpfData:
             raise DcpError(
                 f"{self.path}: holds no OPFData example; other archives must be unpacked"
             )
-        return self._own(
-            {name: examples[name] for name in sorted(examples, key=natural)}, catalogues
-        )
+        ordered = {name: examples[name] for name in sorted(examples, key=natural)}
+        return self._own(ordered, catalogues)
 
     def _examples(self) -> Iterator[tuple[str, bytes]]:
         for file in self.files:
@@ -166,11 +165,8 @@ def find_opfdata(path: Path) -> OpfData | None:
     if not path.is_dir():
         kind = file_kind(path)
         readable = kind in ("json", "zip") and path.is_file()
-        return (
-            OpfData(path, (path,))
-            if kind == "tar" or (readable and _holds_examples(path))
-            else None
-        )
+        found = kind == "tar" or (readable and _holds_examples(path))
+        return OpfData(path, (path,)) if found else None
     files = files_below(path)
     # An archive often lies beside its unpacked examples, which must not count twice.
     for packed in (False, True):

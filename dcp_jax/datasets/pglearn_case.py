@@ -90,9 +90,8 @@ def _numbers(entries: Any, field: str) -> np.ndarray:
     if len(entries) > MAX_ROWS:
         raise DcpError(f"field {field} has more rows than the limit of {MAX_ROWS:,}")
     values = np.array([_NULL.get(field, np.nan) if x is None else x for x in entries], object)
-    return np.select([values >= _INFINITE, values <= -_INFINITE], [np.inf, -np.inf], values).astype(
-        float
-    )
+    values[values >= _INFINITE], values[values <= -_INFINITE] = np.inf, -np.inf
+    return values.astype(float)
 
 
 def _in_service(

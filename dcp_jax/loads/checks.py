@@ -1,11 +1,16 @@
-"""What every source of loads must pass: shape and finiteness."""
+"""What every source of loads must pass: shape, finiteness and size."""
+
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dcp_jax.errors import DcpError
-from dcp_jax.grid import Grid
-from dcp_jax.loads.sets import Floats
+from dcp_jax.grid import Changes, Grid, check_changes
+from dcp_jax.grid.changes import unchanged
+from dcp_jax.io.checks import check_memory, check_size
+from dcp_jax.loads.sets import Floats, Loads, numbered
 
 
 def check_loads(
@@ -19,6 +24,19 @@ def check_loads(
     if pd.shape != qd.shape:
         raise DcpError(f"{source}: pd has shape {pd.shape} but qd has shape {qd.shape}")
     return pd, qd
+
+
+def checked_loads(path: Path, grid: Grid, loads: Loads) -> Loads:
+    """A file's instances, with ids, and with a row each of the changes that change anything."""
+    for array in (loads.pd, loads.qd):  # widening to float64 can take eight times the space
+        check_size(path, -(-array.size // grid.n_bus), grid.n_bus)
+    pd, qd = map(np.atleast_2d, check_loads(grid, loads.pd, loads.qd, str(path)))
+    given, usual = check_changes(grid, loads.changes, len(pd), str(path)).given, unchanged(grid)
+    changed = {name: x for name, x in given.items() if (x != usual[name]).any()}
+    check_memory(path, len(pd) * sum(usual[name].nbytes for name in changed), "its changes")
+    rows = {name: np.tile(x, (len(pd), 1)) if x.ndim == 1 else x for name, x in changed.items()}
+    ids = loads.ids or numbered(len(pd))
+    return replace(loads, pd=pd, qd=qd, ids=ids, changes=Changes(**rows) if rows else None)
 
 
 def _checked(grid: Grid, values: ArrayLike, name: str) -> Floats:

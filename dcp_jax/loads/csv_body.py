@@ -103,14 +103,20 @@ class Body:
             or any('"' in "".join(cells) for cells in texts)
             or any((column[k] != "").any() for k in self._unnamed())
             or any(map(TOTAL.fullmatch, last_row))
-            or (delimiter != "," and self._may_group_digits(nominal))
+            or (delimiter != "," and self._may_group_digits(values, nominal))
         )
         return None if doubtful else Cells(values, texts, cost)
 
-    def _may_group_digits(self, nominal: Sequence[float]) -> bool:
+    def _may_group_digits(self, values: Floats, nominal: Sequence[float]) -> bool:
         """Whether a point that NumPy took for a decimal mark may separate thousands."""
-        found = _THREE_DECIMALS.search(self.source.text)  # far quicker than splitting the rows
-        return bool(found) and NumberFormat(self, list(nominal), self.header.delimiter).mark != "."
+        # Two quick answers come first, since `NumberFormat` may have to look at every cell.
+        if not _THREE_DECIMALS.search(self.source.text):
+            return False
+        sized = np.flatnonzero(nominal)
+        ratios = abs(values[:, sized] / np.take(nominal, sized))
+        if (values[:100, sized] % 1).any() and 0.1 <= ratios.min() <= ratios.max() <= 10:
+            return False
+        return NumberFormat(self, list(nominal), self.header.delimiter).mark != "."
 
     def _read_any(self, nominal: Sequence[float]) -> Cells:
         count = sum(1 for _ in self._rows())

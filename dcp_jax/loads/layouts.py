@@ -13,12 +13,12 @@ from dcp_jax.grid.changes import CHANGE_FIELDS
 from dcp_jax.io.checks import check_size, warn
 from dcp_jax.loads import names
 from dcp_jax.loads.changes import change_positions, column_changes
-from dcp_jax.loads.checks import check_loads
+from dcp_jax.loads.checks import checked_loads
 from dcp_jax.loads.csv_body import Body, filled_rows
 from dcp_jax.loads.csv_header import Header, Source
 from dcp_jax.loads.format import Labels, LoadFormat
 from dcp_jax.loads.names import Quantity
-from dcp_jax.loads.sets import Floats, Loads, numbered
+from dcp_jax.loads.sets import Floats, Loads
 from dcp_jax.loads.spread import Sites, spread
 
 
@@ -68,8 +68,7 @@ class Assembly:
             warn(path, self._spread.note)
         if "" in ids:
             ids = [name or str(k) for k, name in enumerate(ids, 1)]
-        pd, qd = check_loads(grid, pd, qd, str(path))
-        return Loads(pd, qd, tuple(ids) or numbered(len(pd)), cost, changes=changes)
+        return checked_loads(path, grid, Loads(pd, qd, tuple(ids), cost, changes=changes))
 
 
 def named_quantities(
@@ -176,7 +175,7 @@ def read_long(table: LoadTable) -> Loads:
 def _refuse_case_order(table: LoadTable, loaded: np.ndarray) -> None:
     """gridfm-datakit scales nominal loads, so its zeros show if it kept the case file's order."""
     sites = Sites.of(table.grid)
-    nominal = sites.nominal.any(axis=0)
+    nominal = np.abs(sites.nominal).sum(axis=0) > 0
     if nominal[loaded].all() and not nominal[np.argsort(sites.numbers)][loaded].all():
         raise DcpError(
             f"{table.where}: column load seems to count buses in the case file's order; if so, add "

@@ -24,7 +24,7 @@ _LIKE_A_CHANGE = re.compile(
     | \b( ratings? | rate\ ?[abc0-9] | taps?\b | shift\b | ratio\b | [gb]s\b | c\ [012]\b
         | costs\b | cost\ [0-9] | (wind|solar|pv|hydro|[rxb])\ [0-9]
         | ([pq]g?|v[ma]?|[si]|ang(le)?)\ ?m(in|ax) | m(in|ax)\ ?([pq]g?|v[ma]?|[si]|loading)\b
-        | ([a-z]?gen(erator)?|br(anch)?|(dc)?line|unit|trafo|transformer)(e?s)?(cost|\ [a-z0-9]) )"""
+        | ([a-z]?gen(erator)?|br(anch)?|(dc)?line|unit|trafo|transformer)(e?s)?(cost|\ \w) )"""
 )
 _INDEX = re.compile(r"|index|unnamed: 0|__index_level_\d__")
 _DATE = re.compile(r"\d{4}([-/.])\d\d?\1\d|\d\d?([-/.])\d\d?\2\d\d|\d\d?:\d\d|\d\d?-[a-zA-Z]{3}")

@@ -10,11 +10,10 @@ import numpy as np
 from dcp_jax.datasets import Instances, find_dataset
 from dcp_jax.errors import DcpError
 from dcp_jax.grid import Grid
-from dcp_jax.io.checks import check_size, warn
+from dcp_jax.io.checks import warn
 from dcp_jax.io.files import os_errors
 from dcp_jax.io.kinds import file_kind, split_name
-from dcp_jax.loads.changes import stored_changes
-from dcp_jax.loads.checks import check_loads
+from dcp_jax.loads.checks import checked_loads
 from dcp_jax.loads.csv_reader import read_table
 from dcp_jax.loads.format import LoadFormat
 from dcp_jax.loads.npz_reader import read_npz_loads
@@ -100,11 +99,9 @@ def brings_loads(case: str | PathLike[str]) -> bool:
 
 
 def _checked(instances: Instances, grid: Grid) -> Loads:
-    path, ids, relaxations = instances.path, instances.ids, dict(instances.objectives)
-    check_size(path, len(ids), grid.n_bus)
-    pd, qd = check_loads(grid, instances.pd, instances.qd, str(path))
-    changes = stored_changes(path, grid, instances.changes, len(ids))
-    return Loads(pd, qd, ids, relaxations.pop("ac", None), relaxations, changes)
+    path, ids, pd, qd, changes, objectives, _ = instances
+    relaxations = {model: x for model, x in objectives.items() if model != "ac"}
+    return checked_loads(path, grid, Loads(pd, qd, ids, objectives.get("ac"), relaxations, changes))
 
 
 def _not_a_dataset(path: Path) -> DcpError:

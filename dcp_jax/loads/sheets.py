@@ -61,7 +61,10 @@ def _sources(path: Path, sheets: list[Any], stale: bool) -> dict[str, Source]:
             check_unpacked(path, characters, MAX_CSV_BYTES)
         width, stream = max(map(len, rows), default=0), io.StringIO()
         _check_cells(path, width * sum(map(any, rows)))
-        _fill_down(rows, _merged_ranges(path, sheet, stale))
+        ranges = _merged_ranges(path, sheet, stale)
+        _check_cells(path, sum(len(range(len(rows))[top:bottom]) for _, top, _, bottom in ranges))
+        _fill_down(rows, ranges)
+        check_unpacked(path, sum(len(cell) for row in rows for cell in row), MAX_CSV_BYTES)
         # A table may start anywhere on its sheet.
         starts = (next(k for k, cell in enumerate(row) if cell) for row in rows if any(row))
         left = min(starts, default=0)
@@ -87,15 +90,11 @@ def _merged_ranges(path: Path, sheet: Any, stale: bool) -> list[tuple[int, int, 
         elif tag == "row":
             node.clear()
         elif tag == "c" and node.find("{*}f") is not None and node.find("{*}is") is None:
-            saved = node.findtext("{*}v")
-            if (
-                saved is None
-                or (saved == "" and node.get("t") != "str")
-                or (stale and saved == "0")
-            ):
+            saved, is_text = node.findtext("{*}v"), node.get("t") == "str"
+            if saved is None or not (saved or is_text) or (stale and saved == "0"):
                 raise DcpError(
-                    f"{path}, sheet {sheet.title!r}, cell {node.get('r')}: the formula has no saved "
-                    "value; recalculate the workbook in a spreadsheet program and save it"
+                    f"{path}, sheet {sheet.title!r}, cell {node.get('r')}: the formula has no "
+                    "saved value; recalculate the workbook in a spreadsheet program and save it"
                 )
     return sorted(ranges)
 

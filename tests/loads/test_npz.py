@@ -70,10 +70,11 @@ def test_refusals(tmp_path, arrays, message):
         read(tmp_path, **{"pd": PD, "qd": QD} | arrays)
 
 
-@pytest.mark.parametrize(
-    "name",
-    "cost_factors Pmax p_max rate_a smax line_status outages gen_on costs Qd pd_wind buses baseMVA".split(),
-)
+MEANT = """cost_factors Pmax p_max rate_a smax line_status outages gen_on costs Qd pd_wind buses
+bus_numbers gen_id baseMVA"""
+
+
+@pytest.mark.parametrize("name", MEANT.split())
 def test_an_array_that_looks_meant_to_change_the_problem_is_refused(tmp_path, name):
     with pytest.raises(DcpError, match=f"array '{name}' looks meant to change"):
         read(tmp_path, pd=PD, qd=QD, **{name: np.ones(8)})

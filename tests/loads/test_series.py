@@ -271,7 +271,7 @@ def test_workbooks_keep_dates_and_name_their_sheets(tmp_path):
     ("layout", "merged"),
     [
         ("regions", ["A2:A3", "B2:B3", "C2:C3"]),
-        ("long areas", ["A2:A3", "A4:A5", "B3:B4"]),
+        ("long areas", ["A2:A3", "A4:A5"]),
     ],
 )
 def test_merged_labels_are_filled_down(tmp_path, layout, merged):
@@ -360,6 +360,7 @@ def test_limits(tmp_path, monkeypatch):
             "2,000 bytes",
         ),
         (workbook(far=[["total"], {"ZZ": 1}]), "100 cells"),
+        (workbook([f"A{k}:A{k + 26}" for k in range(1, 5)], tall=[["x", 1]] * 30), "100 cells"),
     ]:
         with pytest.raises(DcpError, match=f"limit of {message}"):
             read(tmp_path, data)
@@ -422,3 +423,8 @@ def test_gridfms_scenarios_count_buses_by_rising_number(tmp_path):
     grid = replace(grid, origin=Origin(merged=((15, 80),)))
     loads = read(tmp_path, table([60, 5, 0, 40, 0, 20, 0, 0, 0]), grid)
     np.testing.assert_allclose(loads.pd[0], GRID.pd + 0.05 * np.eye(8)[1])
+
+
+def test_plausible_loads_with_three_decimals_are_not_searched_either(tmp_path, monkeypatch):
+    monkeypatch.delattr(csv_body, "NumberFormat")
+    assert_scaled(read(tmp_path, "pd_10\tpd_30\tpd_40\n40.000\t20.000\t60\n35\t17.500\t52.500\n"))
