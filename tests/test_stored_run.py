@@ -10,6 +10,7 @@ import dcp_jax as dcp
 from dcp_jax.dispatch.files import read_dispatches
 from dcp_jax.evaluation import label
 from dcp_jax.evaluation.instances import first_instances
+from dcp_jax.grid.storage import grid_differences, load_grid
 from dcp_jax.runs import Run
 
 STORED = Path(__file__).parent / "stored"
@@ -85,3 +86,8 @@ def test_dispatches_of_format_1_are_read_with_their_changes(run_2):
         point = (stored.point[name][row] for name in ("voltage", "pg", "qg"))
         check = dcp.verify_dispatch(grid, *point, loads.pd[row], loads.qd[row])
         assert check.ok and check.cost == pytest.approx(loads.cost[row])
+
+
+def test_a_grid_of_format_3_has_its_base_voltages(small_grid):
+    stored = load_grid(STORED / "grid-format-3.npz")
+    assert not grid_differences(stored, small_grid) and stored.origin.base_kv == (20, 20, 20)

@@ -1,6 +1,5 @@
 """Python dicts and lists, as PYPOWER and JSON have them, as MATLAB values."""
 
-import json
 from collections.abc import Mapping
 from itertools import chain
 from numbers import Number
@@ -8,18 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from dcp_jax.cases.limits import MAX_CELLS
 from dcp_jax.cases.matlab.values import Matrix, Opaque, Struct, Value
 from dcp_jax.errors import DcpError
+from dcp_jax.io.case_sizes import MAX_CELLS
 
 _LEVELS = 3  # a wrapper such as {"mpc": ...}, the case, and pandapower's "internal"
-
-
-def parse_json(text: str) -> Any:
-    try:
-        return json.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise DcpError(f"not valid JSON: {error}") from error
 
 
 def to_struct(mapping: Mapping[Any, Any], levels: int = _LEVELS) -> Struct:

@@ -2,7 +2,6 @@
 
 import re
 import warnings
-import zipfile
 from dataclasses import dataclass, fields
 from os import PathLike
 from pathlib import Path
@@ -15,9 +14,9 @@ from dcp_jax.dispatch.read_matpower import read_solved_case
 from dcp_jax.dispatch.result import Record
 from dcp_jax.errors import DcpError
 from dcp_jax.grid.model import Array, Grid
-from dcp_jax.io.files import read_npz, write_npz
+from dcp_jax.io.files import array_limit, read_npz, write_npz
+from dcp_jax.io.kinds import file_kind
 from dcp_jax.loads import LoadFormat, Loads, is_dataset, read_loads_with, read_solutions
-from dcp_jax.loads.checks import array_limit
 from dcp_jax.loads.names import some
 from dcp_jax.primal import POINT
 
@@ -52,15 +51,15 @@ def read_dispatches(
 ) -> Dispatches:
     """Read an .npz archive, a table, a solved MATPOWER case or a dataset's stored solutions."""
     path = Path(path)
-    if suffix := re.search(r"\.m(at)?(\.gz|\.bz2)?$", path.name, re.IGNORECASE):
-        loads, point = read_solved_case(path, grid, is_binary=bool(suffix[1]))
-        return Dispatches(loads, point, 0.0 if suffix[1] else _NINE_DIGITS)
+    if (kind := file_kind(path)) in ("matpower", "mat"):
+        loads, point = read_solved_case(path, grid, is_binary=kind == "mat")
+        return Dispatches(loads, point, 0.0 if kind == "mat" else _NINE_DIGITS)
     if is_dataset(path):
         stored = read_solutions(path, grid)
         point = {name: getattr(stored, name) for name in POINT[:3]}
         return Dispatches(stored.loads, point, min(stored.rounding, _SINGLE_PRECISION))
     loads, columns = read_loads_with(path, grid, load_format, _COLUMN)
-    if not path.suffix.lower().startswith(".xls") and zipfile.is_zipfile(path):
+    if kind == "npz":
         return _from_archive(path, grid, loads)
     return Dispatches(loads, _from_columns(path, grid, columns), 0.0)
 

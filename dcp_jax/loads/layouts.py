@@ -9,19 +9,21 @@ import numpy as np
 
 from dcp_jax.errors import DcpError
 from dcp_jax.grid import Grid
+from dcp_jax.grid.changes import CHANGE_FIELDS
+from dcp_jax.io.checks import check_size, warn
 from dcp_jax.loads import names
 from dcp_jax.loads.changes import change_positions, column_changes
-from dcp_jax.loads.checks import check_loads, check_size, warn
+from dcp_jax.loads.checks import checked_loads
 from dcp_jax.loads.csv_body import Body, filled_rows
 from dcp_jax.loads.csv_header import Header, Source
 from dcp_jax.loads.format import Labels, LoadFormat
 from dcp_jax.loads.names import Quantity
-from dcp_jax.loads.sets import Floats, Loads, numbered
-from dcp_jax.loads.spread import spread
+from dcp_jax.loads.sets import Floats, Loads
+from dcp_jax.loads.spread import Sites, spread
 
 
 @dataclass(frozen=True)
-class Table:
+class LoadTable:
     source: Source
     header: Header
     grid: Grid
@@ -41,7 +43,7 @@ class Assembly:
     """Makes `Loads` from a table of quantities, which it checks before any values are read."""
 
     def __init__(
-        self, table: Table, quantities: Sequence[Quantity], labels: Labels | None, kind: str
+        self, table: LoadTable, quantities: Sequence[Quantity], labels: Labels | None, kind: str
     ) -> None:
         self._path, self._grid = table.source.path, table.grid
         self._is_load = np.array([q.scope != "row" for q in quantities], bool)
@@ -66,8 +68,7 @@ class Assembly:
             warn(path, self._spread.note)
         if "" in ids:
             ids = [name or str(k) for k, name in enumerate(ids, 1)]
-        pd, qd = check_loads(grid, pd, qd, str(path))
-        return Loads(pd, qd, tuple(ids) or numbered(len(pd)), cost, changes=changes)
+        return checked_loads(path, grid, Loads(pd, qd, tuple(ids), cost, changes=changes))
 
 
 def named_quantities(
@@ -95,7 +96,7 @@ def named_quantities(
 
 
 def read_wide(
-    table: Table, rows: int, extra: re.Pattern[str] | None
+    table: LoadTable, rows: int, extra: re.Pattern[str] | None
 ) -> tuple[Loads, dict[str, Floats]]:
     """The loads, and the columns whose names match `extra`. There are at most `rows` instances."""
     named = [names.plain(cell) for cell in table.header.cells]
@@ -113,26 +114,31 @@ def read_wide(
     numeric = sorted([*quantities, *extras])
     is_extra, nominal = np.isin(numeric, list(extras)), np.zeros(len(numeric))
     nominal[~is_extra] = assemble.nominal
-    statuses = frozenset(k for k, q in quantities.items() if q.field in names.STATUSES)
+    changes = {k: CHANGE_FIELDS[q.field] for k, q in quantities.items() if q.scope == "row"}
+    statuses = frozenset(k for k, field in changes.items() if field.kind == "status")
     cells = Body(table.source, table.header, numeric, keys, cost, statuses).read(nominal.tolist())
     values = cells.values[:, ~is_extra] if extras else cells.values
     loads = assemble(values, _ids([named[k] for k in keys], cells.texts), cells.cost)
     return loads, dict(zip(extras.values(), cells.values[:, is_extra].T, strict=True))
 
 
-def read_long(table: Table) -> Loads:
+def read_long(table: LoadTable) -> Loads:
     """Rows with the same time belong to one instance, in order of first appearance."""
     named = [names.plain(cell) for cell in table.header.cells]
     labels, scopes = table.load_format.load_labels, [names.label_scope(name) for name in named]
     scope: str = next((scope for scope in ("bus", "area") if scope in scopes), "number")
     if scope != "number":
         label = scopes.index(scope)
-    else:  # gridfm-datakit's scenarios, whose "load" is a bus's position
-        label, labels = named.index("load"), labels or "positions"
+    else:  # gridfm-datakit's scenarios, whose "load" counts the buses by rising number
+        label, labels = named.index("load"), labels or "ranks"
     powers = named_quantities(table.header.cells, table.where, skip=[label])
     if odd := [table.header.cells[k].strip() for k, q in powers.items() if q.scope != "total"]:
         raise DcpError(
             f"{table.where}: column {odd[0][:40]!r} needs a table with a row per instance"
+        )
+    if "status" in named:
+        raise DcpError(
+            f"{table.where}: column status is not applied; write 0 for a load that is off"
         )
     rest = [k for k in range(len(named)) if k not in powers and k != label]
     keys = sorted({*_time_columns(table, rest), *(k for k in rest if named[k] == "id")})
@@ -161,7 +167,20 @@ def read_long(table: Table) -> Loads:
     _require_each_once(body, instance, site, list(order), numbers, named[label])
     values = np.empty((len(order), len(powers), len(numbers)))
     values[instance, :, site] = np.delete(cells.values, numeric.index(label), axis=1)
+    if labels != table.load_format.load_labels:
+        _refuse_case_order(table, numbers[values.any(axis=(0, 1))])
     return assemble(values.reshape(len(order), -1), list(order))
+
+
+def _refuse_case_order(table: LoadTable, loaded: np.ndarray) -> None:
+    """gridfm-datakit scales nominal loads, so its zeros show if it kept the case file's order."""
+    sites = Sites.of(table.grid)
+    nominal = np.abs(sites.nominal).sum(axis=0) > 0
+    if nominal[loaded].all() and not nominal[np.argsort(sites.numbers)][loaded].all():
+        raise DcpError(
+            f"{table.where}: column load seems to count buses in the case file's order; if so, add "
+            "--load-labels positions, or else --load-labels ranks for a count by rising number"
+        )
 
 
 def whole_numbers(body: Body, labels: Floats) -> np.ndarray:
@@ -197,7 +216,7 @@ def _require_each_once(
         )
 
 
-def _time_columns(table: Table, columns: list[int]) -> list[int]:
+def _time_columns(table: LoadTable, columns: list[int]) -> list[int]:
     """Those that hold a time or a part of one; failing that, a data frame's index of labels."""
     _, row = next(filled_rows(table.source, table.header), (0, []))
     if not row:

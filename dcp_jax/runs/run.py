@@ -108,5 +108,12 @@ def predates_sdp_plus(folder: Path) -> bool:
     return manifest.began_in_format_1 and manifest.config.get("relaxation") == "sdp"
 
 
+def sampled_range(folder: Path) -> tuple[float, float] | None:
+    """The range of a run's sampled loads, which was its case's default when it began."""
+    if not os.path.exists(folder / MANIFEST):
+        return None
+    return read_manifest(folder).splits["train"].get("load_range")
+
+
 def _same_run(first: Manifest, second: Manifest) -> bool:
     return first.config == second.config and first.files.get(GRID) == second.files.get(GRID)

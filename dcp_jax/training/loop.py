@@ -21,6 +21,7 @@ from dcp_jax.proxy import Proxy
 from dcp_jax.proxy.proxy import proxy_of
 from dcp_jax.proxy.storage import model_from_tree, model_to_tree
 from dcp_jax.runs import Checkpoint, Run, RunWriter, predates_sdp_plus
+from dcp_jax.runs.run import sampled_range
 from dcp_jax.training.anchors import place_anchors, solve_anchors
 from dcp_jax.training.config import TrainConfig, as_first_released, recipe_for
 from dcp_jax.training.learner import ROUND, Learner, State, Task
@@ -62,7 +63,8 @@ def train(
     if resume and config.relaxation == "sdp+" and predates_sdp_plus(out):
         warnings.warn(f"{out}: continuing with sdp, the relaxation it began with", stacklevel=2)
         config = replace(config, relaxation="sdp")
-    data = data or sample_splits(grid, config.data_seed, config.load_range, config.samples)
+    load_range = config.load_range or (sampled_range(out) if resume else None)
+    data = data or sample_splits(grid, config.data_seed, load_range, config.samples)
     recipe = recipe_for(grid, config, changes_of(data.train, [0]) is not None)
     writer = RunWriter(out, grid, asdict(config), data, resume, defaults=asdict(TrainConfig()))
     with jax.enable_x64(True), writer:

@@ -5,6 +5,10 @@ import numpy as np
 import pytest
 
 from dcp_jax import Changes, apply_changes, load_proxy, solve
+from dcp_jax.cases import read_case
+from dcp_jax.cli.screen import _summarize
+from dcp_jax.studies.screening import Tally
+from tests.cases.samples import small
 
 HEADER = "id,pd_7,pd_12,qd_7,qd_12"
 
@@ -50,3 +54,11 @@ def test_each_load_has_its_own_ranking_and_earlier_plots_stay(dcp, run, tmp_path
     assert rows[2:] == [("'=x", "1", "infeasible"), ("'=x", "2", "infeasible")]
     assert "1 of 2 loads are infeasible with no outage" in result.err
     assert (copy / "screening-2" / "outages.png").exists()
+
+
+def test_ties_are_said_not_to_be_screened(capsys):
+    grid = read_case(
+        small(branch=[*small()["branch"], [7, 12, 0, 0, 0, 0, 0, 0, 0, 0, 1, 0, 0]])
+    ).grid
+    _summarize(grid, Tally(grid))
+    assert "ties are not screened" in capsys.readouterr().err

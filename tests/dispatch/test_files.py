@@ -13,7 +13,7 @@ from dcp_jax.dispatch.files import read_dispatches, save_dispatches
 from dcp_jax.dispatch.matpower import write_case
 from dcp_jax.loads import Loads, read_loads
 from dcp_jax.primal import POINT
-from tests.cases.samples import small
+from tests.cases.samples import edited, small
 from tests.datasets import samples
 from tests.loads.mutations import mutants
 
@@ -177,3 +177,18 @@ def test_mutated_files_give_dispatches_or_our_error(guide, solved, tmp_path, suf
         with suppress(DcpError), warnings.catch_warnings(action="ignore"):
             verdicts.append(is_feasible(path, grid))
     assert len(verdicts) < 60 and (True in verdicts or False in verdicts)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("base_kv", [(20.0,) * 3, None])
+def test_pandapower_runs_a_solved_case(base_kv):
+    from pandapower import runpp
+    from pandapower.converter.pypower import from_ppc
+
+    small_grid = load_case(edited("branch", 2, 5, 0))  # its transformers have no charging
+    assert small_grid.origin.base_kv == (20.0,) * 3
+    grid = replace(small_grid, origin=replace(small_grid.origin, base_kv=base_kv))
+    point = solve(grid, certify=False).primal
+    runpp(net := from_ppc(solved_case(grid, point, grid.pd, grid.qd)), numba=False)
+    assert net.bus.vn_kv.tolist() == list(base_kv or [1.0] * 3)
+    np.testing.assert_allclose(net.res_bus.vm_pu, abs(point.voltage), atol=1e-6)

@@ -6,6 +6,7 @@ import io
 import re
 import sys
 import tracemalloc
+import zipfile
 from dataclasses import replace
 
 import numpy as np
@@ -16,7 +17,8 @@ import pytest
 
 from dcp_jax.errors import DcpError
 from dcp_jax.grid import Origin
-from dcp_jax.loads import LoadFormat, checks, read_loads, read_loads_with, sheets
+from dcp_jax.io import checks
+from dcp_jax.loads import LoadFormat, csv_body, read_loads, read_loads_with, sheets
 from dcp_jax.loads.csv_body import Body
 from tests.loads.mutations import mutants
 from tests.random_grids import random_grid
@@ -55,7 +57,7 @@ LAYOUTS = {
     ),
     "long": ("time,bus,P (MW),Q (MVAr)\n" + LONG, TIMES),
     "long areas": ("scenario,area,mw\n7,1,40\n7,2,80\n8,2,70\n8,1,35.0\n", ("7", "8")),
-    "long positions": (
+    "long ranks": (
         "load_scenario,load,p_mw\n0,0,40\n0,2,20\n0,3,60\n1,0,35\n1,2,17.5\n1,3,52.5\n",
         ("0", "1"),
     ),
@@ -92,12 +94,14 @@ def typed(text):
     return [list(map(value, row)) for row in csv.reader(io.StringIO(text))]
 
 
-def workbook(**named_rows):
+def workbook(merged=(), **named_rows):
     book, stream = openpyxl.Workbook(), io.BytesIO()
     for name, rows in named_rows.items():
         sheet = book.create_sheet(name)
         for row in rows:
             sheet.append(row)
+        for cells in merged:
+            sheet.merge_cells(cells)
     book.save(stream)
     return stream.getvalue()
 
@@ -263,6 +267,50 @@ def test_workbooks_keep_dates_and_name_their_sheets(tmp_path):
             read(tmp_path, book, sheet=sheet)
 
 
+@pytest.mark.parametrize(
+    ("layout", "merged"),
+    [
+        ("regions", ["A2:A3", "B2:B3", "C2:C3"]),
+        ("long areas", ["A2:A3", "A4:A5"]),
+    ],
+)
+def test_merged_labels_are_filled_down(tmp_path, layout, merged):
+    text, ids = LAYOUTS[layout]
+    assert_scaled(read(tmp_path, workbook(merged, loads=typed(text))), ids)
+
+
+def test_merged_titles_and_dates_are_read_but_a_merged_load_is_not_repeated(tmp_path):
+    rows = [["Load"], [], ["hour", "total", "date"], [1, 120, "2025-03-01"], [2, 105]]
+    loads = read(tmp_path, workbook(["A1:C2", "C4:C5"], loads=rows))
+    assert_scaled(loads, ("1 2025-03-01", "2 2025-03-01"))
+    with pytest.raises(DcpError, match="row 5, column total: the cell is empty"):
+        read(tmp_path, workbook(["B4:B5", "C4:C5"], loads=rows))
+
+
+def with_formula(result, recalculate):
+    """A total of 120, and below it a formula whose cell ends in `result`."""
+    stream = io.BytesIO()
+    with (
+        zipfile.ZipFile(io.BytesIO(workbook(loads=[["total"], [120], ["=A2-15"]]))) as book,
+        zipfile.ZipFile(stream, "w") as edited,
+    ):
+        for name in book.namelist():
+            text = re.sub("><f>A2-15.*?</c>", f"{result}</c>", book.read(name).decode())
+            edited.writestr(name, text if recalculate else text.replace('fullCalcOnLoad="1"', ""))
+    return stream.getvalue()
+
+
+def test_a_formula_needs_its_saved_value(tmp_path):
+    for result in ("><f>A2-15</f><v/>", '><f t="shared" si="0"/>', "><f>A2-15</f><v>0</v>"):
+        with pytest.raises(DcpError, match="'loads', cell A3: the formula has no saved value"):
+            read(tmp_path, with_formula(result, recalculate=True))
+    assert_scaled(read(tmp_path, with_formula("><f>A2-15</f><v>105</v>", recalculate=True)))
+    assert not read(tmp_path, with_formula("><f>0</f><v>0</v>", recalculate=False)).pd[1].any()
+    assert len(read(tmp_path, with_formula(' t="str"><f>""</f><v/>', recalculate=False))) == 1
+    book = workbook(loads=[["total"], [120], [105]], summary=[["=SUM(loads!A:A)"]])
+    assert_scaled(read(tmp_path, book, sheet="loads"))
+
+
 def test_parquet_is_exact_and_keeps_its_index(tmp_path):
     index = pyarrow.array(HOURS, pyarrow.timestamp("ns"))
     columns = {"pd_10": np.float32([0.1, 40]), "pd_30": [1 / 3, 2], "pd_40": [60, 1]}
@@ -312,6 +360,7 @@ def test_limits(tmp_path, monkeypatch):
             "2,000 bytes",
         ),
         (workbook(far=[["total"], {"ZZ": 1}]), "100 cells"),
+        (workbook([f"A{k}:A{k + 26}" for k in range(1, 5)], tall=[["x", 1]] * 30), "100 cells"),
     ]:
         with pytest.raises(DcpError, match=f"limit of {message}"):
             read(tmp_path, data)
@@ -348,3 +397,34 @@ def test_mutated_workbooks_and_parquet_files(tmp_path):
     for name, data in files.items():
         outcomes = [outcome(tmp_path, mutant, name) for mutant in mutants(data, 50, text=False)]
         assert any(isinstance(result, str) for result in outcomes)
+
+
+@pytest.mark.parametrize(
+    "text", ["total\n120\n105\n", "time;total\n01.03.2025 00:00:00.000;120\n01.03.2025 01:00;105\n"]
+)
+def test_integers_are_not_searched_for_a_decimal_mark(tmp_path, monkeypatch, text):
+    monkeypatch.delattr(csv_body, "NumberFormat")  # it reads cell by cell
+    assert_scaled(read(tmp_path, text))
+
+
+def test_gridfms_scenarios_count_buses_by_rising_number(tmp_path):
+    def table(loads):
+        return "load_scenario,load,p_mw\n" + "".join(f"0,{k},{x}\n" for k, x in enumerate(loads))
+
+    numbers = np.array([30, 80, 50, 10, 20, 70, 60, 40])
+    grid = replace(GRID, topology=replace(GRID.topology, bus_ids=numbers))
+    rising, as_listed = table([60, 0, 40, 0, 20, 0, 0, 0]), table(100 * GRID.pd)
+    np.testing.assert_allclose(read(tmp_path, rising, grid).pd[0], GRID.pd)
+    with pytest.raises(DcpError, match="add --load-labels positions"):
+        read(tmp_path, as_listed, grid)
+    loads = read(tmp_path, as_listed, grid, load_labels="positions")
+    np.testing.assert_allclose(loads.pd[0], GRID.pd)
+    # Bus 15 was merged into bus 80, and still has its place in the count.
+    grid = replace(grid, origin=Origin(merged=((15, 80),)))
+    loads = read(tmp_path, table([60, 5, 0, 40, 0, 20, 0, 0, 0]), grid)
+    np.testing.assert_allclose(loads.pd[0], GRID.pd + 0.05 * np.eye(8)[1])
+
+
+def test_plausible_loads_with_three_decimals_are_not_searched_either(tmp_path, monkeypatch):
+    monkeypatch.delattr(csv_body, "NumberFormat")
+    assert_scaled(read(tmp_path, "pd_10\tpd_30\tpd_40\n40.000\t20.000\t60\n35\t17.500\t52.500\n"))

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import NamedTuple
 
-from dcp_jax.cases.limits import MAX_ROWS
 from dcp_jax.cases.psse.layouts import HEADER, SWITCHES, THREE_WINDING, Line, Record, layouts
 from dcp_jax.cases.report import Notes
 from dcp_jax.errors import DcpError
+from dcp_jax.io.case_sizes import MAX_ROWS
 
 _ORDER = (
     *("SYSTEM-WIDE", "BUS", "LOAD", "FIXED SHUNT", "GENERATOR", "BRANCH", SWITCHES, "TRANSFORMER"),
