@@ -42,7 +42,7 @@ _MAX_LOG_BYTES = 2**24
 
 
 @dataclass(frozen=True)
-class _Parts:
+class _ByScenario:
     """Parts that are never in service are left out."""
 
     scenarios: np.ndarray
@@ -87,7 +87,7 @@ class GridFm:
         instances = Instances(self.folder, ids, pd, qd, changes, optima, lambda: (voltage, pg, qg))
         return Own(grid, instances, polynomials)
 
-    def _grid(self, base: float, bus: _Parts, gen: _Parts, branch: _Parts) -> Grid:
+    def _grid(self, base: float, bus: _ByScenario, gen: _ByScenario, branch: _ByScenario) -> Grid:
         buses = {
             "ids": bus.ids,
             "pd": bus.each["Pd"].mean(axis=0) / base,
@@ -114,7 +114,7 @@ class GridFm:
         with naming(self.folder):
             return assemble_grid(name, base, buses, zero_for_no_limit(branches), gens)
 
-    def _base_mva(self, branch: _Parts, voltage: np.ndarray) -> float:
+    def _base_mva(self, branch: _ByScenario, voltage: np.ndarray) -> float:
         """It is not stored, but flows are in MW and the admittances that give them per unit."""
         ends = np.array([branch.first["from_bus"], branch.first["to_bus"]])
         if not np.isin(ends, np.arange(voltage.shape[1])).all():
@@ -151,11 +151,11 @@ def find_gridfm(path: Path) -> GridFm | None:
     return None
 
 
-def _admittances(branch: _Parts) -> dict[str, np.ndarray]:
+def _admittances(branch: _ByScenario) -> dict[str, np.ndarray]:
     return {f"y_{k}": branch.first[f"Y{k}_r"] + 1j * branch.first[f"Y{k}_i"] for k in _ENDS}
 
 
-def _table(folder: Path, name: str) -> _Parts:
+def _table(folder: Path, name: str) -> _ByScenario:
     path, part = folder / f"{name}_data.parquet", _NAMES[name]
     key, switch, fixed, varying = _TABLES[name]
     columns = _columns(path, ["scenario", key, *filter(None, [switch]), *fixed, *varying])
@@ -185,7 +185,7 @@ def _table(folder: Path, name: str) -> _Parts:
                 f"cost factors; generate the data without {what}"
             )
     each = {column: np.where(status, columns[column][:, used], first[column]) for column in varying}
-    return _Parts(scenarios, ids[used], status, each, first)
+    return _ByScenario(scenarios, ids[used], status, each, first)
 
 
 def _columns(path: Path, names: list[str]) -> dict[str, np.ndarray]:

@@ -23,7 +23,7 @@ class Line(NamedTuple):
         return self.fields[position] if position < len(self.fields) else ""
 
 
-class Record(dict[str, float]):
+class RawRecord(dict[str, float]):
     """The numbers of one or more lines, by their names in the format's manual."""
 
     def __init__(self, lines: list[Line], layout: tuple[str, ...]) -> None:

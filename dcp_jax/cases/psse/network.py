@@ -8,7 +8,7 @@ import numpy as np
 
 from dcp_jax.cases.costs import Costs
 from dcp_jax.cases.powermodels import read_powermodels
-from dcp_jax.cases.psse.layouts import SWITCHES, THREE_WINDING, Record
+from dcp_jax.cases.psse.layouts import SWITCHES, THREE_WINDING, RawRecord
 from dcp_jax.cases.psse.records import RawFile, split_records
 from dcp_jax.cases.psse.transformers import Arm, arms, magnetizing
 from dcp_jax.cases.report import Notes
@@ -72,7 +72,7 @@ def _buses(raw: RawFile) -> Buses:
     return buses
 
 
-def _loads(records: list[Record], buses: Buses, notes: Notes) -> list[Part]:
+def _loads(records: list[RawRecord], buses: Buses, notes: Notes) -> list[Part]:
     loads, varying, netted = [], set(), set()
     for x in records:
         v = buses[x["I"]]["vm"]
@@ -96,7 +96,7 @@ def _loads(records: list[Record], buses: Buses, notes: Notes) -> list[Part]:
     return loads
 
 
-def _generator(x: Record) -> Part:
+def _generator(x: RawRecord) -> Part:
     """Its "slopes" are the least and the most reactive power for each MW, or zeros."""
     gen = {"gen_bus": x["I"], "gen_status": x["STAT"], "pmin": x["PB"], "pmax": x["PT"]}
     if x["WMOD"] < 2 or not x["STAT"]:
@@ -126,7 +126,7 @@ def _branch(
     )
 
 
-def _line(x: Record) -> Part:
+def _line(x: RawRecord) -> Part:
     shunts = (complex(x[f"G{end}"], x["B"] / 2 + x[f"B{end}"]) for end in "IJ")
     return _branch(x["I"], x["J"], x["STAT"], x["RATE1"], Arm(complex(x["R"], x["X"])), *shunts)
 
@@ -179,7 +179,7 @@ def _refuse_corrections(raw: RawFile, notes: Notes) -> None:
         notes.left_out.append("impedance correction tables that no transformer in service names")
 
 
-def _dc_line(x: Record) -> Part:
+def _dc_line(x: RawRecord) -> Part:
     most, volts = abs(x["SETVL"]), x["VSCHD"]
     if x["MDC"] == 2:  # the set point is in amperes
         x.require(volts > 0, "a current set point needs a positive VSCHD")

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import NamedTuple
 
-from dcp_jax.cases.psse.layouts import HEADER, SWITCHES, THREE_WINDING, Line, Record, layouts
+from dcp_jax.cases.psse.layouts import HEADER, SWITCHES, THREE_WINDING, Line, RawRecord, layouts
 from dcp_jax.cases.report import Notes
 from dcp_jax.errors import DcpError
 from dcp_jax.io.case_sizes import MAX_ROWS
@@ -45,11 +45,11 @@ Lines = Iterator[tuple[int, str]]
 
 
 class RawFile(NamedTuple):
-    header: Record
-    sections: dict[str, list[Record]]
+    header: RawRecord
+    sections: dict[str, list[RawRecord]]
 
     @property
-    def transformers(self) -> list[Record]:
+    def transformers(self) -> list[RawRecord]:
         return self.sections["TRANSFORMER"] + self.sections[THREE_WINDING]
 
 
@@ -108,13 +108,13 @@ def _split(number: int, content: str) -> Line:
     return Line(number, fields)
 
 
-def _header(line: Line) -> Record:
+def _header(line: Line) -> RawRecord:
     place = f"line {line.number}"
     if ";" in line.field(0):
         raise DcpError(f"{place}: fields are separated by semicolons; save the file with commas")
     if not re.fullmatch(r"3[2-5](\.0*)?", line.field(2)):
         raise DcpError(f"{place}: not the header of a PSS/E RAW file of revision 32 to 35")
-    header = Record([line], (HEADER,))
+    header = RawRecord([line], (HEADER,))
     header.require(not header["IC"], "IC is not 0, so this file holds only changes to another case")
     header.require(1e-9 <= header["SBASE"] <= 1e9, "SBASE must lie between 1e-9 and 1e9")
     return header
@@ -136,14 +136,14 @@ def _end_section(order: list[str], number: int, content: str) -> None:
             )
 
 
-def _record(section: str, layout: tuple[str, ...], first: Line, lines: Lines) -> Record:
+def _record(section: str, layout: tuple[str, ...], first: Line, lines: Lines) -> RawRecord:
     def take(count: float) -> list[Line]:
         taken = list(islice(lines, int(count) if 0 <= count < MAX_ROWS else 0))
         if len(taken) != count or any(_SECTION_END.fullmatch(line) for _, line in taken):
             raise DcpError(f"line {first.number}: this record is cut short")
         return [_split(*line) for line in taken]
 
-    record = Record([first, *take(len(layout) - 1)], layout)
+    record = RawRecord([first, *take(len(layout) - 1)], layout)
     if section == "BRANCH":  # a minus sign marks the metered end
         record["J"] = abs(record["J"])
     if status := _MUST_BE_OFF.get(section):

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from dcp_jax.cases.psse.layouts import Record
+from dcp_jax.cases.psse.layouts import RawRecord
 
 _ROUNDING = 1e-12  # a sum that is this small beside its terms is zero
 
@@ -20,7 +20,7 @@ class Arm(NamedTuple):
         return Arm(self.z * other.tap**2, self.tap / other.tap, self.shift - other.shift)
 
 
-def arms(x: Record, base: float, kv: list[float], on: list[bool]) -> list[Arm]:
+def arms(x: RawRecord, base: float, kv: list[float], on: list[bool]) -> list[Arm]:
     """One branch between two windings, or three to a star point. `kv` is of each winding's bus."""
     taps = [_ratio(x, k + 1, kv[k]) if on[k] else 1.0 for k in range(len(kv))]
     if len(kv) == 2:
@@ -36,7 +36,7 @@ def arms(x: Record, base: float, kv: list[float], on: list[bool]) -> list[Arm]:
     return [arm.seen_from(tie) for arm in star]
 
 
-def magnetizing(x: Record, base: float, kv: float) -> complex:
+def magnetizing(x: RawRecord, base: float, kv: float) -> complex:
     """The admittance at the first bus, whose base voltage is `kv`."""
     if x["CM"] != 2:
         return complex(x["MAG1"], x["MAG2"])
@@ -47,7 +47,7 @@ def magnetizing(x: Record, base: float, kv: float) -> complex:
     return complex(g, -math.sqrt(max(size * size - g * g, 0.0))) * scale * scale
 
 
-def _ratio(x: Record, k: int, kv: float) -> float:
+def _ratio(x: RawRecord, k: int, kv: float) -> float:
     ratio, nominal = x[f"WINDV{k}"], x[f"NOMV{k}"]
     if math.isnan(ratio):
         ratio = kv if x["CW"] == 2 else 1.0
@@ -58,7 +58,7 @@ def _ratio(x: Record, k: int, kv: float) -> float:
     return ratio
 
 
-def _impedance(x: Record, pair: str, base: float) -> complex:
+def _impedance(x: RawRecord, pair: str, base: float) -> complex:
     r, reactance = x[f"R{pair}"], x[f"X{pair}"]
     if x["CZ"] < 2:
         return complex(r, reactance)
@@ -70,7 +70,7 @@ def _impedance(x: Record, pair: str, base: float) -> complex:
     return complex(r, reactance) * (base / own)
 
 
-def _own_base(x: Record, pair: str, base: float) -> float:
+def _own_base(x: RawRecord, pair: str, base: float) -> float:
     own = base if math.isnan(x[f"SBASE{pair}"]) else x[f"SBASE{pair}"]
     x.require(0 < own < math.inf, f"SBASE{pair} must be positive")
     return own
