@@ -153,7 +153,7 @@ def _trial(name: str, grid: Grid, seed: int, variant: Variant, options: Options)
     if variant == "paper" and options.paper_steps is not None:
         steps = options.paper_steps
     stored = stored_training(folder)
-    if stored is None:
+    if stored is None or stored.grid is None or stored.splits is None:
         return Trial(grid, TrainConfig(**required, steps=steps), folder)
     wrong = [key for key, value in required.items() if getattr(stored.config, key) != value]
     if grid_digest(stored.grid) != grid_digest(grid):

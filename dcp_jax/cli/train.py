@@ -2,15 +2,16 @@
 
 import shlex
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import get_args
 
 import numpy as np
 
-from dcp_jax.cases import load_case
+from dcp_jax.cases import load_case, read_case
 from dcp_jax.cli.formats import percent
 from dcp_jax.cli.program import CaseArgument, Costs, folder_name, parse, warn
-from dcp_jax.cli.resume import Resumed
 from dcp_jax.errors import DcpError, require_range
 from dcp_jax.evaluation.checks import unverified_bounds
 from dcp_jax.evaluation.instances import first_instances, has_costs, varied
@@ -18,14 +19,18 @@ from dcp_jax.evaluation.metrics import largest_excess, summarize
 from dcp_jax.evaluation.references import References
 from dcp_jax.gaps import TOLERANCE
 from dcp_jax.grid import Grid
+from dcp_jax.grid.storage import grid_differences, grid_digest
 from dcp_jax.loads import LoadFormat, Loads, LoadSet, Splits, brings_loads, read_splits
 from dcp_jax.proxy import Proxy, enable_compilation_cache
 from dcp_jax.runs import Run
 from dcp_jax.training import TrainConfig, train
+from dcp_jax.training.trials import StoredTraining, stored_training
 
 # The closing checks stay short: on a large grid, these many buses are shared among the instances.
 _MOST_VERIFIED, _VERIFIED_BUSES = 1000, 3_000_000
 _MOST_SOLVED, _SOLVED_BUSES = 10, 10_000
+# Since run format 1, the case readers have come to fill these parts of a grid differently.
+_READ_DIFFERENTLY = ("imax", "smax", "gen.capability", "dcline", "topology.dc_")
 
 
 @dataclass(frozen=True)
@@ -62,10 +67,10 @@ class Options:
 def main(arguments: Sequence[str]) -> None:
     options = parse(Options, "dcp train", arguments)
     out = options.out or Path("runs", folder_name(options.case))
-    resumed = Resumed.find(out) if options.resume else None
+    resumed = stored_training(out) if options.resume else None
     if resumed is not None:
         options = parse(Options, "dcp train", arguments, Options(options.case, resumed.config))
-        grid = resumed.grid(options.case, options.costs)
+        grid = _resumed_grid(resumed, options.case, options.costs)
     else:
         if options.resume:
             warn(f"{out}: nothing to resume; starting a new run with the settings given")
@@ -89,10 +94,40 @@ def main(arguments: Sequence[str]) -> None:
         _compare(result.proxy, test, options, out)
 
 
-def _data(options: Options, grid: Grid, resumed: Resumed | None) -> Splits | None:
+def _resumed_grid(run: StoredTraining, case: str, costs: Costs | None) -> Grid:
+    """The case with the run's costs. If no costs give the run's grid, training will say so."""
+    if run.grid is None and run.manifest.began_in_format_1 and costs is None:
+        raise DcpError(f"{run.folder}: stopped before it recorded its costs; give --costs")
+    excused = _READ_DIFFERENTLY if run.manifest.began_in_format_1 else ()
+    for choice in get_args(Costs) if costs is None else [costs]:
+        with suppress(DcpError):  # a case without costs can be read in only one way
+            read = read_case(case, choice).grid
+            if run.grid is None:
+                if grid_digest(read) == run.manifest.grid_digest:
+                    return load_case(case, choice)
+            elif not (changed := grid_differences(run.grid, read)):
+                return load_case(case, choice)
+            elif all(name.startswith(excused) for name in changed):
+                load_case(case, choice)  # for its warnings
+                warn(
+                    f"{run.folder}: continuing on the run's own grid, and its bounds hold for that "
+                    f"grid only. The case now reads differently in {', '.join(changed)}: to bound "
+                    "the case as it reads now, train a new run"
+                )
+                return run.grid
+    return load_case(case, costs or "file")
+
+
+def _data(options: Options, grid: Grid, resumed: StoredTraining | None) -> Splits | None:
     path, is_dataset = options.data, brings_loads(options.case)
-    if path is None and resumed is not None and (resumed.is_whole or not is_dataset):
-        return resumed.splits()
+    if path is None and resumed is not None and (resumed.splits or not is_dataset):
+        if "file" not in resumed.manifest.splits["train"]:
+            return None  # its loads are sampled
+        if resumed.splits is None:
+            raise DcpError(
+                f"{resumed.folder}: stopped before it copied its loads; give --data again"
+            )
+        return resumed.splits
     if path is None and is_dataset:
         path = Path(options.case).expanduser()
     if path is None:

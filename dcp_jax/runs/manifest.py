@@ -6,6 +6,7 @@ them. So a kill at any moment leaves either the previous checkpoint or the new o
 
 import hashlib
 import json
+import os
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, Literal, TypeAlias
@@ -57,6 +58,11 @@ def write_manifest(folder: Path, manifest: Manifest) -> None:
     document = {_MARK: FORMAT, "checksum": _checksum(body), **body}
     with atomic_write(folder / MANIFEST) as stream:
         stream.write(json.dumps(document, indent=1).encode() + b"\n")
+
+
+def find_manifest(folder: Path) -> Manifest | None:
+    """None if no run was started in the folder."""
+    return read_manifest(folder) if os.path.exists(folder / MANIFEST) else None
 
 
 def read_manifest(folder: Path) -> Manifest:

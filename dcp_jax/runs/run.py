@@ -1,6 +1,5 @@
 """Reading a run folder. Nothing here writes, so the folder may be read-only."""
 
-import os
 from dataclasses import dataclass, field
 from functools import cached_property
 from os import PathLike
@@ -12,7 +11,7 @@ from dcp_jax.errors import DcpError
 from dcp_jax.grid import Grid
 from dcp_jax.grid.storage import load_grid
 from dcp_jax.loads import Splits
-from dcp_jax.runs.manifest import GRID, MANIFEST, Manifest, Status, read_manifest, verified
+from dcp_jax.runs.manifest import GRID, Manifest, Status, read_manifest, verified
 from dcp_jax.runs.stored_splits import load_splits
 from dcp_jax.runs.trees import Tree, load_tree
 
@@ -23,6 +22,11 @@ class Run:
 
     path: Path
     grid: Grid = field(repr=False)
+    config: dict[str, Any] = field(repr=False)  # as given to the writer, with lists for tuples
+    versions: dict[str, str] = field(repr=False)  # of Python and the packages that started the run
+    metrics: list[dict[str, Any]] = field(repr=False)
+    status: Status = field(repr=False)  # an "unfinished" run is still training, or was stopped
+    message: str = field(repr=False)  # what happened to a diverged run
     _manifest: Manifest = field(repr=False)
 
     @classmethod
@@ -33,31 +37,8 @@ class Run:
         if manifest.state is None:
             cause = manifest.message or "training is starting, or was stopped early"
             raise DcpError(f"{folder}: the run has no checkpoint yet: {cause}")
-        return cls(folder, stored_grid(folder, manifest), manifest)
-
-    @property
-    def config(self) -> dict[str, Any]:
-        """The configuration given to the writer, with lists in place of tuples."""
-        return self._manifest.config
-
-    @property
-    def versions(self) -> dict[str, str]:
-        """Of Python and the packages that started the run."""
-        return self._manifest.versions
-
-    @property
-    def metrics(self) -> list[dict[str, Any]]:
-        return self._manifest.metrics
-
-    @property
-    def status(self) -> Status:
-        """An "unfinished" run is still training, or was stopped."""
-        return self._manifest.status
-
-    @property
-    def message(self) -> str:
-        """What happened to a diverged run."""
-        return self._manifest.message
+        told = manifest.config, manifest.versions, manifest.metrics, manifest.status
+        return cls(folder, stored_grid(folder, manifest), *told, manifest.message, manifest)
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -90,7 +71,8 @@ class Run:
             except DcpError:
                 # A training in progress may have replaced it with a better one.
                 latest = read_manifest(self.path)
-                if latest.best == manifest.best or not _same_run(latest, manifest):
+                same_grid = latest.files.get(GRID) == manifest.files.get(GRID)
+                if latest.best == manifest.best or latest.config != self.config or not same_grid:
                     raise
                 manifest = latest
         raise DcpError(f"{self.path}: the run has no model yet. {manifest.message}".strip())
@@ -98,22 +80,3 @@ class Run:
 
 def stored_grid(folder: Path, manifest: Manifest) -> Grid:
     return recover_origin(load_grid(verified(folder, manifest, GRID)))
-
-
-def predates_sdp_plus(folder: Path) -> bool:
-    """Whether the folder holds a run on "sdp" from the time when that was the default."""
-    if not os.path.exists(folder / MANIFEST):
-        return False
-    manifest = read_manifest(folder)
-    return manifest.began_in_format_1 and manifest.config.get("relaxation") == "sdp"
-
-
-def sampled_range(folder: Path) -> tuple[float, float] | None:
-    """The range of a run's sampled loads, which was its case's default when it began."""
-    if not os.path.exists(folder / MANIFEST):
-        return None
-    return read_manifest(folder).splits["train"].get("load_range")
-
-
-def _same_run(first: Manifest, second: Manifest) -> bool:
-    return first.config == second.config and first.files.get(GRID) == second.files.get(GRID)

@@ -25,6 +25,7 @@ from dcp_jax.runs.manifest import (
     Manifest,
     checksums,
     files_of,
+    find_manifest,
     plain,
     read_manifest,
     verified,
@@ -82,7 +83,7 @@ class RunWriter:
             self.path.mkdir(parents=True, exist_ok=True)
             self._acquire_lock()
             on_failure.callback(self._lock.release)
-            stored = read_manifest(self.path) if (self.path / MANIFEST).exists() else None
+            stored = find_manifest(self.path)
             if stored is not None and self._resume:
                 self._refuse_different_run(stored)
             if stored is None or stored.state is None:

@@ -20,8 +20,8 @@ from dcp_jax.loads import LoadSet, Splits, changes_of, load_envelope, sample_spl
 from dcp_jax.proxy import Proxy
 from dcp_jax.proxy.proxy import proxy_of
 from dcp_jax.proxy.storage import model_from_tree, model_to_tree
-from dcp_jax.runs import Checkpoint, Run, RunWriter, predates_sdp_plus
-from dcp_jax.runs.run import sampled_range
+from dcp_jax.runs import Checkpoint, Run, RunWriter
+from dcp_jax.runs.manifest import find_manifest
 from dcp_jax.training.anchors import place_anchors, solve_anchors
 from dcp_jax.training.config import TrainConfig, as_first_released, recipe_for
 from dcp_jax.training.learner import ROUND, Learner, State, Task
@@ -60,10 +60,14 @@ def train(
     if not isinstance(data, Splits | None):
         raise DcpError(f"data must be Splits, as from read_splits, not {type(data).__name__}")
     out = Path("runs", grid.name) if out is None else Path(out)
-    if resume and config.relaxation == "sdp+" and predates_sdp_plus(out):
-        warnings.warn(f"{out}: continuing with sdp, the relaxation it began with", stacklevel=2)
-        config = replace(config, relaxation="sdp")
-    load_range = config.load_range or (sampled_range(out) if resume else None)
+    load_range = config.load_range
+    if resume and (began := find_manifest(out)):
+        # The defaults of the relaxation and of the load range are those from when the run began.
+        was_default = began.began_in_format_1 and began.config.get("relaxation") == "sdp"
+        if was_default and config.relaxation == "sdp+":
+            warnings.warn(f"{out}: continuing with sdp, the relaxation it began with", stacklevel=2)
+            config = replace(config, relaxation="sdp")
+        load_range = load_range or began.splits["train"].get("load_range")
     data = data or sample_splits(grid, config.data_seed, load_range, config.samples)
     recipe = recipe_for(grid, config, changes_of(data.train, [0]) is not None)
     writer = RunWriter(out, grid, asdict(config), data, resume, defaults=asdict(TrainConfig()))

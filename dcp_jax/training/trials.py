@@ -1,10 +1,9 @@
 """Train many runs side by side. The run folders are the only record, so a kill loses no more."""
 
-import os
 import shutil
 import tempfile
 from collections.abc import Generator, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -17,7 +16,7 @@ from dcp_jax.io.parallel import Failure, run_tasks
 from dcp_jax.io.progress import progress_bar
 from dcp_jax.loads import Splits
 from dcp_jax.runs import Run
-from dcp_jax.runs.manifest import GRID, MANIFEST, Manifest, read_manifest
+from dcp_jax.runs.manifest import GRID, Manifest, find_manifest
 from dcp_jax.runs.run import stored_grid
 from dcp_jax.runs.stored_splits import load_splits
 from dcp_jax.training import TrainConfig, train
@@ -34,42 +33,29 @@ class Trial:
 
 @dataclass(frozen=True)
 class StoredTraining:
-    """What a run was started with."""
+    """What a run was started with, however early it was stopped."""
 
-    grid: Grid
-    config: TrainConfig
-    splits: Splits
+    folder: Path
+    manifest: Manifest
+    config: TrainConfig  # settings that are newer than the run have their defaults
+    grid: Grid | None = None  # None, like the splits, if it was stopped before they were stored
+    splits: Splits | None = None
 
 
 def stored_training(folder: Path) -> StoredTraining | None:
     """None if no run was started in `folder`. Unlike `Run.open`, this needs no checkpoint."""
-    if not os.path.exists(folder / MANIFEST):
+    if not (manifest := find_manifest(folder)):
         return None
-    manifest = read_manifest(folder)
-    if GRID not in manifest.files:
-        return None
-    grid = stored_grid(folder, manifest)
-    config = stored_config(folder, manifest)
-    return StoredTraining(grid, config, load_splits(folder, manifest, grid))
-
-
-def stored_config(folder: Path, manifest: Manifest) -> TrainConfig:
-    """Settings that are newer than the run have their defaults."""
     try:
-        return TrainConfig(**manifest.config)
+        config = TrainConfig(**manifest.config)
     except TypeError as error:
         raise DcpError(
             f"{folder}: the run has settings unknown to this dcp_jax: {error}"
         ) from error
-
-
-def _ended_run(folder: Path) -> Run | None:
-    """The run in `folder` if it finished or diverged. Training reports a damaged one."""
-    try:
-        run = Run.open(folder)
-    except DcpError:
-        return None
-    return None if run.status == "unfinished" else run
+    if GRID not in manifest.files:
+        return StoredTraining(folder, manifest, config)
+    grid = stored_grid(folder, manifest)
+    return StoredTraining(folder, manifest, config, grid, load_splits(folder, manifest, grid))
 
 
 def run_trials(
@@ -82,10 +68,11 @@ def run_trials(
     """
     todo = []
     for index, trial in enumerate(trials):
-        if run := _ended_run(trial.folder):
-            yield index, run
-        else:
-            todo.append(index)
+        with suppress(DcpError):  # training reports a damaged run
+            if (run := Run.open(trial.folder)).status != "unfinished":
+                yield index, run
+                continue
+        todo.append(index)
     if workers is None and jax.default_backend() != "cpu":
         workers = 0  # one after another on the accelerator
     function = _train_in_place if scheduler is None else _train_and_pack

@@ -7,13 +7,14 @@ import numpy as np
 import pytest
 
 from dcp_jax.cases import load_case
-from dcp_jax.cli.resume import Resumed
+from dcp_jax.cli.train import _resumed_grid
 from dcp_jax.evaluation import label
 from dcp_jax.loads import sample_splits
 from dcp_jax.proxy import Proxy, load_proxy
 from dcp_jax.runs import Run, RunWriter
 from dcp_jax.runs.manifest import read_manifest
 from dcp_jax.training import TrainResult
+from dcp_jax.training.trials import stored_training
 from tests.cases.samples import pglearn
 from tests.loads.test_pglearn_loads import write_h5
 
@@ -87,12 +88,12 @@ def test_a_released_run_resumes_as_it_was_started(dcp, case, tmp_path):
 
 
 def test_a_released_run_keeps_its_grid_only_where_the_readers_have_changed(case, tmp_path, capsys):
-    resumed = Resumed.find(STORED / "unfinished-format-1")
+    resumed = stored_training(STORED / "unfinished-format-1")
     (edited := tmp_path / "small.m").write_text(case.read_text().replace("\t150\t", "\t140\t"))
-    assert resumed.grid(str(edited), None).smax[0] == 1.5
+    assert _resumed_grid(resumed, str(edited), None).smax[0] == 1.5
     assert "now reads differently in smax" in capsys.readouterr().err
     edited.write_text(case.read_text().replace("1.08", "1.07"))
-    assert resumed.grid(str(edited), None).vmax[1] == 1.07  # which training then refuses
+    assert _resumed_grid(resumed, str(edited), None).vmax[1] == 1.07  # which training then refuses
 
 
 def test_a_bound_that_its_dual_does_not_prove_fails_loudly(dcp, case, run, monkeypatch):
