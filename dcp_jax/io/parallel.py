@@ -17,7 +17,7 @@ from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import IO, Any, Generic, TypeVar
+from typing import IO, Any, TypeVar
 
 from dcp_jax.errors import DcpError
 from dcp_jax.io.machine import usable_cores
@@ -125,80 +125,58 @@ def _serve() -> None:
         _send(replies, _attempt_pickled(*requests.get()))
 
 
-class _Worker(Generic[Task, Result]):
-    """One process, started on first use and again after a crash."""
+def _start_worker() -> subprocess.Popen[bytes]:
+    return subprocess.Popen(
+        [sys.executable, "-c", _WORKER_PROGRAM, json.dumps([*map(str, sys.path)])],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        # Each would open a context of its own on a GPU, and reserve its memory.
+        env=_WORKER_ENVIRONMENT | dict(os.environ) | {"JAX_PLATFORMS": "cpu"},
+    )
 
-    def __init__(self, pickled_function: bytes) -> None:
-        self._function = pickled_function
-        self._process: subprocess.Popen[bytes] | None = None
-        self._lock = threading.Lock()
-        self._retired = False
 
-    def run(self, task: Task) -> Result | Failure:
-        with self._lock:
-            if self._retired:
-                return Failure("cancelled")
-            if self._process is None:
-                self._process = subprocess.Popen(
-                    [sys.executable, "-c", _WORKER_PROGRAM, json.dumps([*map(str, sys.path)])],
-                    stdin=subprocess.PIPE,
-                    stdout=subprocess.PIPE,
-                    # Each would open a context of its own on a GPU, and reserve its memory.
-                    env=_WORKER_ENVIRONMENT | dict(os.environ) | {"JAX_PLATFORMS": "cpu"},
-                )
-            process = self._process
-        assert process.stdin and process.stdout
-        request = (self._function, pickle.dumps(task))
-        try:
-            _send(process.stdin, request)
-            return pickle.loads(pickle.load(process.stdout))
-        except (OSError, EOFError, pickle.UnpicklingError):
-            with suppress(subprocess.TimeoutExpired):
-                process.wait(timeout=5)  # let a dying worker report its own exit code
-            self.release()
-            return Failure(f"the worker process died with exit code {process.returncode}")
-
-    def retire(self) -> None:
-        """Interrupt the task under way, from another thread, and take no more."""
-        with self._lock:
-            self._retired = True
-            if self._process is not None:
-                self._process.kill()
-
-    def release(self) -> None:
-        with self._lock:
-            process, self._process = self._process, None
-        if process is not None:
-            with suppress(OSError), process:  # leaving the block closes the pipes and waits
-                process.kill()
+def _release(process: subprocess.Popen[bytes]) -> None:
+    with suppress(OSError), process:  # leaving the block closes the pipes and waits
+        process.kill()
 
 
 def _run_locally(
     function: Callable[[Task], Result], tasks: Sequence[Task], count: int
 ) -> Generator[tuple[int, Result | Failure], None, None]:
-    pickled_function = pickle.dumps(function)
-    workers = [_Worker[Task, Result](pickled_function) for _ in range(count)]
-    idle: queue.SimpleQueue[_Worker[Task, Result]] = queue.SimpleQueue()
-    for worker in workers:
-        idle.put(worker)
+    """Each thread feeds one process, which starts on first use and again after a crash."""
+    pickled_function, lock, closed = pickle.dumps(function), threading.Lock(), False
+    workers: dict[int, subprocess.Popen[bytes]] = {}
 
     def run(index: int) -> tuple[int, Result | Failure]:
-        worker = idle.get()
+        thread = threading.get_ident()
+        with lock:
+            if closed:
+                return index, Failure("cancelled")
+            process = workers[thread] = workers.get(thread) or _start_worker()
+        assert process.stdin and process.stdout
+        request = (pickled_function, pickle.dumps(tasks[index]))
         try:
-            return index, worker.run(tasks[index])
-        finally:
-            idle.put(worker)
+            _send(process.stdin, request)
+            return index, pickle.loads(pickle.load(process.stdout))
+        except (OSError, EOFError, pickle.UnpicklingError):
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(timeout=5)  # let a dying worker report its own exit code
+            with lock:
+                _release(workers.pop(thread))
+            return index, Failure(f"the worker process died with exit code {process.returncode}")
 
     with ThreadPoolExecutor(count) as threads:
         try:
             for future in as_completed([threads.submit(run, k) for k in range(len(tasks))]):
                 yield future.result()
         finally:
-            for worker in workers:
-                worker.retire()
+            with lock:  # interrupt the tasks under way, and take no more
+                closed = True
+                for process in workers.values():
+                    process.kill()
             threads.shutdown(cancel_futures=True)
-            for worker in workers:
-                worker.release()
+            for process in workers.values():
+                _release(process)
 
 
 def _run_on_dask(
