@@ -7,7 +7,7 @@ import pytest
 
 from dcp_jax import DcpError, load_proxy, solve
 from dcp_jax.io import machine
-from dcp_jax.io.files import array_limit
+from dcp_jax.io.checks import array_limit
 from dcp_jax.proxy import enable_compilation_cache
 from dcp_jax.xla.compiling import quick_jit, tuned_jit
 

@@ -11,9 +11,9 @@ from typing import IO
 
 from dcp_jax.errors import DcpError
 from dcp_jax.io.case_sizes import MAX_BYTES
+from dcp_jax.io.checks import check_unpacked, expansion_limit, opened_as, zip_members
 from dcp_jax.io.kinds import file_kind, split_name
 from dcp_jax.io.text import read_bytes
-from dcp_jax.io.unpacking import check_unpacked, expansion_limit, opened_as, zip_members
 
 MAX_FOLDERS = 2000
 MAX_EXPANSION = 300  # archives of examples pack to about a tenth

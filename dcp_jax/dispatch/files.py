@@ -14,7 +14,8 @@ from dcp_jax.dispatch.read_matpower import read_solved_case
 from dcp_jax.dispatch.result import Record
 from dcp_jax.errors import DcpError
 from dcp_jax.grid.model import Array, Grid
-from dcp_jax.io.files import array_limit, read_npz, write_npz
+from dcp_jax.io.checks import array_limit
+from dcp_jax.io.files import read_npz, write_npz
 from dcp_jax.io.kinds import file_kind
 from dcp_jax.loads import LoadFormat, Loads, is_dataset, read_loads_with, read_solutions
 from dcp_jax.loads.names import some

@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,7 @@ from dcp_jax.grid import Changes, apply_changes
 from dcp_jax.grid.islands import phase_shifts
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.grid.storage import grid_digest
-from dcp_jax.io.files import read_npz, write_npz
+from dcp_jax.io.files import read_npz, with_prefix, write_npz
 from dcp_jax.io.machine import cache_home
 from dcp_jax.solvers.solution import Primal, Solution
 
@@ -25,16 +25,12 @@ _PARTS = {"primal": Primal, "prediction": DualPrediction, "dual": Dual, "ray": D
 _MAX_BYTES = 2**30
 
 
-def cache_folder() -> Path:
-    return Path(os.environ.get("DCP_CACHE_DIR") or cache_home())
-
-
 class LabelCache:
     """The labels of one grid. Writes are atomic, so any number of processes may share it."""
 
     def __init__(self, grid: Grid) -> None:
         self._grid, self._digest = grid, grid_digest(grid)
-        self._folder = cache_folder() / _FOLDER
+        self._folder = Path(os.environ.get("DCP_CACHE_DIR") or cache_home(), _FOLDER)
 
     def path(self, model: str, pd: Array, qd: Array, changes: Changes | None = None) -> Path:
         """A changed grid is filed as a grid of its own, however its changes were spelled."""
@@ -47,10 +43,12 @@ class LabelCache:
         try:
             arrays = read_npz(path, _MAX_BYTES)
             version = arrays.pop("version", np.array(1)).item()
-            parts = {name: _part(name, arrays) for name in _PARTS if dual or name != "dual"}
+            parts = {
+                name: with_prefix(arrays, f"{name}.") for name in _PARTS if dual or name != "dual"
+            }
             solution = Solution(
                 **{name: x.item() for name, x in arrays.items() if "." not in name},
-                **{name: part for name, part in parts.items() if part is not None},
+                **{name: _PARTS[name](**part) for name, part in parts.items() if part},
             )
         except (TypeError, ValueError):  # which includes DcpError
             return None
@@ -89,11 +87,4 @@ def write_label(path: Path, solution: Solution) -> None:
 
 
 def _present(record: Any) -> dict[str, Any]:
-    values = {field.name: getattr(record, field.name) for field in fields(record)}
-    return {name: value for name, value in values.items() if value is not None}
-
-
-def _part(part: str, arrays: dict[str, Array]) -> Any:
-    prefix = f"{part}."
-    found = {name.removeprefix(prefix): x for name, x in arrays.items() if name.startswith(prefix)}
-    return _PARTS[part](**found) if found else None
+    return {name: value for name, value in vars(record).items() if value is not None}

@@ -13,16 +13,9 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from dcp_jax.errors import DcpError
-from dcp_jax.io.machine import usable_memory
-from dcp_jax.io.unpacking import opened_as, zip_members
+from dcp_jax.io.checks import opened_as, zip_members
 
-MAX_ARRAY_BYTES = 2**35
 _NPZ = "a NumPy .npz archive"
-
-
-def array_limit(most: int = MAX_ARRAY_BYTES) -> int:
-    """The most bytes that a file's arrays may fill: `most`, or half of this machine's memory."""
-    return int(min(most, usable_memory() / 2))
 
 
 def free_path(path: Path, suffix: str = "") -> Path:
@@ -93,25 +86,24 @@ def write_npz(path: Path, arrays: Mapping[str, Any]) -> None:
 def npz_names(path: Path) -> list[str]:
     """The names of an archive's arrays, none of which is read."""
     with opened_as(path, _NPZ) as stream:
-        return list(map(_array_name, zipfile.ZipFile(stream).namelist()))
+        return [name.removesuffix(".npy") for name in zipfile.ZipFile(stream).namelist()]
 
 
 def read_npz(path: Path, limit: int, names: Collection[str] | None = None) -> dict[str, np.ndarray]:
     """Read the arrays in `names` (or all) that exist, if they unpack to at most `limit` bytes."""
-    with opened_as(path, _NPZ) as stream, zipfile.ZipFile(stream) as archive:
-        wanted = zip_members(
-            path, archive, limit, lambda x: names is None or _array_name(x) in names
-        )
-        return {_array_name(member.filename): _read_member(archive, member) for member in wanted}
+    arrays = {}
+    with opened_as(path, _NPZ) as raw, zipfile.ZipFile(raw) as archive:
+        for member in zip_members(
+            path, archive, limit, lambda x: names is None or x.removesuffix(".npy") in names
+        ):
+            with archive.open(member) as stream:
+                array = np.lib.format.read_array(stream, allow_pickle=False)
+                if stream.read(1):  # the archive's checksum is tested only at the member's end
+                    raise ValueError(f"{member.filename} is longer than its header says")
+            arrays[member.filename.removesuffix(".npy")] = array
+    return arrays
 
 
-def _array_name(member: str) -> str:
-    return member.removesuffix(".npy")
-
-
-def _read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray:
-    with archive.open(member) as stream:
-        array = np.lib.format.read_array(stream, allow_pickle=False)
-        if stream.read(1):  # the archive's checksum is tested only at the member's end
-            raise ValueError(f"{member.filename} is longer than its header says")
-        return array
+def with_prefix(arrays: Mapping[str, Any], prefix: str) -> dict[str, Any]:
+    """The arrays whose names start so, under the rest of their names."""
+    return {name.removeprefix(prefix): x for name, x in arrays.items() if name.startswith(prefix)}

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import IO, TYPE_CHECKING
 
 from dcp_jax.errors import DcpError
-from dcp_jax.io.unpacking import expansion_limit, opened_as, read_blocks
+from dcp_jax.io.checks import expansion_limit, opened_as, read_blocks
 
 if TYPE_CHECKING:
     import h5py

@@ -7,7 +7,7 @@ from pathlib import Path, PurePath
 from typing import Literal
 
 from dcp_jax.errors import DcpError
-from dcp_jax.io.unpacking import opened_as
+from dcp_jax.io.checks import opened_as
 
 # "matpower" is MATPOWER's text, and "mat" its binary form. "text" is any other file, CSV included.
 FileKind = Literal[

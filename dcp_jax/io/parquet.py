@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dcp_jax.errors import DcpError
-from dcp_jax.io.unpacking import opened_as
+from dcp_jax.io.checks import opened_as
 
 
 @contextmanager

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dcp_jax.errors import DcpError
-from dcp_jax.io.unpacking import read_blocks
+from dcp_jax.io.checks import read_blocks
 
 # UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
 _MARKS = (

@@ -9,8 +9,8 @@ import numpy as np
 from dcp_jax.errors import DcpError
 from dcp_jax.grid import Changes, Grid
 from dcp_jax.grid.changes import CHANGE_FIELDS
-from dcp_jax.io.checks import naming, warn
-from dcp_jax.io.files import array_limit, npz_names, read_npz
+from dcp_jax.io.checks import array_limit, naming, warn
+from dcp_jax.io.files import npz_names, read_npz
 from dcp_jax.io.text import parse_json
 from dcp_jax.loads import names
 from dcp_jax.loads.checks import checked_loads

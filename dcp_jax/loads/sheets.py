@@ -11,9 +11,8 @@ from typing import Any
 from xml.etree.ElementTree import iterparse
 
 from dcp_jax.errors import DcpError
-from dcp_jax.io.checks import check_rows
+from dcp_jax.io.checks import check_rows, check_unpacked, opened_as, zip_members
 from dcp_jax.io.parquet import open_parquet, unpacked_bytes
-from dcp_jax.io.unpacking import check_unpacked, opened_as, zip_members
 from dcp_jax.loads.csv_header import MAX_CSV_BYTES, Source
 from dcp_jax.loads.names import is_numeric, some
 

@@ -1,6 +1,5 @@
 """A model as nested dictionaries of arrays, which is what a run folder stores."""
 
-from dataclasses import fields
 from typing import Any, get_args
 
 import jax
@@ -24,17 +23,12 @@ _PARTS: dict[str, Any] = {
 _FLAGS = ("opens_limits", "ties_prices")  # false in a model that was stored without them
 
 
-def as_dict(record: Any) -> dict[str, Any]:
-    """A dataclass's fields, without copies."""
-    return {field.name: getattr(record, field.name) for field in fields(record)}
-
-
 def model_to_tree(model: Model) -> dict[str, Any]:
     tree = {
         "version": VERSION,
         "completion": get_args(Completion).index(model.layout.completion),
         "network": {name: getattr(model.network, name) for name in _SHAPE},
-        "features": as_dict(model.features),
+        "features": vars(model.features),
         "weights": model.weights,
         "head": model.head,
         "log_kappa": model.log_kappa,
@@ -45,9 +39,9 @@ def model_to_tree(model: Model) -> dict[str, Any]:
     }
     for name in _PARTS:
         if (part := getattr(model, name)) is not None:
-            tree[name] = as_dict(part)
+            tree[name] = vars(part)
     if model.response is not None:
-        tree["response"] = as_dict(model.response) | {"factor": as_dict(model.response.factor)}
+        tree["response"] = vars(model.response) | {"factor": vars(model.response.factor)}
     if model.layout.flows is not None:
         tree["flows"] = np.stack([model.layout.flows.real, model.layout.flows.imag])
     return jax.tree.map(np.asarray, tree)

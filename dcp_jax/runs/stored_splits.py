@@ -1,8 +1,6 @@
 """A run's splits: sampled ones by their seed, all others as a copy of the loads."""
 
 import json
-from collections.abc import Iterator
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +8,7 @@ import numpy as np
 
 from dcp_jax.errors import DcpError
 from dcp_jax.grid import Changes, Grid
-from dcp_jax.io.files import arrays_digest, read_npz, write_npz
+from dcp_jax.io.files import arrays_digest, read_npz, with_prefix, write_npz
 from dcp_jax.loads import Loads, LoadSet, Splits, changes_of
 from dcp_jax.loads.sampler import SampledLoads
 from dcp_jax.loads.sets import numbered
@@ -22,13 +20,13 @@ _CHANGE = "change."
 
 def describe_splits(grid: Grid, splits: Splits) -> dict[str, dict[str, Any]]:
     """The manifest's `splits`; equal descriptions mean equal loads."""
-    return {name: _describe(grid, name, loads) for name, loads in _named(splits)}
+    return {name: _describe(grid, name, loads) for name, loads in vars(splits).items()}
 
 
 def save_splits(folder: Path, manifest: Manifest, splits: Splits) -> dict[str, str]:
     """Write the copies that the manifest calls for, and return their checksums."""
     files: dict[str, str] = {}
-    for name, loads in _named(splits):
+    for name, loads in vars(splits).items():
         if file := manifest.splits[name].get("file"):
             write_npz(folder / file, _arrays(loads))
             files |= checksums(folder, file)
@@ -44,10 +42,6 @@ def load_splits(folder: Path, manifest: Manifest, grid: Grid) -> Splits:
         return SampledLoads(nominal, entry["seed"], load_range, entry["start"], entry["count"])
 
     return Splits(**{name: load(entry) for name, entry in manifest.splits.items()})
-
-
-def _named(splits: Splits) -> Iterator[tuple[str, LoadSet]]:
-    return ((field.name, getattr(splits, field.name)) for field in fields(splits))
 
 
 def _describe(grid: Grid, name: str, loads: LoadSet) -> dict[str, Any]:
@@ -83,11 +77,7 @@ def _arrays(loads: LoadSet) -> dict[str, np.ndarray]:
 
 def _read_copy(path: Path) -> Loads:
     arrays = read_npz(path, limit=path.stat().st_size)  # copies are not compressed
-    relaxations, changed = _prefixed(arrays, _RELAXATION), _prefixed(arrays, _CHANGE)
+    relaxations, changed = with_prefix(arrays, _RELAXATION), with_prefix(arrays, _CHANGE)
     changes = Changes(**changed) if changed else None
     ids = tuple(json.loads(arrays["ids_json"].tobytes()))
     return Loads(arrays["pd"], arrays["qd"], ids, arrays.get("cost"), relaxations, changes)
-
-
-def _prefixed(arrays: dict[str, np.ndarray], prefix: str) -> dict[str, np.ndarray]:
-    return {name.removeprefix(prefix): x for name, x in arrays.items() if name.startswith(prefix)}

@@ -9,7 +9,7 @@ from dcp_jax import load_case
 from dcp_jax.datasets import archives
 from dcp_jax.errors import DcpError
 from dcp_jax.grid.storage import grid_digest
-from dcp_jax.io import checks, unpacking
+from dcp_jax.io import checks
 from dcp_jax.loads import brings_loads, read_loads, read_solutions, read_splits
 from tests.datasets.samples import matpower_grid, opfdata_example
 from tests.loads.mutations import mutants
@@ -123,7 +123,7 @@ def test_limits(tmp_path, monkeypatch):
     folder = write(tmp_path / "data", N_MINUS_1)
     with (folder / "filler").open("wb") as stream:
         stream.truncate(10**7)
-    monkeypatch.setattr(unpacking, "_ALWAYS_UNPACKED_BYTES", 0)
+    monkeypatch.setattr(checks, "_ALWAYS_UNPACKED_BYTES", 0)
     with pytest.raises(DcpError, match=r"packed\.tar\.gz: larger than the limit"):
         read_loads(packed(folder, "gztar"), GRID)
     monkeypatch.setattr(checks, "array_limit", lambda: 4000)

@@ -13,7 +13,7 @@ import numpy as np
 from dcp_jax.cases.matlab.values import Matrix, Opaque, Struct, Value
 from dcp_jax.errors import DcpError
 from dcp_jax.io.case_sizes import MAX_BYTES, MAX_CELLS, MAX_DEPTH
-from dcp_jax.io.unpacking import check_unpacked
+from dcp_jax.io.checks import check_unpacked
 
 _HEADER_BYTES = 128
 _BYTE_ORDERS = {b"\0\1IM": "<", b"\1\0MI": ">"}  # by the header's end, which has version 0x0100
