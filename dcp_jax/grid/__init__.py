@@ -1,8 +1,7 @@
 """The power grid as a pytree."""
 
 from dcp_jax.grid.changes import Changes, apply_changes, check_changes
-from dcp_jax.grid.model import Capability, Cost, DcLines, Generators, Grid
-from dcp_jax.grid.origin import Origin
+from dcp_jax.grid.model import Capability, Cost, DcLines, Generators, Grid, Origin
 from dcp_jax.grid.topology import Topology
 
 __all__ = [

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from dcp_jax.errors import DcpError
-from dcp_jax.grid.model import Capability, Grid
-from dcp_jax.grid.origin import Origin
+from dcp_jax.grid.model import Capability, Grid, Origin
 from dcp_jax.io.files import arrays_digest, read_npz, write_npz
 
 FORMAT = 3  # format 2 had no base voltages; 1 no origin, current limits or capability lines
