@@ -13,9 +13,9 @@ from dcp_jax.cases import load_case, read_case
 from dcp_jax.cli.formats import percent
 from dcp_jax.cli.program import CaseArgument, Costs, folder_name, parse, warn
 from dcp_jax.errors import DcpError, require_range
-from dcp_jax.evaluation.checks import unverified_bounds
 from dcp_jax.evaluation.instances import first_instances, has_costs, varied
 from dcp_jax.evaluation.metrics import largest_excess, summarize
+from dcp_jax.evaluation.proofs import unverified_bounds
 from dcp_jax.evaluation.references import References
 from dcp_jax.gaps import TOLERANCE
 from dcp_jax.grid import Grid

@@ -11,9 +11,9 @@ import numpy as np
 from dcp_jax.dispatch import DispatchSummary, summarize_dispatch
 from dcp_jax.errors import DcpError, require_range
 from dcp_jax.evaluation.breakdown import split_gap
-from dcp_jax.evaluation.checks import each_dual
 from dcp_jax.evaluation.instances import first_instances, has_costs, varied
 from dcp_jax.evaluation.metrics import GapClosed, GapSummary, gap_closed, summarize
+from dcp_jax.evaluation.proofs import each_dual
 from dcp_jax.evaluation.references import Baseline, References, Truth
 from dcp_jax.gaps import TOLERANCE, scale
 from dcp_jax.grid import apply_changes

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dcp_jax.duals import Dual
-from dcp_jax.grid.model import Array, Cost, Grid
+from dcp_jax.grid.model import Array, Grid
 from dcp_jax.primal import Primal
 from dcp_jax.verify import units
 from dcp_jax.verify.buses import current_charge
@@ -82,15 +82,11 @@ def _generators(grid: Grid, dual: Dual, primal: Primal) -> float:
     ]
     reactive = np.r_[primal.qg, primal.q_dc_fr, primal.q_dc_to]
     actual = [
-        _net_cost(gen.cost, primal.pg, dual.lam_p[at.gen_bus]),
-        _net_cost(dc.cost, primal.p_dc, spread),
+        least_net_cost(gen.cost, primal.pg, primal.pg, dual.lam_p[at.gen_bus]),
+        least_net_cost(dc.cost, primal.p_dc, primal.p_dc, spread),
         -dual.lam_q[units.reactive_sources(grid)[0]] * reactive,
     ]
     return np.concatenate(actual).sum() - np.concatenate(best).sum()
-
-
-def _net_cost(cost: Cost, output: Array, price: Array) -> Array:
-    return least_net_cost(cost, output, output, price)
 
 
 def _thermal(grid: Grid, dual: Dual, v_fr: Array, v_to: Array) -> float:

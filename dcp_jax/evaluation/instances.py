@@ -8,6 +8,7 @@ import numpy as np
 from dcp_jax.errors import DcpError
 from dcp_jax.grid import Grid
 from dcp_jax.loads import Loads, LoadSet, Variation, changes_of
+from dcp_jax.loads.sets import numbered
 
 _TEST_STREAM = 0x7E57  # keeps these draws apart from training's, whatever the seeds
 
@@ -17,7 +18,7 @@ def first_instances(loads: LoadSet, count: int) -> Loads:
     rows = np.arange(min(count, len(loads)))
     if isinstance(loads, Loads):
         return loads.subset(rows)
-    return Loads(*loads.take(rows), tuple(map(str, rows + 1)), changes=changes_of(loads, rows))
+    return Loads(*loads.take(rows), numbered(len(rows)), changes=changes_of(loads, rows))
 
 
 def has_costs(loads: LoadSet) -> bool:

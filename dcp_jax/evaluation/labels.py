@@ -54,12 +54,13 @@ def label(
     pd, qd = np.atleast_2d(*check_loads(grid, pd, qd))
     if unknown := [model for model in models if model not in get_args(Model)]:
         raise DcpError(f"unknown model {unknown[0]!r}; choose from {', '.join(get_args(Model))}")
-    cache, instances = LabelCache(grid), _instances(grid, pd, qd, changes)
+    cache, changes = LabelCache(grid), check_changes(grid, changes, len(pd))
     paths: dict[Model, list[Path]] = {model: [] for model in models}
     known: dict[Path, Solution] = {}
     missing: dict[Path, _Task] = {}
     for model in paths:
-        for instance in instances:
+        for row in range(len(pd)):
+            instance = pd[row], qd[row], changes.take(row) if changes.given else None
             paths[model].append(path := cache.path(model, *instance))
             if solution := cache.read(model, path, dual=duals):
                 known[path] = solution
@@ -86,13 +87,6 @@ def label(
             known[targets[index]] = result
             bar.update()
     return {model: [known[path] for path in paths[model]] for model in paths}
-
-
-def _instances(
-    grid: Grid, pd: Array, qd: Array, changes: Changes | None
-) -> list[tuple[Array, Array, Changes | None]]:
-    checked = check_changes(grid, changes, len(pd))
-    return [(pd[k], qd[k], checked.take(k) if checked.given else None) for k in range(len(pd))]
 
 
 @dataclass

@@ -66,17 +66,14 @@ class References:
     ) -> Array:
         """(instances,) a bound that needs no network, in $/h; `cuts` is the cuts' relaxation."""
         if name == "cuts":
-            solved = Cuts.from_duals(self.grid, self._cut_duals(train, cuts))
-            return solved.bound(loads.pd, loads.qd, loads.changes)
-        return self._relaxation(loads, name, truth)
-
-    def _relaxation(self, loads: Loads, model: Model, truth: Truth) -> Array:
-        """(instances,) its stored objective, or else its certified bound; NaN where missing."""
-        if model in loads.relaxations:
-            return loads.relaxations[model]
+            best = Cuts.from_duals(self.grid, self._cut_duals(train, cuts))
+            return best.bound(loads.pd, loads.qd, loads.changes)
+        # A relaxation's stored objective, or else its certified bound; NaN where missing.
+        if name in loads.relaxations:
+            return loads.relaxations[name]
         bounds = np.full(len(loads), np.nan)
         rows = np.flatnonzero(np.isfinite(truth.cost))  # the others enter no statistic
-        solved = self._label(loads.subset(rows), model)
+        solved = self._label(loads.subset(rows), name)
         bounds[rows] = np.array([s.certified_bound for s in solved], float)
         return bounds
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import dcp_jax as dcp
-from dcp_jax.evaluation.checks import unverified_bounds
+from dcp_jax.evaluation.proofs import unverified_bounds
 from dcp_jax.evaluation.references import first_instances
 from dcp_jax.loads import sample_splits
 from dcp_jax.runs import Run
