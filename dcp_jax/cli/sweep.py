@@ -3,10 +3,12 @@
 import hashlib
 import itertools
 import json
+import math
 import re
 import sys
+import tomllib
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
@@ -17,13 +19,13 @@ from matplotlib.figure import Figure
 from dcp_jax.cases import load_case
 from dcp_jax.cli.formats import Rows, csv_text, markdown_table, percent, write_text
 from dcp_jax.cli.program import Costs, parse, warn
-from dcp_jax.cli.sweep_plan import Plan, make_plan, parse_grid
 from dcp_jax.errors import DcpError, require_range
 from dcp_jax.evaluation.plots import save_figure
 from dcp_jax.gaps import gap
 from dcp_jax.grid import Grid
 from dcp_jax.grid.storage import grid_digest
 from dcp_jax.io.parallel import Failure
+from dcp_jax.io.text import read_text
 from dcp_jax.runs import Run
 from dcp_jax.training import TrainConfig
 from dcp_jax.training.loop import kept_checkpoint
@@ -32,6 +34,9 @@ from dcp_jax.training.trials import Trial, run_trials
 _PLOTTED = 30  # the best trials of each ranking
 # These change the validation loads, so bounds compare only where they agree.
 _DATA_SETTINGS = ("data_seed", "load_range", "samples", "vary", "limit_range", "cost_range")
+MAX_TRIALS = 10_000
+_MAX_FILE_BYTES = 2**20
+_PAIRS = ("load_range", "limit_range", "cost_range")
 
 
 @dataclass(frozen=True)
@@ -62,13 +67,12 @@ class Options:
         require_range("--workers", self.workers, 0)
         for seed in self.seeds or ():
             TrainConfig(seed=seed)
-        parse_grid(self.grid)
+        _parse_grid(self.grid)
 
 
 def main(arguments: Sequence[str]) -> None:
     options = parse(Options, "dcp sweep", arguments)
-    flags = vars(options) | {"grid": parse_grid(options.grid)}
-    rows = _rank(_run(make_plan(options.config, flags), options))
+    rows = _rank(_run(options))
     write_text(options.out / "results.csv", csv_text(rows))
     _plot(rows, options.out / "results.png")
     print(markdown_table([_brief(row) for row in rows]))
@@ -77,14 +81,14 @@ def main(arguments: Sequence[str]) -> None:
         raise DcpError("every trial failed")
 
 
-def _run(plan: Plan, options: Options) -> list[dict[str, Any]]:
+def _run(options: Options) -> list[dict[str, Any]]:
     """A row per distinct trial. Settings that training refuses make a failed row."""
     rows: dict[Path, dict[str, Any]] = {}
-    trials = []
-    for case in plan.cases:
-        grid = load_case(case, plan.costs)
-        for values in itertools.product(*plan.grid.values()):
-            settings = dict(zip(plan.grid, values, strict=True))
+    (cases, costs, choices), trials = _plan(options), []
+    for case in cases:
+        grid = load_case(case, costs)
+        for values in itertools.product(*choices.values()):
+            settings = dict(zip(choices, values, strict=True))
             folder = options.out / "runs" / _folder_name(grid, settings)
             if folder in rows:
                 continue
@@ -124,17 +128,18 @@ def _outcome(result: Run | Failure, folder: Path) -> dict[str, Any]:
     }
 
 
-def _ranking(row: Mapping[str, Any]) -> str:
-    """The name of the group of trials that share this one's validation loads."""
-    return " ".join([row["case"], *(f"{key}={row[key]}" for key in _DATA_SETTINGS if key in row)])
+def _rankings(rows: Iterable[Mapping[str, Any]]) -> dict[str, list[Mapping[str, Any]]]:
+    """The trials in groups that share their validation loads, under each group's name."""
+    groups = defaultdict(list)
+    for row in rows:
+        shared = (f"{key}={row[key]}" for key in _DATA_SETTINGS if key in row)
+        groups[" ".join([row["case"], *shared])].append(row)
+    return groups
 
 
 def _rank(rows: Rows) -> Rows:
-    groups = defaultdict(list)
-    for row in rows:
-        groups[_ranking(row)].append(row)
     ranked = []
-    for group in groups.values():
+    for group in _rankings(rows).values():
         scored = [row for row in group if row["validation_bound"] is not None]
         scored.sort(key=lambda row: -row["validation_bound"])
         for place, row in enumerate(scored, 1):
@@ -152,10 +157,7 @@ def _brief(row: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _plot(rows: Rows, path: Path) -> None:
-    groups = defaultdict(list)
-    for row in rows:
-        if row["place"] is not None and row["place"] <= _PLOTTED:
-            groups[_ranking(row)].append(row)
+    groups = _rankings(row for row in rows if row["place"] and row["place"] <= _PLOTTED)
     settings = [field.name for field in fields(TrainConfig) if field.name in rows[0]]
     varied = [name for name in settings if len({str(row[name]) for row in rows}) > 1]
     sizes = [len(group) + 3 for group in groups.values()] or [3]
@@ -171,3 +173,62 @@ def _plot(rows: Rows, path: Path) -> None:
         axes.set(xlabel="validation bound below the best trial's, %", ylim=(len(group) - 0.5, -0.5))
         axes.margins(x=0.12)
     save_figure(figure, path)
+
+
+def _plan(options: Options) -> tuple[Sequence[str], str, dict[str, list[Any]]]:
+    """The cases, the costs, and each setting's values. Flags that are given override the file."""
+    file = _read_config(options.config) if options.config else {}
+    grid = _checked(file.get("grid", {})) | _parse_grid(options.grid)
+    grid["seed"] = _choices("seed", list(options.seeds or file.get("seeds", [0])))
+    if not (cases := options.cases or file.get("cases")):
+        raise DcpError("no cases: give --cases, or `cases` in the file of --config")
+    if (size := len(cases) * math.prod(map(len, grid.values()))) > MAX_TRIALS:
+        raise DcpError(f"{size:,} trials exceed the limit of {MAX_TRIALS:,}")
+    return cases, options.costs or file.get("costs", "file"), grid
+
+
+def _parse_grid(texts: Sequence[str]) -> dict[str, list[Any]]:
+    """The values of each setting in NAME=VALUE,VALUE,..."""
+    grid = {}
+    for text in texts:
+        name, equals, values = text.partition("=")
+        if not equals:
+            raise DcpError(f"--grid takes NAME=VALUE,VALUE,...; got {text!r}")
+        try:
+            parsed = tomllib.loads(f"values = [{values}]")["values"]
+        except tomllib.TOMLDecodeError:
+            parsed = values.split(",")  # bare words
+        grid[name.replace("-", "_")] = parsed
+    return _checked(grid)
+
+
+def _checked(grid: dict[str, Any]) -> dict[str, list[Any]]:
+    names = [field.name for field in fields(TrainConfig) if field.name != "seed"]
+    if unknown := [name for name in grid if name not in names]:
+        raise DcpError(f"{unknown[0]!r} is not a setting to sweep; choose from {', '.join(names)}")
+    return {name: _choices(name, values) for name, values in grid.items()}
+
+
+def _read_config(path: Path) -> dict[str, Any]:
+    try:
+        file = tomllib.loads(read_text(path, _MAX_FILE_BYTES))
+    except tomllib.TOMLDecodeError as error:
+        raise DcpError(f"{path}: not valid TOML: {error}") from error
+    kinds = {"cases": list, "seeds": list, "costs": str, "grid": dict}
+    for key, value in file.items():
+        if key not in kinds:
+            raise DcpError(f"{path}: unknown key {key!r}; the keys are {', '.join(kinds)}")
+        if not isinstance(value, kinds[key]):
+            raise DcpError(f"{path}: {key} must be a {kinds[key].__name__}, not {value!r}")
+    return file
+
+
+def _choices(name: str, values: Any) -> list[Any]:
+    values = values if isinstance(values, list) else [values]
+    if not values:
+        raise DcpError(f"{name} has no values")
+    if name in _PAIRS and not isinstance(values[0], list):
+        values = [values]  # one pair
+    if name == "vary":  # each value is a list of kinds, or kinds joined by "+"
+        values = [value.split("+") if isinstance(value, str) else value for value in values]
+    return [tuple(value) if isinstance(value, list) else value for value in values]
