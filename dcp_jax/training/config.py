@@ -8,11 +8,10 @@ from typing import Literal, get_args
 from dcp_jax.errors import DcpError
 from dcp_jax.grid import Grid
 from dcp_jax.loads.sampler import MAX_SAMPLES
-from dcp_jax.loads.variation import Variation
+from dcp_jax.loads.variation import Kind, Variation
 from dcp_jax.predictor.layout import Completion, Layout, Relaxation
 
 Preset = Literal["default", "paper", "anchored"]
-Kind = Literal["outages", "limits", "costs"]
 
 _WORK = {"default": 6e6, "anchored": 1e7}  # steps x buses
 _LARGE = 5000  # buses

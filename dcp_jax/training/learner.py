@@ -12,10 +12,11 @@ import optax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from dcp_jax.completion.objective import objective
+from dcp_jax.completion.soc import bus_pairs
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.loads import LoadSet, Variation
 from dcp_jax.predictor.basis import expand, root_units
-from dcp_jax.predictor.laplacian import factor_laplacian
+from dcp_jax.predictor.laplacian import Laplacian, factor_laplacian
 from dcp_jax.predictor.layout import Layout
 from dcp_jax.predictor.model import (
     Anchors,
@@ -30,11 +31,10 @@ from dcp_jax.predictor.network import Mlp
 from dcp_jax.proxy.batch import Batch
 from dcp_jax.training import soap
 from dcp_jax.training.batches import BatchSource
-from dcp_jax.training.blocks import arrange
 from dcp_jax.training.config import Recipe
-from dcp_jax.training.responses import unit_response
-from dcp_jax.training.scales import Scales, measure
+from dcp_jax.training.scales import Scales, measure, unit_response
 from dcp_jax.xla.compiling import quick_jit
+from dcp_jax.xla.indexing import take_rows
 
 ROUND = 20  # steps whose loads are drawn together
 _OBSERVED = 4  # SOAP's moments see every so many steps' gradient
@@ -42,6 +42,32 @@ _WARM_UP = 100  # steps
 _REFRESH = 10  # rounds between changes of SOAP's bases
 _FIRST_ROOT = 0.3  # a square has no gradient at 0
 _KAPPA_RANGE = math.log(0.01), math.log(1.5)
+
+
+class HeadBlocks(NamedTuple):
+    """The head's raw outputs in blocks, each a region of the grid that SOAP rotates on its own."""
+
+    position: Array  # (outputs + 1,) of each raw output among the blocks' columns
+    number: int
+    size: int
+
+    def unpack(self, stack: Array) -> Array:
+        """(number, rows, size) -> (outputs + 1, rows)"""
+        return take_rows(stack.mT.reshape(self.number * self.size, -1), self.position)
+
+
+def arrange(grid: Grid, layout: Layout, laplacian: Laplacian | None, largest: int) -> HeadBlocks:
+    """Cut the elimination tree's depth-first order into equal blocks; `largest` 0 gives one."""
+    place = np.arange(grid.n_bus) if laplacian is None else np.argsort(laplacian.order)
+    voltage = place[: layout.voltages(grid)]
+    if layout.completion == "soc":
+        pairs = bus_pairs(grid.topology)
+        voltage = np.maximum(place[pairs.first], place[pairs.second])
+    # Limits and the system price act on the whole grid, like the last buses to be eliminated.
+    shared = np.full(layout.size(grid) - 2 * grid.n_bus - len(voltage) + 1, -1)
+    order = np.argsort(np.concatenate([place, place, voltage, shared]), kind="stable")
+    count = -(-len(order) // largest) if largest else 1
+    return HeadBlocks(np.argsort(order), count, -(-len(order) // count))
 
 
 class Task(NamedTuple):

@@ -2,7 +2,9 @@
 
 import time
 import warnings
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -10,26 +12,33 @@ from typing import Any
 import jax
 import numpy as np
 
+from dcp_jax import native
 from dcp_jax.cases.load import Case, load_case
 from dcp_jax.errors import DcpError
 from dcp_jax.grid.invariants import checked_grid
-from dcp_jax.grid.model import Grid
+from dcp_jax.grid.model import Array, Grid
 from dcp_jax.grid.reach import without_far_limits
 from dcp_jax.io.progress import progress_bar
 from dcp_jax.loads import LoadSet, Splits, changes_of, load_envelope, sample_splits
+from dcp_jax.predictor.inference import candidate
+from dcp_jax.predictor.model import Model
 from dcp_jax.proxy import Proxy
 from dcp_jax.proxy.proxy import proxy_of
 from dcp_jax.proxy.storage import model_from_tree, model_to_tree
+from dcp_jax.proxy.tiles import tile_size
 from dcp_jax.runs import Checkpoint, Run, RunWriter
 from dcp_jax.runs.manifest import find_manifest
 from dcp_jax.training.anchors import place_anchors, solve_anchors
 from dcp_jax.training.config import TrainConfig, as_first_released, recipe_for
 from dcp_jax.training.learner import ROUND, Learner, State, Task
 from dcp_jax.training.survey import survey
-from dcp_jax.training.validation import Validator, beats, score
+from dcp_jax.xla.compiling import quick_jit
+from dcp_jax.xla.tiling import map_tiles
 
 _CHECKPOINTS = 20
 _FEWEST_BETWEEN_CHECKPOINTS, _MOST_BETWEEN_CHECKPOINTS = 100, 5000  # steps
+_VALUES = 2**21  # in a validation: most instances x buses, or x entries of a dense matrix
+_FEWEST = 64  # instances in one
 
 
 @dataclass(frozen=True)
@@ -98,7 +107,7 @@ def _fit(
     learner, state = (
         _start(task, show) if checkpoint is None else _restore(task, checkpoint, writer)
     )
-    validator = Validator(task, validation)
+    validate = _validator(task, validation)
     envelopes = {
         "envelope": asdict(load_envelope(task.source.loads)),
         "change_envelope": asdict(task.source.change_envelope()),
@@ -109,7 +118,7 @@ def _fit(
         """Checkpoint, unless the training has diverged."""
         nonlocal best_bounds
         model = replace(learner.model(state), opens_limits=_is_current(checkpoint))
-        bounds = validator.bounds(model)
+        bounds = validate(model)
         if not all(np.isfinite(x).all() for x in jax.tree.leaves((bounds, state))):
             return False
         stored, improved, mean = model_to_tree(model), beats(bounds, best_bounds), score(bounds)
@@ -186,3 +195,27 @@ def _restore(task: Task, checkpoint: Checkpoint, writer: RunWriter) -> tuple[Lea
             "with the version that started the run. Its best model can still be loaded"
         )
     return learner, jax.tree.unflatten(structure, leaves)
+
+
+def _validator(task: Task, loads: LoadSet) -> Callable[[Model], Array]:
+    """What gives a model's bounds on these loads, by which it is judged without labels.
+
+    An infeasible load's bound can grow without limit, and must not decide which model is kept.
+    """
+    grid = task.grid
+    dense = task.recipe.completion == "eig" and not native.available()
+    values = grid.n_bus**2 if dense else grid.n_bus
+    batch = replace(task.source, loads=loads).sample(max(_VALUES // values, _FEWEST))
+    tile = tile_size(grid.n_bus, task.recipe.completion)
+    bounds = quick_jit(lambda *inputs: candidate(grid, *inputs)[1].bound)
+    return lambda model: np.minimum(map_tiles(partial(bounds, model), batch, tile), task.scales.cap)
+
+
+def score(bounds: Array) -> float:
+    """The mean, with the highest quarter counted as the upper quartile."""
+    return float(np.minimum(bounds, np.quantile(bounds, 0.75, method="higher")).mean())
+
+
+def beats(bounds: Array, others: Array) -> bool:
+    """Whether a model scores higher than another, or is tighter at least as often as looser."""
+    return bool(np.sum(bounds > others) >= np.sum(bounds < others)) or score(bounds) > score(others)

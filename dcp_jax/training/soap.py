@@ -32,10 +32,10 @@ class Moments(NamedTuple):
     right: Any  # of G^T G
 
 
-def _squares(params: Any, axis: int, fill: Any) -> Any:
+def _squares(params: Any, axis: int, diagonal: float) -> Any:
     def square(p: Array) -> Array:
         size = p.shape[axis] if p.shape[axis] <= _LONGEST else 0
-        return np.tile(fill(size, dtype=np.float32), (*p.shape[:-2], 1, 1))
+        return np.tile(diagonal * np.eye(size, dtype=np.float32), (*p.shape[:-2], 1, 1))
 
     return jax.tree.map(square, params)
 
@@ -61,9 +61,7 @@ def scale_by_soap() -> optax.GradientTransformation:
     adam = optax.scale_by_adam(0.9, 0.97, eps=1e-12)
 
     def init(params: Any) -> SoapState:
-        return SoapState(
-            adam.init(params), _squares(params, -2, np.eye), _squares(params, -1, np.eye)
-        )
+        return SoapState(adam.init(params), _squares(params, -2, 1), _squares(params, -1, 1))
 
     def damped(step: Array, variance: Array) -> Array:
         if step.ndim == 2:
@@ -93,10 +91,7 @@ def with_bases(state: Any, source: Any) -> Any:
 
 
 def no_moments(params: Any) -> Moments:
-    def zeros(size: int, dtype: Any) -> Array:
-        return np.zeros((size, size), dtype)
-
-    return Moments(_squares(params, -2, zeros), _squares(params, -1, zeros))
+    return Moments(_squares(params, -2, 0), _squares(params, -1, 0))
 
 
 # BLAS rounds differently on more threads, and a resumed training must repeat itself exactly.

@@ -6,8 +6,7 @@ from dcp_jax import load_case
 from dcp_jax.loads import Variation, sample_splits
 from dcp_jax.predictor.laplacian import laplacian_matrix
 from dcp_jax.training.batches import BatchSource
-from dcp_jax.training.responses import unit_response
-from dcp_jax.training.scales import measure
+from dcp_jax.training.scales import measure, unit_response
 
 
 def test_an_input_moves_prices_by_a_laplacian_solve_from_its_own_buses():

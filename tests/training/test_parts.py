@@ -4,7 +4,7 @@ import numpy as np
 from dcp_jax.loads import sample_splits
 from dcp_jax.training import soap
 from dcp_jax.training.batches import BatchSource
-from dcp_jax.training.validation import beats
+from dcp_jax.training.loop import beats
 
 
 def test_soap_steps_along_the_gradients_own_axes():
