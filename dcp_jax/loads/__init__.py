@@ -1,9 +1,9 @@
 """Load instances: sampled around a grid's nominal load, or read from files."""
 
 from dcp_jax.loads.checks import check_loads
+from dcp_jax.loads.csv_header import LoadFormat
 from dcp_jax.loads.csv_writer import write_columns, write_csv
 from dcp_jax.loads.envelope import LoadEnvelope, load_envelope
-from dcp_jax.loads.format import LoadFormat
 from dcp_jax.loads.read import (
     brings_loads,
     is_dataset,

@@ -1,4 +1,4 @@
-"""Finding a table's header, its delimiter and its layout."""
+"""Finding a table's header, its delimiter and its layout, with the user's word where in doubt."""
 
 import csv
 import re
@@ -6,12 +6,13 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Literal, get_args
 
 from dcp_jax.errors import DcpError
 from dcp_jax.loads import names
-from dcp_jax.loads.format import LoadFormat
 
+Labels = Literal["buses", "areas", "positions", "ordinals", "ranks", "none"]
+Rows = Literal["instances", "buses"]
 if TYPE_CHECKING:
     from _csv import Reader
 
@@ -24,6 +25,27 @@ _SEARCHED_LINES = 100
 _MAX_HEADER_CHARACTERS = 2**24
 _MENTIONS_A_BUS_LOAD = re.compile(r"[pq]d[_ -]?[0-9]")
 _OTHER_UNIT = re.compile(r"\b(?:[kg]w|[kg]var|p\.?u|per[ -]unit)\b", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class LoadFormat:
+    """How to read an ambiguous load file. An error says when one of these is needed."""
+
+    # What the numbers that label loads are: the case's bus numbers, its area numbers, or a count
+    # of its buses from 0 (positions) or from 1 (ordinals), or from 0 by rising number (ranks).
+    # "none": the table holds only loads.
+    load_labels: Labels | None = None
+    # What each row of a table without a header is.
+    load_rows: Rows | None = None
+    # The workbook's sheet that holds the loads.
+    sheet: str | None = None
+
+    def __post_init__(self) -> None:
+        for name, choices in (("load_labels", get_args(Labels)), ("load_rows", get_args(Rows))):
+            if getattr(self, name) not in (None, *choices):
+                raise DcpError(
+                    f"{name} must be one of {', '.join(choices)}, not {getattr(self, name)!r}"
+                )
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,7 @@ from dcp_jax.io import checks
 from dcp_jax.io.checks import read_blocks
 from dcp_jax.io.kinds import FileKind
 from dcp_jax.io.text import filled_lines, read_bytes, read_text
-from dcp_jax.loads.csv_header import MAX_CSV_BYTES, Source, find_header
-from dcp_jax.loads.format import LoadFormat
+from dcp_jax.loads.csv_header import MAX_CSV_BYTES, LoadFormat, Source, find_header
 from dcp_jax.loads.layouts import LoadTable, read_long, read_wide
 from dcp_jax.loads.matrices import read_bare, read_transposed
 from dcp_jax.loads.names import some

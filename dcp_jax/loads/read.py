@@ -14,8 +14,8 @@ from dcp_jax.io.checks import warn
 from dcp_jax.io.files import os_errors
 from dcp_jax.io.kinds import file_kind, split_name
 from dcp_jax.loads.checks import checked_loads
+from dcp_jax.loads.csv_header import LoadFormat
 from dcp_jax.loads.csv_reader import read_table
-from dcp_jax.loads.format import LoadFormat
 from dcp_jax.loads.npz_reader import read_npz_loads
 from dcp_jax.loads.sampler import shuffled
 from dcp_jax.loads.sets import Floats, Loads, Solutions, Splits, held_out

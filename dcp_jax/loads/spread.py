@@ -8,7 +8,7 @@ from scipy.sparse import csr_array, diags_array, hstack
 
 from dcp_jax.errors import DcpError
 from dcp_jax.grid import Grid
-from dcp_jax.loads.format import Labels
+from dcp_jax.loads.csv_header import Labels
 from dcp_jax.loads.names import Quantity, some
 from dcp_jax.loads.sets import Floats
 
@@ -62,17 +62,17 @@ class Spread:
 
 
 def spread(
-    grid: Grid, columns: Sequence[Quantity], labels: Labels | None, where: str, kind: str = "column"
+    grid: Grid, columns: Sequence[Quantity], labels: Labels | None, where: str, kind: str
 ) -> Spread:
     """`kind` says, for messages, whether the file gives each quantity a column or a row."""
     sites = Sites.of(grid)
     guessed = labels is None and columns[0].scope == "number"
     scope, columns = _resolved(grid, sites, columns, labels, where)
-    owners = _owners(grid, sites, scope, where)
-    groups = {number: k for k, number in enumerate(dict.fromkeys(owners))}
-    group = np.array([groups[owner] for owner in owners])
     if problem := _problem(grid, sites, scope, columns, kind):
         raise DcpError(f"{where}: {problem}")
+    owners = _owners(grid, sites, scope)
+    groups = {number: k for k, number in enumerate(dict.fromkeys(owners))}
+    group = np.array([groups[owner] for owner in owners])
 
     # shares[f, site] is the site's part of its group's pd (f = 0) or qd (f = 1).
     totals = np.array([np.bincount(group, part) for part in sites.nominal])
@@ -102,17 +102,14 @@ def spread(
         reactive, shares[1] = active, sites.nominal[1] / divisors[0]
         constant = at_bus @ np.where(usable[0, group], 0.0, sites.nominal[1])
         if scope == "bus":
-            shares[1] = np.where(sites.nominal.any(axis=0), shares[1], _ratios(grid)[sites.buses])
+            ratios = np.asarray(grid.qd) / np.where(grid.pd != 0, grid.pd, np.inf)
+            shares[1] = np.where(sites.nominal.any(axis=0), shares[1], ratios[sites.buses])
         assumed.append("no reactive load is given, so each bus keeps its nominal power factor")
     parts = [
         (at_bus @ diags_array(x) @ y).T for x, y in zip(shares, (active, reactive), strict=True)
     ]
     weights = csr_array(hstack(parts).T)
     return Spread(grid, weights, constant, grid.base_mva * totals[field, own], "; ".join(assumed))
-
-
-def _ratios(grid: Grid) -> Floats:
-    return np.asarray(grid.qd) / np.where(grid.pd != 0, grid.pd, np.inf)
 
 
 def _resolved(
@@ -148,21 +145,18 @@ def _resolved(
     )
 
 
-def _owners(grid: Grid, sites: Sites, scope: str, where: str) -> list[int]:
+def _owners(grid: Grid, sites: Sites, scope: str) -> list[int]:
     """For each site, the number of the column that it would belong to."""
-    if scope == "area":
-        if grid.origin.areas is None or len(grid.origin.areas) != grid.n_bus:
-            raise DcpError(f"{where}: the areas of {grid.name} are unknown; give loads by bus")
+    if scope == "area" and grid.origin.areas:
         return [grid.origin.areas[bus] for bus in sites.buses]
     return sites.numbers if scope == "bus" else [0] * len(sites.numbers)
 
 
 def _problem(grid: Grid, sites: Sites, scope: str, columns: Sequence[Quantity], kind: str) -> str:
     """Why the columns do not give the grid's whole load; empty if they do."""
-    try:
-        owners = _owners(grid, sites, scope, "")
-    except DcpError as error:
-        return str(error).removeprefix(": ")
+    if scope == "area" and len(grid.origin.areas or ()) != grid.n_bus:
+        return f"the areas of {grid.name} are unknown; give loads by bus"
+    owners = _owners(grid, sites, scope)
     known = set(owners)
     if unknown := next((column for column in columns if column.number not in known), None):
         advice = ""
