@@ -192,7 +192,6 @@ def _columns(path: Path, names: list[str]) -> dict[str, np.ndarray]:
     """Of one file, or of all the partitions in a folder."""
     files = sorted(path.rglob("[!.]*.parquet")) if path.is_dir() else [path]
     rows = count_rows(files)
-    check_memory(
-        path, 4 * 8 * rows * len(names), f"{rows:,} rows"
-    )  # three tables, and a sorted copy
+    # There are three tables, and a sorted copy.
+    check_memory(path, 4 * 8 * rows * len(names), f"{rows:,} rows")
     return read_columns(files, names, lambda _, x: x.cast("float64").to_numpy(zero_copy_only=False))

@@ -5,18 +5,18 @@ SPLIT-00000-of-00002.parquet, with a row per instance and columns such as input/
 """
 
 import os
+import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import IO, Any, TypeAlias
 
 import numpy as np
 
 from dcp_jax.errors import DcpError
-from dcp_jax.io.checks import check_rows
-from dcp_jax.io.hdf5 import find_h5, h5_array, open_h5
+from dcp_jax.io.checks import check_rows, expansion_limit, opened_as, read_blocks
 from dcp_jax.io.kinds import file_kind
 from dcp_jax.io.parquet import count_rows, open_parquet, read_columns
 
@@ -24,21 +24,32 @@ from dcp_jax.io.parquet import count_rows, open_parquet, read_columns
 Group: TypeAlias = Callable[[str, tuple[int | None, ...], str], Any]
 _CASE = "case/json"
 
+MAX_UNPACKED_BYTES = 2**35
+MAX_EXPANSION = 100  # sampled loads hardly compress, so real files stay far below this
+
 
 @dataclass(frozen=True)
 class H5Split:
     folder: Path
 
     def has(self, group: str) -> bool:
-        return bool(find_h5(self.folder, group))
+        return bool(_find_h5(self.folder, group))
 
     @contextmanager
     def open(self, group: str) -> Iterator[tuple[Path, Group]]:
         """The file that holds a group, such as "ACOPF/meta", and a way to get its arrays."""
-        if (path := find_h5(self.folder, group)) is None:
+        if (path := _find_h5(self.folder, group)) is None:
             raise DcpError(f"{self.folder}: this PGLearn split has no {group}.h5 or {group}.h5.gz")
-        with open_h5(path) as file:
-            yield path, partial(h5_array, path, file)
+        import h5py
+
+        # What h5py raises on damage, also later, is reported as a `DcpError`.
+        with opened_as(path, "HDF5") as raw, ExitStack() as stack:
+            stream: IO[bytes] = raw
+            if path.suffix == ".gz":
+                stream = stack.enter_context(tempfile.TemporaryFile())
+                limit = min(MAX_UNPACKED_BYTES, expansion_limit(path, MAX_EXPANSION))
+                stream.writelines(read_blocks(path, limit))
+            yield path, partial(_h5_array, path, stack.enter_context(h5py.File(stream, "r")))
 
     def own_case(self) -> tuple[Path, str]:
         raise DcpError(f"{self.folder}: neither this PGLearn split nor its parent has case.json")
@@ -93,7 +104,7 @@ def find_split(path: Path, name: str) -> H5Split | ParquetSplit | None:
     folders = [path, path / name]
     if path.name in ("primal.h5", "primal.h5.gz") and path.is_file():
         folders = [place.parent.parent for place in true_and_given(path)]
-    if folder := next((folder for folder in folders if find_h5(folder, "input")), None):
+    if folder := next((folder for folder in folders if _find_h5(folder, "input")), None):
         return H5Split(folder)
     if path.is_dir():
         pattern = f"{name}-*.parquet"
@@ -110,3 +121,29 @@ def find_split(path: Path, name: str) -> H5Split | ParquetSplit | None:
 def true_and_given(path: Path) -> tuple[Path, Path]:
     """A link may lead into a dataset, or, as in Hugging Face's cache, out of it to a bare file."""
     return path.resolve(), Path(os.path.abspath(path))
+
+
+def _find_h5(folder: Path, stem: str) -> Path | None:
+    return next(filter(Path.is_file, (folder / f"{stem}.h5", folder / f"{stem}.h5.gz")), None)
+
+
+def _h5_array(path: Path, file: Any, name: str, shape: tuple[int | None, ...], kinds: str) -> Any:
+    """An unread array with one of NumPy's type `kinds`; None in `shape` matches any length."""
+    import h5py
+
+    if not isinstance(file.get(name, getlink=True), h5py.HardLink):
+        raise DcpError(f"{path}: has no array {name!r}")
+    found = file[name]
+    if not isinstance(found, h5py.Dataset) or found.is_virtual or found.external:
+        raise DcpError(f"{path}: {name!r} is not an array stored in this file")
+    fits = found.ndim == len(shape) and all(
+        wanted in (None, length) for wanted, length in zip(shape, found.shape, strict=True)
+    )
+    if not fits:
+        expected = str(shape).replace("None", "instances")
+        raise DcpError(f"{path}: {name} has shape {found.shape}, where {expected} is expected")
+    if found.dtype.kind not in kinds or found.dtype.itemsize > 64:
+        raise DcpError(f"{path}: {name} has the unexpected type {found.dtype}")
+    if found.size and not found.id.get_storage_size():  # HDF5 would return zeros
+        raise DcpError(f"{path}: {name} was declared but never written")
+    return found

@@ -10,9 +10,9 @@ import pyarrow.parquet
 import pytest
 
 from dcp_jax.cases import load_case
+from dcp_jax.datasets import pglearn_splits
 from dcp_jax.errors import DcpError
 from dcp_jax.grid.storage import grid_digest
-from dcp_jax.io import hdf5
 from dcp_jax.loads import brings_loads, read_loads, read_solutions, read_splits
 from tests.loads.mutations import mutants
 
@@ -227,7 +227,7 @@ def test_damaged_and_oversized_files(root, grid, monkeypatch):
     with pytest.raises(DcpError, match=r"needs input\.h5"):
         read_loads(root, grid)
 
-    monkeypatch.setattr(hdf5, "MAX_UNPACKED_BYTES", 10**6)
+    monkeypatch.setattr(pglearn_splits, "MAX_UNPACKED_BYTES", 10**6)
     for data, message in [
         (gzip.compress(good)[:-20], "cannot read as gzip"),
         (gzip.compress(bytes(10**7)), "limit"),
