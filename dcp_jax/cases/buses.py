@@ -73,7 +73,10 @@ class Buses:
 
     def voltage_limits(self) -> tuple[np.ndarray, np.ndarray]:
         """The range that all the members of a merged bus allow."""
-        low, high = voltage_limits(self.table, "VMIN", "VMAX")
+        low, high = self.table.limits("VMIN", "VMAX")
+        cause = "a bound needs a finite, positive limit"
+        self.table.require((high > 0) & (high < np.inf), cause, "VMAX")
+        low = np.maximum(low, 0.0)
         vmin, vmax = low[self._kept], high[self._kept]
         np.maximum.at(vmin, self._group, low)
         np.minimum.at(vmax, self._group, high)
@@ -104,9 +107,3 @@ class Buses:
         members = self.table.where(np.bincount(self._group)[self._group] > 1)
         columns = members["BUS_I"].astype(np.int64), members["PD"] / base, members["QD"] / base
         return tuple(zip(*(column.tolist() for column in columns), strict=True))
-
-
-def voltage_limits(table: Table, lower: str, upper: str) -> tuple[np.ndarray, np.ndarray]:
-    vmin, vmax = table.limits(lower, upper)
-    table.require((vmax > 0) & (vmax < np.inf), "a bound needs a finite, positive limit", upper)
-    return np.maximum(vmin, 0.0), vmax

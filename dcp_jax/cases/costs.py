@@ -6,8 +6,7 @@ from typing import Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from dcp_jax.cases.columns import COST, POLYNOMIAL, PW_LINEAR
-from dcp_jax.cases.mapping import to_value
-from dcp_jax.cases.matlab.values import Matrix
+from dcp_jax.cases.matlab.values import Matrix, to_value
 from dcp_jax.cases.report import Notes
 from dcp_jax.cases.table import LARGEST, Table
 from dcp_jax.grid import Cost, Grid
@@ -48,8 +47,14 @@ def read_costs(table: Table, limits: Limits, base: float, linear: bool, notes: N
     data = np.where(np.arange(data.shape[1]) < length[:, None], data, 0.0)
     table.require((np.abs(data) < LARGEST).all(axis=1), "a cost is not a finite number")
 
-    c0, c1, c2 = _polynomials(table, data, np.where(piecewise, 0, count))
-    c2 = _quadratic_terms(table, c2, linear, notes)
+    power = np.where(piecewise, 0, count)[:, None] - 1 - np.arange(data.shape[1])  # falling
+    cubic = ((power > 2) & (data != 0)).any(axis=1)
+    table.require(~cubic, "costs of degree 3 or more are not modelled")
+    c0, c1, c2 = (np.where(power == k, data, 0.0).sum(axis=1) for k in range(3))
+    if linear:
+        table.note(notes.applied, c2 != 0, "quadratic cost term dropped")
+        c2 = np.zeros_like(c2)
+    table.require(c2 >= 0, "non-convex cost: its quadratic coefficient is negative")
     curves = {
         k: _curve(table, k, data[k, : int(length[k])], limits[0][k], limits[1][k])
         for k in np.flatnonzero(piecewise).tolist()
@@ -62,15 +67,6 @@ def read_costs(table: Table, limits: Limits, base: float, linear: bool, notes: N
         knot[k, : len(curve.knot)], kink[k, : len(curve.kink)] = curve.knot, curve.kink
     table.note(notes.applied, lowered, "cost lowered by a rounding error to make it convex")
     return Cost(c0, c1 * base, c2 * base**2, knot / base, kink * base)
-
-
-def _quadratic_terms(table: Table, c2: np.ndarray, linear: bool, notes: Notes) -> np.ndarray:
-    """The quadratic coefficients that the grid keeps."""
-    if linear:
-        table.note(notes.applied, c2 != 0, "quadratic cost term dropped")
-        return np.zeros_like(c2)
-    table.require(c2 >= 0, "non-convex cost: its quadratic coefficient is negative")
-    return c2
 
 
 def no_costs(units: int) -> Cost:
@@ -113,14 +109,6 @@ def _least(cost: Cost, limits: Limits) -> np.ndarray:
     p = np.clip(bottom, *np.clip(limits, -LARGEST, LARGEST))
     kinks = (cost.kink * np.maximum(p[:, None] - cost.knot, 0)).sum(axis=1)
     return cost.c0 + cost.c1 * p + cost.c2 * p**2 + kinks
-
-
-def _polynomials(table: Table, data: np.ndarray, count: np.ndarray) -> list[np.ndarray]:
-    power = count[:, None] - 1 - np.arange(data.shape[1])  # the highest comes first
-    table.require(
-        ~((power > 2) & (data != 0)).any(axis=1), "costs of degree 3 or more are not modelled"
-    )
-    return [np.where(power == k, data, 0.0).sum(axis=1) for k in range(3)]
 
 
 def _curve(table: Table, k: int, numbers: np.ndarray, low: float, high: float) -> _Curve:

@@ -11,10 +11,9 @@ from typing import Any, TypeAlias, cast, get_args
 
 import numpy as np
 
-from dcp_jax.cases.checks import check_grid
 from dcp_jax.cases.costs import Costs, with_costs
-from dcp_jax.cases.mapping import to_struct
 from dcp_jax.cases.matlab.matfile import read_matfile
+from dcp_jax.cases.matlab.values import to_struct
 from dcp_jax.cases.matpower import build_grid, find_case, read_matpower
 from dcp_jax.cases.pandapower.document import is_net_document
 from dcp_jax.cases.pandapower.net import is_net, read_net
@@ -22,10 +21,12 @@ from dcp_jax.cases.pglib import find_pglib
 from dcp_jax.cases.powermodels import is_powermodels, read_powermodels
 from dcp_jax.cases.psse.network import read_psse
 from dcp_jax.cases.report import CaseReport, Notes
+from dcp_jax.cases.table import listed
 from dcp_jax.datasets import find_dataset
 from dcp_jax.datasets.pglearn_case import case_data, find_case_json, read_pglearn
 from dcp_jax.errors import DcpError
 from dcp_jax.grid import Grid
+from dcp_jax.grid.invariants import require_valid
 from dcp_jax.grid.storage import grid_differences
 from dcp_jax.io.case_sizes import MAX_BYTES
 from dcp_jax.io.checks import naming
@@ -44,6 +45,7 @@ _OTHER_FORMATS = {
     ".rawx": "PSS/E's RAWX is not read; save the case as a .raw file",
     ".sav": "PSS/E's binary files are not read; save the case as a .raw file",
 }
+_LOOSE_VMAX = 10
 
 
 def load_case(case: Case, costs: str = "file") -> Grid:
@@ -81,7 +83,7 @@ def read_case(case: Case, costs: str = "file") -> CaseReport:
             path = _locate(case)
             source, grid = str(path), _read_file(path, choice, notes)
         with naming(source):
-            check_grid(grid, notes)
+            _check_grid(grid, notes)
     warned = (*grid.origin.warnings, *notes.warnings)  # a dataset's reader brings its own
     grid = replace(grid, origin=replace(grid.origin, warnings=warned))
     return CaseReport(grid, source, costs, tuple(notes.applied), tuple(notes.left_out), warned)
@@ -147,3 +149,37 @@ def _read_mapping(case: Mapping[str, Any], name: str, costs: Costs, notes: Notes
     if is_powermodels(case):
         return read_powermodels(case, name, costs, notes)
     return build_grid(find_case(to_struct(case), []), name, costs, notes)
+
+
+def _check_grid(grid: Grid, notes: Notes) -> None:
+    """The checks on a whole grid, whatever it was read from."""
+    if not grid.n_gen:
+        raise DcpError("no generator is in service")
+    require_valid(grid)
+    _check_islands(grid)
+    # A completion charges its repairs at vmax squared, so this limit cannot be read as none.
+    if len(loose := grid.bus_ids[grid.vmax > _LOOSE_VMAX]):
+        notes.warnings.append(
+            f"bus {listed(loose)}: the upper voltage limit exceeds {_LOOSE_VMAX} p.u.; bounds stay "
+            "valid but may be very weak, so give a realistic limit"
+        )
+
+
+def _check_islands(grid: Grid) -> None:
+    """Refuse an island that draws power and has no source.
+
+    Its bound would grow without limit, while a solver that drops the island reports a finite cost.
+    """
+    topology, island = grid.topology, grid.topology.island
+    draws = (grid.pd != 0) | (grid.qd != 0) | (grid.y_shunt != 0)
+    # A branch's admittance block is singular unless the branch has charging or iron losses.
+    charged = ~np.isclose(grid.y_ff * grid.y_tt, grid.y_ft * grid.y_tf, rtol=1e-12, atol=0)
+    draws[topology.f_bus[charged]] = True
+    sources = np.concatenate([topology.gen_bus, topology.dc_f_bus, topology.dc_t_bus])
+    stranded = np.setdiff1d(island[draws], island[sources])
+    if len(stranded):
+        buses = grid.bus_ids[np.isin(island, stranded)]
+        raise DcpError(
+            f"no generator or DC line in service reaches bus {listed(buses)}, so the load, shunt "
+            "or line charging there cannot be balanced; connect it, or isolate it with bus type 4"
+        )

@@ -8,14 +8,13 @@ import numpy as np
 from dcp_jax.cases import columns, exports
 from dcp_jax.cases.assemble import Tables, assemble
 from dcp_jax.cases.buses import Buses
-from dcp_jax.cases.capability import has_constant_power_factor
 from dcp_jax.cases.costs import Costs
 from dcp_jax.cases.fields import check_other_fields
 from dcp_jax.cases.matlab.script import read_script
 from dcp_jax.cases.matlab.values import Matrix, Opaque, Struct
 from dcp_jax.cases.report import Notes
 from dcp_jax.cases.table import Table
-from dcp_jax.cases.units import dc_losses
+from dcp_jax.cases.units import dc_losses, has_constant_power_factor
 from dcp_jax.errors import DcpError
 from dcp_jax.grid import Grid
 

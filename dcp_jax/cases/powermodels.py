@@ -11,7 +11,7 @@ from dcp_jax.cases.assemble import Tables, assemble
 from dcp_jax.cases.buses import Buses
 from dcp_jax.cases.costs import Costs, cost_table
 from dcp_jax.cases.fields import listed_names
-from dcp_jax.cases.mapping import to_value
+from dcp_jax.cases.matlab.values import to_value
 from dcp_jax.cases.matpower import CURRENT_WARNING, read_base
 from dcp_jax.cases.report import Notes
 from dcp_jax.cases.table import Table

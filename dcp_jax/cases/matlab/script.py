@@ -1,7 +1,7 @@
 """The statements of a MATLAB case file: assignments and arithmetic."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -18,44 +18,32 @@ _REFUSAL = (
 )
 
 
-@dataclass(frozen=True)
 class Script:
-    """What a file leaves behind when its statements are done."""
+    """A file's statements, and what they leave behind when they are done."""
 
-    variables: Struct
-    outputs: list[str]  # those of its `function` line, if it has one
-    applied: list[str]  # the statements that changed a field, each with its line
-
-
-def read_script(text: str, index_functions: Mapping[str, Mapping[str, int]]) -> Script:
-    """Interpret a file. `index_functions` gives the outputs, in order, of `idx_bus` and its kin."""
-    with np.errstate(all="ignore"):
-        return _Interpreter(text, index_functions).run()
-
-
-class _Interpreter:
     def __init__(self, text: str, index_functions: Mapping[str, Mapping[str, int]]) -> None:
         self._lexer = Lexer(text)
         self._index_functions = index_functions
-        self._variables: Struct = {}
-        self._evaluator = Evaluator(self._lexer, self._variables)
+        self.variables: Struct = {}
+        self.outputs: list[str] = []  # those of its `function` line, if it has one
+        self.applied: list[str] = []  # the statements that changed a field, each with its line
+        self._evaluator = Evaluator(self._lexer, self.variables)
         self._editor = Editor(self._lexer, self._evaluator)
-        self._applied: list[str] = []
         self._open_ifs: list[int] = []  # where each begins
 
-    def run(self) -> Script:
+    def run(self) -> Self:
         lexer = self._lexer
         self._skip_empty_statements()
-        outputs = self._header() if lexer.accept("function") else []
+        self.outputs = self._header() if lexer.accept("function") else []
         while self._skip_empty_statements() and lexer.token.text != "return":
-            if not self._open_ifs and outputs and lexer.accept("end", "endfunction"):
+            if not self._open_ifs and self.outputs and lexer.accept("end", "endfunction"):
                 if self._skip_empty_statements():
                     raise lexer.error("this comes after the end of the function")
             elif not self._conditional():
                 self._statement()
         if self._open_ifs and lexer.token.kind == "eof":
             raise lexer.error("this `if` has no `end`", self._open_ifs[-1])
-        return Script(self._variables, outputs, self._applied)
+        return self
 
     def _skip_empty_statements(self) -> bool:
         """Whether another statement follows."""
@@ -123,10 +111,10 @@ class _Interpreter:
         elif lexer.accept("define_constants"):
             for function, constants in self._index_functions.items():
                 if function != "idx_dcline":
-                    self._variables.update({name: number(k) for name, k in constants.items()})
+                    self.variables.update({name: number(k) for name, k in constants.items()})
         elif lexer.accept("clear"):
             lexer.accept("all")
-            self._variables.clear()
+            self.variables.clear()
         elif lexer.accept("disp", "fprintf"):
             lexer.expect("(")
             while not lexer.accept(")"):
@@ -146,10 +134,10 @@ class _Interpreter:
         if function == "idx_dcline" or not 0 < len(names) <= len(columns):
             raise self._refusal(start)
         self._empty_brackets()
-        self._variables.update(zip(names, map(number, columns), strict=False))
+        self.variables.update(zip(names, map(number, columns), strict=False))
 
     def _assignment(self, start: int) -> None:
-        lexer, struct = self._lexer, self._variables
+        lexer, struct = self._lexer, self.variables
         if lexer.token.kind != "name":
             raise lexer.error("not a statement of a MATPOWER case file (comments start with %)")
         name = lexer.name()
@@ -158,7 +146,7 @@ class _Interpreter:
             if not isinstance(inner, dict) or lexer.token.kind != "name":
                 raise self._refusal(start)
             struct, name = inner, lexer.name()
-        changes_a_field = name in struct and struct is not self._variables
+        changes_a_field = name in struct and struct is not self.variables
         if lexer.accept("="):
             struct[name] = self._right_side()
             self._editor.share(struct[name])
@@ -167,11 +155,11 @@ class _Interpreter:
         else:
             raise self._refusal(start)
         if changes_a_field:
-            self._applied.append(f"line {lexer.line(start)}: {lexer.quote(start)}")
+            self.applied.append(f"line {lexer.line(start)}: {lexer.quote(start)}")
 
     def _right_side(self) -> Value:
         function = self._lexer.token.text
-        if function in self._variables or not self._lexer.accept("struct", "idx_dcline"):
+        if function in self.variables or not self._lexer.accept("struct", "idx_dcline"):
             return self._evaluator.expression()
         self._empty_brackets()
         return {name: number(k) for name, k in self._index_functions.get(function, {}).items()}
@@ -182,3 +170,9 @@ class _Interpreter:
 
     def _refusal(self, position: int) -> DcpError:
         return self._lexer.error(_REFUSAL, position)
+
+
+def read_script(text: str, index_functions: Mapping[str, Mapping[str, int]]) -> Script:
+    """Interpret a file. `index_functions` gives the outputs, in order, of `idx_bus` and its kin."""
+    with np.errstate(all="ignore"):
+        return Script(text, index_functions).run()

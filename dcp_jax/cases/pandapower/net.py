@@ -9,8 +9,7 @@ from dcp_jax.cases import columns
 from dcp_jax.cases.assemble import Tables, assemble
 from dcp_jax.cases.buses import Buses
 from dcp_jax.cases.costs import Costs
-from dcp_jax.cases.mapping import to_value
-from dcp_jax.cases.matlab.values import Matrix
+from dcp_jax.cases.matlab.values import Matrix, to_value
 from dcp_jax.cases.matpower import read_base
 from dcp_jax.cases.pandapower.document import decode_net
 from dcp_jax.cases.pandapower.problem import build_problem, using_pandapower

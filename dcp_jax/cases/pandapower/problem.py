@@ -2,9 +2,11 @@
 
 import copy
 import logging
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from logging.handlers import BufferingHandler
 from typing import Any
 
 import numpy as np
@@ -41,7 +43,8 @@ def require_pandapower() -> None:
 def using_pandapower(notes: Notes) -> Iterator[None]:
     """Turn what pandapower logs into notes, and whatever it raises into a `DcpError`."""
     require_pandapower()
-    log = _Log(logging.WARNING)
+    log = BufferingHandler(sys.maxsize)
+    log.setLevel(logging.WARNING)
     logging.getLogger("pandapower").addHandler(log)
     try:
         with warnings.catch_warnings():
@@ -50,22 +53,14 @@ def using_pandapower(notes: Notes) -> Iterator[None]:
     except DcpError:
         raise
     except Exception as error:  # it checks little, so a bad net fails in any way at all
-        causes = "; ".join([f"{type(error).__name__}: {_one_line(error)}", *log.lines[:3]])
+        logged = (_one_line(record.getMessage()) for record in log.buffer[:3])
+        causes = "; ".join([f"{type(error).__name__}: {_one_line(error)}", *logged])
         raise DcpError(
             f"pandapower cannot build this net's optimal power flow: {causes}"
         ) from error
     finally:
         logging.getLogger("pandapower").removeHandler(log)
-    notes.applied.extend(f"pandapower: {line}" for line in log.lines)
-
-
-class _Log(logging.Handler):
-    def __init__(self, level: int) -> None:
-        super().__init__(level)
-        self.lines: list[str] = []
-
-    def emit(self, record: logging.LogRecord) -> None:
-        self.lines.append(_one_line(record.getMessage()))
+    notes.applied.extend(f"pandapower: {_one_line(record.getMessage())}" for record in log.buffer)
 
 
 def _one_line(message: object) -> str:
