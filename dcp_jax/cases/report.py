@@ -43,22 +43,22 @@ class CaseReport:
             "areas": sorted(set(grid.origin.areas or ())),
             "islands": int(grid.topology.island.max()) + 1,
             "branches": grid.n_branch,
-            "thermal_limits": _count(np.isfinite(grid.smax)),
-            "current_limits": _count(np.isfinite(grid.current_limits)),
-            "angle_limits": _count(np.isfinite(grid.angmin) | np.isfinite(grid.angmax)),
+            "thermal_limits": int(np.sum(np.isfinite(grid.smax))),
+            "current_limits": int(np.sum(np.isfinite(grid.current_limits))),
+            "angle_limits": int(np.sum(np.isfinite(grid.angmin) | np.isfinite(grid.angmax))),
             "generators": grid.n_gen,
-            "fixed_injections": _count((gen.pmin == gen.pmax) & (gen.qmin == gen.qmax)),
+            "fixed_injections": int(np.sum((gen.pmin == gen.pmax) & (gen.qmin == gen.qmax))),
             "sloped_reactive_limits": (
-                _count(np.isfinite(lines.low) | np.isfinite(lines.high)) if lines else 0
+                int(np.sum(np.isfinite(lines.low) | np.isfinite(lines.high))) if lines else 0
             ),
             "dc_lines": grid.n_dcline,
-            "loads": _count((grid.pd != 0) | (grid.qd != 0)),
+            "loads": int(np.sum((grid.pd != 0) | (grid.qd != 0))),
             "load_mw": float(grid.pd.sum() * grid.base_mva),
             "load_mvar": float(grid.qd.sum() * grid.base_mva),
             "costs": self.costs,
-            "linear_costs": _count(~quadratic & ~piecewise),
-            "quadratic_costs": _count(quadratic),
-            "piecewise_linear_costs": _count(piecewise),
+            "linear_costs": int(np.sum(~quadratic & ~piecewise)),
+            "quadratic_costs": int(np.sum(quadratic)),
+            "piecewise_linear_costs": int(np.sum(piecewise)),
             "applied": list(self.applied),
             "left_out": list(self.left_out),
             "warnings": list(self.warnings),
@@ -95,7 +95,3 @@ generators  {generators:,} (costs: {linear_costs:,} linear, {quadratic_costs:,} 
 {piecewise_linear_costs:,} piecewise linear)
 DC lines    {dc_lines:,}
 loads       {loads:,} ({load_mw:,.7g} MW, {load_mvar:,.7g} MVAr)"""
-
-
-def _count(mask: np.ndarray) -> int:
-    return int(np.count_nonzero(mask))

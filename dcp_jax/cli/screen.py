@@ -19,7 +19,7 @@ from dcp_jax.io.progress import progress_bar
 from dcp_jax.loads import LoadFormat, Loads, read_loads
 from dcp_jax.proxy import Proxy, enable_compilation_cache, load_proxy
 from dcp_jax.proxy.proxy import MAX_REFINE
-from dcp_jax.studies.screening import Screening, Tally, in_service, screen, with_outages
+from dcp_jax.studies.screening import Tally, in_service, screen, with_outages
 
 _PROVES = (
     'A bound is on the cost after re-dispatch, and "infeasible" is a proof. "bounded" does not say '
@@ -98,7 +98,17 @@ def _tables(proxy: Proxy, loads: Loads, options: Options, tally: Tally) -> Itera
             first = with_outages(grid, *instance, found.part[:to_explain])
             why = reasons(proxy, first, found.infeasible[: options.top], to_explain)
             to_explain -= sum(map(bool, why))
-            table = _table(name, parts, found) | {"reason": why}
+            table = {
+                "id": [name] * len(found.part),
+                "rank": np.arange(1, len(found.part) + 1),
+                **{key: column[found.part] for key, column in parts.items()},
+                "bound": found.bound,
+                "intact_bound": np.full(len(found.part), found.intact_bound),
+                "rise_percent": found.rise_percent,
+                "in_training_range": found.in_training_range,
+                "verdict": verdicts(found.bound, found.infeasible),
+                "reason": why,
+            }
             yield {key: column[: options.top] for key, column in table.items()}
 
 
@@ -118,20 +128,6 @@ def _names(grid: Grid) -> list[str]:
         f"{kind} {number} " + (f"(bus {bus})" if to_bus is None else f"({bus}-{to_bus})")
         for kind, number, bus, to_bus in zip(*_parts(grid).values(), strict=True)
     ]
-
-
-def _table(name: str, parts: dict[str, Array], found: Screening) -> dict[str, Any]:
-    count = len(found.part)
-    return {
-        "id": [name] * count,
-        "rank": np.arange(1, count + 1),
-        **{key: column[found.part] for key, column in parts.items()},
-        "bound": found.bound,
-        "intact_bound": np.full(count, found.intact_bound),
-        "rise_percent": found.rise_percent,
-        "in_training_range": found.in_training_range,
-        "verdict": verdicts(found.bound, found.infeasible),
-    }
 
 
 def _summarize(grid: Grid, tally: Tally) -> None:

@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 
 from dcp_jax.datasets.model import TOLERANCE, Instances, other_case
 from dcp_jax.datasets.pglearn_case import case_data, find_case_json, owners, read_pglearn
-from dcp_jax.datasets.pglearn_splits import Group, H5Split, ParquetSplit, find_split, true_and_given
+from dcp_jax.datasets.pglearn_splits import Group, H5Split, ParquetSplit, true_and_given
 from dcp_jax.errors import DcpError
 from dcp_jax.grid import Changes, Grid
 from dcp_jax.grid.storage import grid_differences
@@ -105,11 +105,6 @@ class PgLearn:
                 raise DcpError(f"{path}: a solver's status is not plain text") from error
         solved = np.isin(ended, _SOLVED) & (point == b"FEASIBLE_POINT")
         return np.where(solved & np.isfinite(objective), objective, np.nan)
-
-
-def find_pglearn(path: Path, splits: tuple[str, ...]) -> PgLearn | None:
-    split = next(filter(None, (find_split(path, name) for name in splits)), None)
-    return PgLearn(split) if split else None
 
 
 def _require_same_case(path: Path, theirs: Grid, grid: Grid) -> None:

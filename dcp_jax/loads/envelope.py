@@ -26,11 +26,6 @@ class LoadEnvelope:
         return at_buses.all(axis=-1) & _within(np.sum(pd, axis=-1), self.total)
 
 
-def load_envelope(loads: LoadSet) -> LoadEnvelope:
-    """The envelope of the distribution behind `loads`: known if sampled, else estimated."""
-    return _of_sampler(loads) if isinstance(loads, SampledLoads) else _of_instances(loads)
-
-
 def _of_sampler(loads: SampledLoads) -> LoadEnvelope:
     def scaled(nominal: Floats, noise: Floats) -> Floats:
         corners = [f * (nominal + sign * noise) for f in loads.load_range for sign in (-1, 1)]
@@ -43,7 +38,10 @@ def _of_sampler(loads: SampledLoads) -> LoadEnvelope:
     )
 
 
-def _of_instances(loads: LoadSet) -> LoadEnvelope:
+def load_envelope(loads: LoadSet) -> LoadEnvelope:
+    """The envelope of the distribution behind `loads`: known if sampled, else estimated."""
+    if isinstance(loads, SampledLoads):
+        return _of_sampler(loads)
     # The fewer the instances, the further new ones fall outside those seen.
     slack = 0.1 + len(loads) ** -0.5
 

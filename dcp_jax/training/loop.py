@@ -104,15 +104,20 @@ def _fit(
     metrics = [] if checkpoint is None else checkpoint.metrics
     step = 0 if checkpoint is None else checkpoint.step
     started -= metrics[-1]["seconds"] if metrics else 0.0
-    learner, state = (
-        _start(task, show) if checkpoint is None else _restore(task, checkpoint, writer)
-    )
+    if checkpoint is None:
+        layout, anchors = survey(task, show), None
+        if task.recipe.anchors:
+            layout, anchors = place_anchors(task, layout, solve_anchors(task, show))
+        learner = Learner(task, layout, anchors)
+        state, best_bounds = learner.initial_state(), np.array([-np.inf])
+    else:
+        learner, state = _restore(task, checkpoint, writer)
+        best_bounds = checkpoint.state["best_bounds"]
     validate = _validator(task, validation)
     envelopes = {
         "envelope": asdict(load_envelope(task.source.loads)),
         "change_envelope": asdict(task.source.change_envelope()),
     }
-    best_bounds = np.array([-np.inf]) if checkpoint is None else checkpoint.state["best_bounds"]
 
     def save(train_bound: float | None) -> bool:
         """Checkpoint, unless the training has diverged."""
@@ -173,14 +178,6 @@ def _finish(writer: RunWriter, metrics: list[dict[str, Any]], healthy: bool, ste
     )
     writer.finish("diverged", message)
     warnings.warn(f"{writer.path}: {message}", stacklevel=4)
-
-
-def _start(task: Task, show: bool) -> tuple[Learner, State]:
-    layout, anchors = survey(task, show), None
-    if task.recipe.anchors:
-        layout, anchors = place_anchors(task, layout, solve_anchors(task, show))
-    learner = Learner(task, layout, anchors)
-    return learner, learner.initial_state()
 
 
 def _restore(task: Task, checkpoint: Checkpoint, writer: RunWriter) -> tuple[Learner, State]:
