@@ -16,8 +16,7 @@ from dcp_jax.evaluation.metrics import GapClosed, GapSummary, gap_closed, summar
 from dcp_jax.evaluation.proofs import each_dual
 from dcp_jax.evaluation.references import Baseline, References, Truth
 from dcp_jax.gaps import TOLERANCE, scale
-from dcp_jax.grid import apply_changes
-from dcp_jax.grid.model import Array, Grid
+from dcp_jax.grid import Array, Grid, apply_changes
 from dcp_jax.grid.storage import grid_digest
 from dcp_jax.loads import LoadFormat, Loads, read_loads
 from dcp_jax.proxy import Proxy, load_proxy

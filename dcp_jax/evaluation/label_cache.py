@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 
 from dcp_jax.duals import Dual, DualPrediction
-from dcp_jax.grid import Changes, apply_changes
+from dcp_jax.grid import Array, Changes, Grid, apply_changes
 from dcp_jax.grid.islands import phase_shifts
-from dcp_jax.grid.model import Array, Grid
 from dcp_jax.grid.storage import grid_digest
 from dcp_jax.io.files import read_npz, with_prefix, write_npz
 from dcp_jax.io.machine import cache_home

@@ -13,8 +13,7 @@ import numpy as np
 
 from dcp_jax.errors import DcpError
 from dcp_jax.evaluation.label_cache import LabelCache, write_label
-from dcp_jax.grid import Changes, apply_changes, check_changes
-from dcp_jax.grid.model import Array, Grid
+from dcp_jax.grid import Array, Changes, Grid, apply_changes, check_changes
 from dcp_jax.io.parallel import Failure, run_tasks
 from dcp_jax.io.progress import progress_bar
 from dcp_jax.loads import check_loads

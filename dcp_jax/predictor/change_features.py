@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 
-from dcp_jax.grid.changes import Changes
-from dcp_jax.grid.model import Array
+from dcp_jax.grid import Array, Changes
 from dcp_jax.predictor.network import REACH
 from dcp_jax.xla.staging import array_module
 

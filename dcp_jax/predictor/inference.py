@@ -10,8 +10,7 @@ from dcp_jax.completion.complete import recover
 from dcp_jax.completion.objective import Completed, safe_bound, voltage_price
 from dcp_jax.completion.projection import project
 from dcp_jax.duals import Dual, DualPrediction
-from dcp_jax.grid.changes import Changes
-from dcp_jax.grid.model import Array, Grid
+from dcp_jax.grid import Array, Changes, Grid
 from dcp_jax.limits import multipliers_of
 from dcp_jax.operators import network_matrix
 from dcp_jax.predictor.layout import Layout

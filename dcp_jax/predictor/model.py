@@ -17,8 +17,8 @@ from dcp_jax.completion.objective import Completed
 from dcp_jax.completion.projection import project
 from dcp_jax.completion.ties import tie_prices
 from dcp_jax.duals import DualPrediction
+from dcp_jax.grid import Array, Grid
 from dcp_jax.grid.changes import Changes, changed_grid
-from dcp_jax.grid.model import Array, Grid
 from dcp_jax.limits.bus_currents import secant
 from dcp_jax.operators import network_matrix
 from dcp_jax.predictor.change_features import ChangeFeatures

@@ -11,8 +11,7 @@ import numpy as np
 from jax import lax
 
 from dcp_jax.completion.objective import objective
-from dcp_jax.grid.changes import Changes
-from dcp_jax.grid.model import Array, Grid
+from dcp_jax.grid import Array, Changes, Grid
 from dcp_jax.predictor.basis import expand
 from dcp_jax.predictor.inference import Candidate, candidate
 from dcp_jax.predictor.laplacian import factor_laplacian

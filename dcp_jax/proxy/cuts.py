@@ -11,9 +11,8 @@ from numpy.typing import ArrayLike
 from dcp_jax.completion import complete_dual
 from dcp_jax.duals import Dual, DualPrediction
 from dcp_jax.errors import DcpError
-from dcp_jax.grid.changes import Changes, apply_changes
+from dcp_jax.grid import Array, Changes, Grid, apply_changes
 from dcp_jax.grid.invariants import checked_grid
-from dcp_jax.grid.model import Array, Grid
 from dcp_jax.limits.bus_currents import WIDENING, secant
 from dcp_jax.proxy.batch import as_batch
 from dcp_jax.proxy.frozen import fingerprint, frozen, frozen_grid, refuse_edit

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dcp_jax.grid import Array, Grid
 from dcp_jax.grid.changes import CHANGE_FIELDS, Changes
-from dcp_jax.grid.model import Array, Grid
 
 _TOLERANCE = 1e-6  # a value that went through text or float32 stays inside
 _VALUES = ("pmin", "pmax", "cost_factor")

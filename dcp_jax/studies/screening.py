@@ -8,9 +8,8 @@ from numpy.typing import ArrayLike
 
 from dcp_jax.errors import DcpError
 from dcp_jax.gaps import excess
-from dcp_jax.grid import Changes, check_changes
+from dcp_jax.grid import Array, Changes, Grid, check_changes
 from dcp_jax.grid.changes import unchanged
-from dcp_jax.grid.model import Array, Grid
 from dcp_jax.loads import Loads, check_loads, single_outages
 from dcp_jax.loads.sets import numbered
 from dcp_jax.proxy import Proxy

@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dcp_jax.errors import DcpError
-from dcp_jax.grid import Changes, Grid
-from dcp_jax.grid.model import Array
+from dcp_jax.grid import Array, Changes, Grid
 from dcp_jax.grid.reach import without_far_outputs
 from dcp_jax.loads import LoadSet, Variation, bridges, changes_of
 from dcp_jax.proxy.batch import Batch, as_batch

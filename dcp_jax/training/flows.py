@@ -17,8 +17,7 @@ from dcp_jax.completion.bus_currents import complete_voltages
 from dcp_jax.completion.factorization import PivotRule
 from dcp_jax.completion.projection import project
 from dcp_jax.duals import DualPrediction
-from dcp_jax.grid.changes import Changes
-from dcp_jax.grid.model import Array, Grid
+from dcp_jax.grid import Array, Changes, Grid
 from dcp_jax.limits import Family, Multipliers, Sides
 from dcp_jax.limits.bus_currents import allowed
 from dcp_jax.limits.currents import CurrentRatings

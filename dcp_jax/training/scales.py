@@ -8,8 +8,8 @@ from scipy.sparse import block_diag, diags_array, eye_array
 
 from dcp_jax.completion import largest_cost
 from dcp_jax.completion.units import finite_range, segments
+from dcp_jax.grid import Array, Grid
 from dcp_jax.grid.changes import changed_grid
-from dcp_jax.grid.model import Array, Grid
 from dcp_jax.grid.reach import without_any_far_limit
 from dcp_jax.predictor.change_features import LOSSES, ChangeFeatures
 from dcp_jax.predictor.laplacian import factor_matrix, laplacian_matrix
