@@ -63,6 +63,7 @@ def assemble_grid(name: str, base_mva: float, bus: Columns, branch: Columns, gen
         if not linked.all():
             number = table["ids"][linked.argmin()]
             raise DcpError(f"{part} {number:.0f} is linked to a bus that does not exist")
+    kv = bus.get("base_kv")
     none: Any = np.zeros(0)
     limits: Any = {key: np.array(gen[key]) for key in ("pmin", "pmax", "qmin", "qmax")}
     grid = Grid(
@@ -78,6 +79,7 @@ def assemble_grid(name: str, base_mva: float, bus: Columns, branch: Columns, gen
             branch_rows=tuple(map(int, branch["ids"])),
             gen_rows=tuple(map(int, gen["ids"])),
             dcline_rows=(),
+            base_kv=None if kv is None else tuple(kv.clip(0).tolist()),
         ),
     )
     require_valid(grid)

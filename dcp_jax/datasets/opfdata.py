@@ -64,7 +64,9 @@ class OpfData:
                         )
                     # Only the parts' numbers in the catalogues are kept.
                     numbers = {kind: c.enter(example.parts[kind]) for kind, c in catalogues.items()}
-                examples[name] = replace(example, buses=first.buses, parts=numbers)
+                examples[name] = replace(
+                    example, buses=first.buses, base_kv=first.base_kv, parts=numbers
+                )
                 # Each example is held once as it was read and once among the finished arrays.
                 arrays = (example.load, example.voltage, example.output, *numbers.values())
                 size = 2 * sum(array.nbytes for array in arrays) + 1500
@@ -113,6 +115,7 @@ class OpfData:
         """Buses, generators and branches are numbered from 1, lines before transformers."""
         vmin, vmax, gs, bs = first.buses
         bus = {"pd": pd, "qd": qd, "vmin": vmin, "vmax": vmax, "y_shunt": gs + 1j * bs}
+        bus["base_kv"] = first.base_kv
         gen = dict(zip(GEN_COLUMNS, rows["generator"].T, strict=True))
         both = np.vstack([rows["ac_line"], rows["transformer"]])
         branch = dict(zip(BRANCH_COLUMNS, both.T, strict=True))

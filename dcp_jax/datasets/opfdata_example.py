@@ -29,6 +29,7 @@ BRANCH_COLUMNS = (
 class Example:
     base_mva: float
     buses: np.ndarray  # (4, buses): vmin, vmax, and the shunts' conductance and susceptance
+    base_kv: np.ndarray  # (buses,)
     load: np.ndarray  # (2, buses): pd and qd
     parts: dict[str, np.ndarray]  # a row for each "generator", "ac_line" and "transformer"
     objective: float  # NaN if there is none, like the two below
@@ -75,6 +76,7 @@ def parse_example(data: bytes) -> Example:
     return Example(
         float(context[0]),
         np.array([bus["vmin"], bus["vmax"], *shunts], float),
+        bus["base_kv"],
         np.array(per_bus(linked("load", ("pd", "qd")), "pd", "qd"), float),
         parts,
         float(objective[0]) if objective.size == 1 and np.isfinite(objective[0]) else np.nan,

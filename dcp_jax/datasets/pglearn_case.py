@@ -2,6 +2,7 @@
 
 import os
 import textwrap
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -49,6 +50,8 @@ def read_pglearn(data: dict[str, Any], path: Path, left_out: list[str]) -> Grid:
             raise DcpError(f"{_rows(part, table, bad)}: {key} is not positive")
     bus |= {key: np.bincount(load_bus, load[key], count).astype(float) for key in ("pd", "qd")}
     bus |= {"y_shunt": bus["gs"] + 1j * bus["bs"], "vmin": np.maximum(bus["vmin"], 0.0)}
+    with suppress(DcpError):  # no bound depends on the base voltages
+        bus["base_kv"] = np.nan_to_num(_table(data, ("vmin", "vnom"))["vnom"], posinf=0.0)
     branch |= {f"y_{ends}": branch[f"g{ends}"] + 1j * branch[f"b{ends}"] for ends in _ENDS}
     branch |= {"f_bus": branch["bus_fr"] - 1, "t_bus": branch["bus_to"] - 1}
     branch |= {"angmin": branch["dvamin"], "angmax": branch["dvamax"]}

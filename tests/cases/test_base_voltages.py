@@ -1,10 +1,13 @@
 """Each bus's base voltage, from every format that has one."""
 
+import json
+
 import numpy as np
 import pytest
 
 from dcp_jax.cases import read_case
-from tests.cases.samples import RAW, edited, powermodels, read
+from tests.cases.samples import RAW, edited, pglearn, powermodels, read
+from tests.datasets.samples import opfdata_example
 
 
 @pytest.mark.parametrize(("given", "kept"), [(132.5, 132.5), (0, 0), (-1, 0), (np.nan, 0)])
@@ -40,3 +43,15 @@ def test_pandapower():
     pp.create_ext_grid(net, high)
     pp.create_transformer(net, high, low, "25 MVA 110/20 kV")
     assert read_case(net).grid.origin.base_kv == (110, 20)
+
+
+@pytest.mark.parametrize(
+    ("vnom", "kept"), [([380, None, -1], (380, 0, 0)), ([380], None), (None, None)]
+)
+def test_pglearn(tmp_path, vnom, kept):
+    assert read(tmp_path, json.dumps(pglearn(vnom=vnom)), "case.json").grid.origin.base_kv == kept
+
+
+def test_opfdata(tmp_path):
+    grid = read(tmp_path, json.dumps(opfdata_example()), "example_0.json").grid
+    assert grid.origin.base_kv == (110, 110, 110)
