@@ -130,7 +130,7 @@ class Learner:
         whole, split = (NamedSharding(mesh, PartitionSpec(*axes)) for axes in ((), ("batch",)))
         self._whole = whole
         self.step = quick_jit(self._step, in_shardings=(whole, split, whole), out_shardings=whole)
-        self.model = quick_jit(self._whole_model)
+        self._compiled_model = quick_jit(self._whole_model)
 
     def initial_state(self) -> State:
         recipe, blocks = self.recipe, self._blocks
@@ -152,6 +152,10 @@ class Learner:
             response,
             response and self._adam.init(response),
         )
+
+    def model(self, state: State) -> Model:
+        """Of any state by one program: JAX would compile again for arrays that are placed anew."""
+        return self._compiled_model(jax.device_put(state._replace(moments=None), self._whole))
 
     def advance(self, state: State, step: int) -> tuple[State, Array]:
         """Run the round that starts at `step`; also return the bounds of its instances."""
