@@ -106,8 +106,13 @@ def test_ctrl_c_inside_ipopt_is_not_swallowed(monkeypatch):
             return self.solver(**given)
 
     monkeypatch.setattr(NonlinearProgram, "_solver", lambda *arguments: Interrupted(*arguments))
-    with pytest.raises(KeyboardInterrupt):
-        solve("ieee300", certify=False)
+    # A shell's background job starts with Ctrl-C ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            solve("ieee300", certify=False)
+    finally:
+        signal.signal(signal.SIGINT, before)
 
 
 def test_a_bound_keeps_to_its_threads(small_run, monkeypatch):

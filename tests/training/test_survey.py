@@ -13,6 +13,8 @@ from tests.cases.samples import edited
 
 pytestmark = pytest.mark.usefixtures("caches")
 
+PJM_SDP, PJM_AC = 16635.78, 17551.891  # PGLib lists the second
+
 
 def surveyed(grid, steps=1000, vary=()):
     config, loads = dcp.TrainConfig(steps=steps, vary=vary), sample_splits(grid, samples=400).train
@@ -48,9 +50,8 @@ def test_a_grid_with_a_loose_sdp_gets_the_limits_that_lift_its_proxy_above_it(tm
     assert layout.flows[0, 5].real < -1 and layout.flows[1, 5].real > 1
     assert layout.buses.tolist() == [1]  # the only bus without a generator
 
-    sdp, ac = 16635.78, 17551.891  # PGLib lists the second
     plain, refined = (proxy.dual(grid.pd, grid.qd, refine) for refine in (0, 200))
-    assert (sdp + ac) / 2 < plain.bound < refined.bound < ac
+    assert (PJM_SDP + PJM_AC) / 2 < plain.bound < refined.bound < PJM_AC
     for dual in (plain, refined):
         check = dcp.verify_dual(grid, dual, grid.pd, grid.qd)
         assert dual.rho_bus[1] > 0 and check.bound > dual.bound * (1 - 1e-8)
@@ -58,20 +59,21 @@ def test_a_grid_with_a_loose_sdp_gets_the_limits_that_lift_its_proxy_above_it(tm
 
 def test_a_new_family_is_surveyed_and_trained_with_no_other_edit(monkeypatch, tmp_path):
     class Mine(Inequality):
-        """The implied currents once more, as their author would first have written them."""
+        """The implied currents once more, with nothing said about how to survey them."""
 
         name, fields, strengthens = "mine", ImpliedCurrents.fields, True
-        exists, terms, allowance, stake, unit, _limits = (
+        exists, terms, allowance, stake, unit, pull, _limits = (
             vars(ImpliedCurrents)[x]
-            for x in ("exists", "terms", "allowance", "stake", "unit", "_limits")
+            for x in ("exists", "terms", "allowance", "stake", "unit", "pull", "_limits")
         )
 
     families = (*(x for x in limits.FAMILIES if x.name != "currents"), Mine())
     for module in ("limits", "predictor.layout"):
         monkeypatch.setattr(f"dcp_jax.{module}.FAMILIES", families)
-    grid, config = dcp.load_case("5_pjm"), dcp.TrainConfig(steps=1600, samples=400)
+    grid, config = dcp.load_case("5_pjm"), dcp.TrainConfig(steps=600, samples=400)
     proxy = dcp.train(grid, config, tmp_path / "run", progress=False).proxy
     assert {5, 11} & set(proxy._model.layout.listed["mine"])
     dual = proxy.dual(grid.pd, grid.qd)
     assert dual.rho_fr[5] + dual.rho_to[5] > 0
-    assert dcp.verify_dual(grid, dual, grid.pd, grid.qd).bound > 16635.78  # the plain SDP's optimum
+    # Bus currents alone would lift it a little above the SDP's optimum.
+    assert dcp.verify_dual(grid, dual, grid.pd, grid.qd).bound > (PJM_SDP + PJM_AC) / 2

@@ -65,10 +65,16 @@ def test_deleting_parts_gives_the_bound_that_blanking_them_does(share):
             cost_factor=rng.choice([0.0, 0.7, 1.0, 1.3], grid.n_gen),
         )
         prediction = with_every_multiplier(grid, random_prediction(grid, seed), seed, 1.0)
-        dual = complete_dual(apply_changes(grid, changes), prediction, grid.pd, grid.qd)
-        result = verify_dual(grid, dual, grid.pd, grid.qd, changes)
-        assert result.ok and result.bound == pytest.approx(float(dual.bound), rel=1e-9)
-        assert not verify_dual(grid, dual, grid.pd, grid.qd).ok
+        lines = grid.gen.capability
+        # Beside a capability line a far limit stays, and the completion's margin grows with it.
+        stays = (changes.pmax == 1e9) & (np.isfinite(lines.low) | np.isfinite(lines.high))
+        for far, margin in ((np.inf, 0.0), (1e9, 0.1)):
+            changes.pmax[stays] = far
+            dual = complete_dual(apply_changes(grid, changes), prediction, grid.pd, grid.qd)
+            result = verify_dual(grid, dual, grid.pd, grid.qd, changes)
+            assert result.ok
+            assert result.bound == pytest.approx(float(dual.bound), rel=1e-9, abs=margin)
+            assert not verify_dual(grid, dual, grid.pd, grid.qd).ok
 
 
 def test_a_dual_of_the_intact_grid_fails_under_changes_and_bad_changes_are_refused():
