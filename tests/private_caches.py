@@ -8,14 +8,17 @@ import pytest
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 
 
+def shared_folder(tmp_path_factory):
+    """The folder of the whole test run, inside which each worker has its own."""
+    own = tmp_path_factory.getbasetemp()
+    return own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
+
+
 @contextmanager
 def private_caches(labels, tmp_path_factory):
     """Labels go to the folder `labels`; compiled programs are shared by the whole test run."""
-    shared = tmp_path_factory.getbasetemp()
-    if "PYTEST_XDIST_WORKER" in os.environ:  # each worker's folder lies inside the run's
-        shared = shared.parent
     settings = {
-        "jax_compilation_cache_dir": str(shared / "xla"),
+        "jax_compilation_cache_dir": str(shared_folder(tmp_path_factory) / "xla"),
         "jax_persistent_cache_min_compile_time_secs": 0.0,
     }
     before = {name: getattr(jax.config, name) for name in settings}

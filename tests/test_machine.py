@@ -123,7 +123,7 @@ def test_a_bound_keeps_to_its_threads(small_run, monkeypatch):
     np.testing.assert_array_equal(proxy.bound(pd, qd, threads=1), shared)
 
 
-def test_our_programs_avoid_the_miscompiled_fusion_of_jax_0_10_2():
+def test_our_programs_avoid_the_miscompiled_fusion_of_jax_0_10_2(optimized):
     rows = np.arange(16_385.0)[:, None] * np.array([1, 0, 0])
     squares = jax.vmap(lambda row: ((jax.numpy.eye(3) @ row) ** 2).sum())
     for jit in (quick_jit, tuned_jit):

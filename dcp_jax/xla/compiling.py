@@ -1,8 +1,9 @@
 """`jax.jit` with the settings of XLA that suit this package's programs on a CPU.
 
-Such a function cannot be called inside another `jit`.
+Such a function cannot be called inside another `jit`. A setting in XLA_FLAGS overrides ours.
 """
 
+import os
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -19,8 +20,6 @@ _TO_RUN: dict[str, Any] = {
     # JAX 0.10.2 miscompiles a product that it fuses with a sum (jax-ml/jax#39103).
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
-    # XLA's default, which must also hold where XLA_FLAGS turns it off, as the tests do.
-    "xla_cpu_use_fusion_emitters": True,
 }
 _TO_COMPILE: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
@@ -43,7 +42,8 @@ def _known(options: dict[str, Any]) -> dict[str, Any]:
 def _options(quick: bool) -> dict[str, Any]:
     if jax.default_backend() != "cpu":
         return {}
-    return _known(_TO_RUN | _TO_COMPILE if quick else _TO_RUN)
+    ours, flags = _TO_RUN | _TO_COMPILE if quick else _TO_RUN, os.environ.get("XLA_FLAGS", "")
+    return _known({name: value for name, value in ours.items() if f"--{name}" not in flags})
 
 
 def tuned_jit(function: Callable[..., Any]) -> Any:

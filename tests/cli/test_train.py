@@ -73,7 +73,7 @@ def test_a_run_stopped_while_it_was_created_keeps_its_settings(dcp, case, tmp_pa
     assert (after.config["preset"], after.config["relaxation"]) == ("paper", "sdp")
 
 
-def test_a_released_run_resumes_as_it_was_started(dcp, case, tmp_path):
+def test_a_released_run_resumes_as_it_was_started(dcp, case, tmp_path, optimized):
     out = shutil.copytree(STORED / "unfinished-format-1", tmp_path / "run")
     before = Run.open(out)
     assert "unfinished, at step 200" in before.warnings[-1]
@@ -82,7 +82,7 @@ def test_a_released_run_resumes_as_it_was_started(dcp, case, tmp_path):
     after = Run.open(out)
     assert (after.status, after.config) == ("finished", before.config)
     assert after.config["relaxation"] == "sdp" and after.metrics[:3] == before.metrics
-    # What the version that started the run reaches from the same checkpoint.
+    # What the version that started the run reaches from the same checkpoint, rounding alike.
     reached = [row["validation_bound"] for row in after.metrics[3:]]
     assert reached == pytest.approx([1863.718, 1820.112], rel=1e-2)
 

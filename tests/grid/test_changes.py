@@ -28,11 +28,11 @@ def test_each_field_moves_the_bound_alike_on_every_path(small_run, name):
     grid, values = proxy.grid, np.array(unchanged(proxy.grid)[name])
     values[int(name == "pmin")] = {"pmin": 1.1, "pmax": 0.6}.get(name, 0)
     changes = dcp.Changes(**{name: values})
-    bound = proxy.bound(grid.pd, grid.qd, changes=changes)
-    dual = proxy.dual(grid.pd, grid.qd, changes=changes)
-    edited = dcp.verify_dual(dcp.apply_changes(grid, changes), dual, grid.pd, grid.qd)
-    assert bound != pytest.approx(proxy.bound(grid.pd, grid.qd), rel=1e-4)
-    for check in (edited, dcp.verify_dual(grid, dual, grid.pd, grid.qd, changes)):
+    load = 0.8 * grid.pd, 0.8 * grid.qd  # the dear unit is idle, so its pmin has a price
+    bound, dual = proxy.bound(*load, changes=changes), proxy.dual(*load, changes=changes)
+    edited = dcp.verify_dual(dcp.apply_changes(grid, changes), dual, *load)
+    assert bound != pytest.approx(proxy.bound(*load), rel=1e-4)
+    for check in (edited, dcp.verify_dual(grid, dual, *load, changes)):
         assert check.bound == pytest.approx(bound, rel=1e-8)
 
 

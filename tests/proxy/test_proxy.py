@@ -1,3 +1,4 @@
+import csv
 import shutil
 import subprocess
 import sys
@@ -112,10 +113,12 @@ def test_a_newer_model_is_refused(small_run):
 
 
 def test_a_second_command_compiles_nothing_even_after_a_move(
-    small_run, loads, tmp_path, monkeypatch
+    small_run, proxy, loads, tmp_path, monkeypatch
 ):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
+    expected = proxy.bound(*loads)
+    monkeypatch.delenv("XLA_FLAGS")  # so the program is optimized as a user's is
     monkeypatch.setenv("JAX_EXPLAIN_CACHE_MISSES", "1")
     monkeypatch.setenv("DCP_NATIVE", "0")  # the C++ path would leave JAX nothing to compile
     np.savez(tmp_path / "loads.npz", pd=loads[0], qd=loads[1])
@@ -131,3 +134,5 @@ def test_a_second_command_compiles_nothing_even_after_a_move(
     miss = "PERSISTENT COMPILATION CACHE MISS"
     assert miss in first.stderr and miss not in second.stderr
     assert first.stdout == second.stdout
+    bounds = [float(row["bound"]) for row in csv.DictReader(first.stdout.splitlines())]
+    np.testing.assert_allclose(bounds, expected, rtol=1e-5)
