@@ -1,9 +1,7 @@
 import os
-import signal
 import socket
 import subprocess
 import sys
-import time
 from functools import partial
 from pathlib import Path
 
@@ -14,33 +12,7 @@ import pytest
 from dcp_jax.errors import DcpError
 from dcp_jax.io.parallel import Failure, run_tasks
 from tests.dask_cluster import dask_cluster
-
-
-def scaled(factor, task):
-    if task == "raise":
-        raise RuntimeError("no luck")
-    if task == "crash":
-        os.kill(os.getpid(), signal.SIGKILL)
-    if task == "hang":
-        time.sleep(600)
-    if task == "pid":
-        return os.getpid()
-    os.write(1, b"solver chatter\n")
-    return factor * task
-
-
-def report_and_hang(path):
-    Path(f"{path}.new").write_text(str(os.getpid()))
-    Path(f"{path}.new").rename(path)
-    time.sleep(600)
-
-
-def eventually(condition):
-    for _ in range(1200):
-        if condition():
-            return True
-        time.sleep(0.1)
-    return False
+from tests.tasks import eventually, scaled
 
 
 def is_gone(pid):
@@ -80,7 +52,7 @@ def test_a_busy_worker_dies_with_its_parent_whose_script_needs_no_guard(tmp_path
     script.write_text(
         f"import sys; sys.path.insert(0, {str(Path(__file__).parent.parent)!r})\n"
         "from dcp_jax.io.parallel import run_tasks\n"
-        "from tests.test_parallel import report_and_hang\n"
+        "from tests.tasks import report_and_hang\n"
         f"list(run_tasks(report_and_hang, [{str(marker)!r}]))\n"
     )
     with subprocess.Popen([sys.executable, script]) as parent:

@@ -12,22 +12,21 @@ from dcp_jax.runs import Run, RunWriter
 from dcp_jax.training import TrainConfig
 
 
-def test_help_lists_the_commands_and_loads_no_heavy_package():
-    program = (
-        "import sys\nfrom dcp_jax.cli import main\n"
-        "try: main([])\n"
-        "finally: assert not {'flax', 'orbax', 'casadi', 'matplotlib'} & set(sys.modules)"
-    )
+def test_help_lists_the_commands_and_neither_it_nor_bounding_loads_a_heavy_package():
+    program = """
+import sys
+from dcp_jax.cli import main
+try:
+    main([])
+finally:
+    assert not {"flax", "orbax", "casadi", "matplotlib"} & set(sys.modules)
+    import dcp_jax.cli.bound
+    assert not {"optax", "casadi", "clarabel", "matplotlib", "h5py", "pandas"} & set(sys.modules)
+"""
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     commands = "train bound dispatch certify screen evaluate sweep solve sample info"
     assert all(f"\n    {name} " in done.stdout for name in commands.split())
-
-
-def test_bounding_imports_nothing_of_training_and_no_solver():
-    heavy = {"optax", "casadi", "clarabel", "matplotlib", "h5py", "pandas"}
-    program = f"import sys, dcp_jax.cli.bound; print({heavy} & set(sys.modules))"
-    assert subprocess.check_output([sys.executable, "-c", program], text=True) == "set()\n"
 
 
 def test_bad_input_ends_in_a_message_and_no_traceback(tmp_path):

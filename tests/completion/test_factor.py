@@ -1,5 +1,6 @@
 """The two ways to factor. A CPU takes `compiled`; `sweeps` is what an accelerator runs."""
 
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -91,20 +92,17 @@ def test_without_kernels_the_completion_is_the_same_and_lowers_for_a_gpu(monkeyp
     ys = [random_prediction(grid, seed, 10.0**seed) for seed in range(4)]
     stacked = jax.tree.map(lambda *x: np.stack(x), *ys)
 
-    def with_gradient(y):
+    def with_gradient(grid, y):
         dual, vjp = jax.vjp(lambda y: complete_dual(grid, y, grid.pd, grid.qd).bound, y)
         return dual, vjp(1.0)
 
-    usual = jax.jit(jax.vmap(with_gradient))(stacked)
+    usual = jax.jit(jax.vmap(partial(with_gradient, grid)))(stacked)
     monkeypatch.setattr(native, "available", lambda: False)
-    jax.clear_caches()
-    try:
-        traced = jax.jit(jax.vmap(with_gradient)).trace(stacked)
-        assert "dcp_factorize" not in traced.lower(lowering_platforms=("cuda",)).as_text()
-        staged = traced.lower().compile()(stacked)
-        dual = complete_dual(grid, ys[3], grid.pd, grid.qd)
-    finally:
-        jax.clear_caches()
+    grid = replace(grid, name="without kernels")  # so that JAX traces the completion afresh
+    traced = jax.jit(jax.vmap(partial(with_gradient, grid))).trace(stacked)
+    assert "dcp_factorize" not in traced.lower(lowering_platforms=("cuda",)).as_text()
+    staged = traced.lower().compile()(stacked)
+    dual = complete_dual(grid, ys[3], grid.pd, grid.qd)
     jax.tree.map(partial(np.testing.assert_allclose, rtol=1e-7, atol=1e-7), staged, usual)
     assert verify_dual(grid, dual, grid.pd, grid.qd).ok
 

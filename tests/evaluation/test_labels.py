@@ -16,7 +16,7 @@ from dcp_jax.solvers import solve
 from dcp_jax.verify import verify_dual
 from tests.dask_cluster import dask_cluster
 from tests.random_grids import random_grid
-from tests.test_parallel import eventually
+from tests.tasks import eventually
 
 GRID = random_grid(0)
 

@@ -10,9 +10,9 @@ from dcp_jax.proxy import load_proxy
 from dcp_jax.runs import Run
 from experiments.sweep import main
 from tests.dask_cluster import dask_cluster
-from tests.test_parallel import eventually
+from tests.tasks import eventually
 
-QUICK = ["--costs", "linear", "--grid", "steps=100", "samples=400"]
+QUICK = ["--costs", "linear", "--grid", "steps=40", "samples=400"]
 
 
 def results():
@@ -20,18 +20,18 @@ def results():
 
 
 def test_trials_are_ranked_skipped_on_a_rerun_and_fail_alone(case, trained):
-    main(["--cases", case, "--workers", "0", *QUICK, "learning_rate=1e-9,-1,1e-3", "rank=16"])
+    main(["--cases", case, "--workers", "0", *QUICK, "learning_rate=1e-9,-1,1e-3", "rank=32"])
     best, idle, refused = results()
     assert [row["learning_rate"] for row in (best, idle, refused)] == ["0.001", "1e-09", "-1"]
     assert [row["place"] for row in (best, idle, refused)] == ["1", "2", ""]
-    assert best["rank"] == "16"  # a setting, not the place
+    assert best["rank"] == "32"  # a setting, not the place
     assert float(best["validation_bound"]) > float(idle["validation_bound"])
     assert refused["status"] == "failed" and "learning_rate" in refused["message"]
     assert Path("results/sweep/results.png").read_bytes().startswith(b"\x89PNG")
 
     Path("sweep.toml").write_text(
         f'cases = ["{case}"]\nseeds = [0, 1]\ncosts = "linear"\n'
-        "[grid]\nlearning_rate = [1e-3]\nrank = 16\nsteps = 100\nsamples = 400\n"
+        "[grid]\nlearning_rate = [1e-3]\nrank = 32\nsteps = 40\nsamples = 400\n"
     )
     trained.clear()
     main(["--config", "sweep.toml", "--workers", "0"])

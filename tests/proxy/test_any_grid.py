@@ -10,11 +10,15 @@ import numpy as np
 import pytest
 
 import dcp_jax as dcp
+from dcp_jax.evaluation.instances import first_instances
+from dcp_jax.evaluation.proofs import unverified_bounds
 from dcp_jax.grid import Changes, apply_changes
+from dcp_jax.loads import sample_splits
 from dcp_jax.proxy import Proxy
 from dcp_jax.proxy.storage import model_from_tree
 from dcp_jax.runs import Run
 from dcp_jax.solvers import solve
+from dcp_jax.training.anchors import solve_anchors
 from dcp_jax.verify import verify_ray
 from tests.cases.samples import small
 from tests.private_caches import private_caches
@@ -44,10 +48,21 @@ def awkward_grid():
 
 
 @pytest.fixture(scope="module")
-def anchored(tmp_path_factory):
+def solved():
+    """The duals that `anchored` starts from."""
+    return []
+
+
+@pytest.fixture(scope="module")
+def anchored(solved, tmp_path_factory):
+    def recorded(task, show):
+        solved.extend(solve_anchors(task, show))
+        return solved
+
     config = dcp.TrainConfig("anchored", steps=100, samples=200, anchors=4, load_range=(0.98, 1.02))
     folder = tmp_path_factory.mktemp("anchored")
-    with private_caches(folder / "cache", tmp_path_factory):
+    with private_caches(folder / "cache", tmp_path_factory), pytest.MonkeyPatch.context() as patch:
+        patch.setattr("dcp_jax.training.loop.solve_anchors", recorded)
         return dcp.train(awkward_grid(), config, folder / "run", progress=False).proxy
 
 
@@ -80,6 +95,15 @@ def test_a_proxys_bounds_under_outages_are_verified(kind, request):
         check = dcp.verify_dual(grid, dual, pd, qd, changes.take(row))
         assert check.ok and check.bound == pytest.approx(dual.bound, rel=1e-8), row
     assert (duals.bound[:3] <= costs(grid, pd, qd, changes)).all()
+
+
+def test_anchored_is_never_below_its_own_cuts(anchored, solved):
+    assert len(solved) == 4
+    loads = first_instances(sample_splits(anchored.grid, 1, (0.3, 1.4)).test, 200)
+    cuts = dcp.Cuts.from_duals(anchored.grid, solved).bound(loads.pd, loads.qd)
+    lead = (anchored.bound(loads.pd, loads.qd) - cuts) / abs(cuts)
+    assert lead.min() > -1e-7 and lead.max() > 1e-6
+    assert not unverified_bounds(anchored, first_instances(loads, 20))
 
 
 def test_cuts_are_completed_again_under_outages(small_grid):

@@ -59,7 +59,7 @@ def test_training_also_sees_the_grids_own_limits_and_costs(pjm, kinds, share):
 
 
 def test_training_on_changes_tightens_their_bounds(small_grid, small_config, small_run, tmp_path):
-    config = replace(small_config, vary=ALL, cost_range=(0.5, 2.0))
+    config = replace(small_config, batch_size=32, vary=ALL, cost_range=(0.5, 2.0))
     trained = dcp.train(small_grid, config, tmp_path / "run", progress=False).proxy
     changes = config.variation.draw(small_grid, 24, np.random.default_rng(1))
     load = small_grid.pd, small_grid.qd

@@ -6,10 +6,8 @@ import pytest
 import dcp_jax as dcp
 from dcp_jax.evaluation.proofs import unverified_bounds
 from dcp_jax.evaluation.references import first_instances
-from dcp_jax.loads import sample_splits
 from dcp_jax.runs import Run
 from dcp_jax.solvers import make_solver
-from dcp_jax.training import anchors
 from dcp_jax.training.config import as_first_released, recipe_for
 
 pytestmark = pytest.mark.usefixtures("caches")
@@ -41,24 +39,6 @@ def test_baselines_learn_and_stay_below_their_optimum(small_grid, tmp_path, sett
     assert not unverified_bounds(result.proxy, loads)
     plain, refined = (gaps(result.proxy, loads, refine) for refine in (0, 50))
     assert refined.min() > -1e-6 and refined.mean() < plain.mean() < 0.2
-
-
-def test_anchored_is_never_below_its_own_cuts(small_grid, tmp_path, monkeypatch):
-    solved = []
-
-    def recorded(task, show):
-        solved.extend(anchors.solve_anchors(task, show))
-        return solved
-
-    monkeypatch.setattr("dcp_jax.training.loop.solve_anchors", recorded)
-    config = dcp.TrainConfig("anchored", steps=100, samples=400, anchors=5)
-    proxy = dcp.train(small_grid, config, tmp_path / "run", progress=False).proxy
-    assert len(solved) == 5
-    loads = first_instances(sample_splits(small_grid, 1, (0.3, 1.4)).test, 200)
-    cuts = dcp.Cuts.from_duals(small_grid, solved).bound(loads.pd, loads.qd)
-    lead = proxy.bound(loads.pd, loads.qd) / cuts - 1
-    assert lead.min() > -1e-7 and lead.max() > 1e-6
-    assert not unverified_bounds(proxy, first_instances(loads, 20))
 
 
 def test_infeasible_loads_do_no_harm(small_grid, tmp_path):

@@ -17,7 +17,8 @@ PJM_SDP, PJM_AC = 16635.78, 17551.891  # PGLib lists the second
 
 
 def surveyed(grid, steps=1000, vary=()):
-    config, loads = dcp.TrainConfig(steps=steps, vary=vary), sample_splits(grid, samples=400).train
+    config = dcp.TrainConfig(steps=steps, batch_size=32, vary=vary)
+    loads = sample_splits(grid, samples=400).train
     return survey(Task.of(grid, loads, recipe_for(grid, config), 0, config.variation), False)
 
 
@@ -43,7 +44,7 @@ def test_under_changes_the_loaded_branches_are_kept_and_the_slack_ones_get_no_cu
 
 def test_a_grid_with_a_loose_sdp_gets_the_limits_that_lift_its_proxy_above_it(tmp_path):
     grid = dcp.load_case("5_pjm")  # the last branch is at its rating, against its direction
-    config = dcp.TrainConfig(steps=1600, samples=400)
+    config = dcp.TrainConfig(steps=600, samples=400)
     proxy = dcp.train(grid, config, tmp_path / "run", progress=False).proxy
     layout = proxy._model.layout
     assert {5, 11} <= set(layout.listed["currents"])

@@ -15,11 +15,9 @@ from dcp_jax.verify import verify_dual
 from tests.random_grids import random_grid, random_prediction
 from tests.verify.samples import with_every_limit, with_every_multiplier
 
-complete = jax.jit(complete_dual, static_argnames="method")
-
 
 def completed(grid, seed=0, scale=100.0, method="cholesky"):
-    dual = complete(grid, random_prediction(grid, seed, scale), grid.pd, grid.qd, method=method)
+    dual = complete_dual(grid, random_prediction(grid, seed, scale), grid.pd, grid.qd, method)
     return jax.tree.map(np.asarray, dual)
 
 
@@ -113,7 +111,7 @@ def test_each_optional_multiplier_is_checked(grid, name):
     lines = grid.gen.capability
     grid.imax[[0, -1]], lines.low[0], lines.high[0] = (1.0, np.inf), -0.5, 0.5
     prediction = with_every_multiplier(grid, random_prediction(grid, 0), 0, 100.0)
-    dual = jax.tree.map(np.asarray, complete(grid, prediction, grid.pd, grid.qd))
+    dual = jax.tree.map(np.asarray, complete_dual(grid, prediction, grid.pd, grid.qd))
     assert check(grid, dual).ok and not check(grid, moved(dual, 0, **{name: 1e-3})).ok
     negative = moved(dual, 0, **{name: -getattr(dual, name)[0] - 1e-9})
     assert "negative_multiplier" in check(grid, negative).violations
