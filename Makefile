@@ -9,13 +9,16 @@ EXTRAS ?=
 BIN := $(VENV)/bin
 USER_SETUP := $(VENV)/.installed-$(or $(EXTRAS),base)
 DEV_SETUP := $(VENV)/.installed-dev
+# The tests start many processes, and each would compile the package's source again.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: help train test sanitize bench lint lock
+.PHONY: help train test sanitize no-kernels bench lint lock
 
 help:
 	@echo 'make train CASE=goc500 [ARGS="--costs linear"] [EXTRAS=cuda12]   train a proxy'
 	@echo 'make test [ARGS=tests/cli]   run the tests'
 	@echo 'make sanitize                test the C++ kernels under sanitizers (Linux, g++)'
+	@echo 'make no-kernels              test the main paths in their pure JAX form'
 	@echo 'make bench [ARGS=--help]     time the proxy against the solvers'
 	@echo 'make lint                    check style and types'
 	@echo 'make lock [ARGS=--upgrade]   bring requirements.lock up to date with pyproject.toml'
@@ -26,15 +29,26 @@ train: $(USER_SETUP)
 bench: $(USER_SETUP)
 	$(BIN)/python -m experiments.benchmark $(ARGS)
 
+# Each worker starts with one half of the tests, in order, since neighbours share traced programs.
 test: $(DEV_SETUP)
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile $(ARGS)
+	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal $(ARGS)
 
 # Python was built without the sanitizer, so its library is loaded first. Python's leaks are not ours.
+SANITIZED = CXX='g++ -g -fsanitize=address,undefined -fno-sanitize-recover=all' ASAN_OPTIONS=detect_leaks=0 \
+	LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)"
+
+# If the build failed, the tests would only be skipped.
 sanitize: $(DEV_SETUP)
-	CXX='g++ -g -fsanitize=address,undefined -fno-sanitize-recover=all' ASAN_OPTIONS=detect_leaks=0 \
-		LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)" \
-		$(BIN)/python -m pytest --capture=sys tests/native/test_fused.py \
-		tests/completion/test_factor.py tests/completion/test_eig.py $(ARGS)
+	$(SANITIZED) $(BIN)/python -m dcp_jax --version | grep 'completion: C++ kernels'
+	$(SANITIZED) $(BIN)/python -m pytest --capture=sys tests/native/test_fused.py \
+		tests/completion/test_factor.py tests/completion/test_eig.py \
+		tests/proxy/test_model.py::test_two_half_solves_invert_the_grounded_laplacian \
+		-k 'not without_kernels' $(ARGS)
+
+# The two files of commands train, bound, refine, dispatch and certify.
+no-kernels: $(DEV_SETUP)
+	DCP_NATIVE=0 $(BIN)/python -m pytest tests/completion tests/cli/test_bound.py \
+		tests/cli/test_dispatch.py $(ARGS)
 
 lint: $(DEV_SETUP)
 	$(BIN)/ruff check .
