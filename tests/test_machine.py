@@ -7,7 +7,7 @@ import pytest
 
 from dcp_jax import DcpError, load_proxy, solve
 from dcp_jax.io import machine
-from dcp_jax.io.files import array_limit
+from dcp_jax.io.checks import array_limit
 from dcp_jax.proxy import enable_compilation_cache
 from dcp_jax.xla.compiling import quick_jit, tuned_jit
 
@@ -106,8 +106,13 @@ def test_ctrl_c_inside_ipopt_is_not_swallowed(monkeypatch):
             return self.solver(**given)
 
     monkeypatch.setattr(NonlinearProgram, "_solver", lambda *arguments: Interrupted(*arguments))
-    with pytest.raises(KeyboardInterrupt):
-        solve("ieee300", certify=False)
+    # A shell's background job starts with Ctrl-C ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            solve("ieee300", certify=False)
+    finally:
+        signal.signal(signal.SIGINT, before)
 
 
 def test_a_bound_keeps_to_its_threads(small_run, monkeypatch):
@@ -118,7 +123,7 @@ def test_a_bound_keeps_to_its_threads(small_run, monkeypatch):
     np.testing.assert_array_equal(proxy.bound(pd, qd, threads=1), shared)
 
 
-def test_our_programs_avoid_the_miscompiled_fusion_of_jax_0_10_2():
+def test_our_programs_avoid_the_miscompiled_fusion_of_jax_0_10_2(optimized):
     rows = np.arange(16_385.0)[:, None] * np.array([1, 0, 0])
     squares = jax.vmap(lambda row: ((jax.numpy.eye(3) @ row) ** 2).sum())
     for jit in (quick_jit, tuned_jit):

@@ -1,12 +1,12 @@
 """One example of OPFData (Lovett et al., arXiv:2406.07234): per unit, radians, buses from 0."""
 
-import json
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from dcp_jax.errors import DcpError
+from dcp_jax.io.text import parse_json
 
 _BUS = ("base_kv", "type", "vmin", "vmax")
 _GENERATOR = ("mbase", "pg", "pmin", "pmax", "qg", "qmin", "qmax", "vg", "c2", "c1", "c0")
@@ -29,6 +29,7 @@ BRANCH_COLUMNS = (
 class Example:
     base_mva: float
     buses: np.ndarray  # (4, buses): vmin, vmax, and the shunts' conductance and susceptance
+    base_kv: np.ndarray  # (buses,)
     load: np.ndarray  # (2, buses): pd and qd
     parts: dict[str, np.ndarray]  # a row for each "generator", "ac_line" and "transformer"
     objective: float  # NaN if there is none, like the two below
@@ -40,19 +41,8 @@ def is_example(data: bytes) -> bool:
     return b'"generator_link"' in data.replace(b"\0", b"")  # UTF-16 pads with zeros
 
 
-def parse_example(name: str, data: bytes) -> Example:
-    try:
-        document = json.loads(data)
-    except (ValueError, RecursionError) as error:
-        raise DcpError(f"{name}: not valid JSON: {error}") from error
-    try:
-        with np.errstate(all="ignore"):
-            return _example(document)
-    except DcpError as error:
-        raise DcpError(f"{name}: {error}") from error
-
-
-def _example(document: Any) -> Example:
+def parse_example(data: bytes) -> Example:
+    document = parse_json(data)
     _refuse_unknown(document, "grid.nodes", {"bus", "generator", "load", "shunt"})
     _refuse_unknown(
         document, "grid.edges", {*_BRANCHES, "generator_link", "load_link", "shunt_link"}
@@ -86,6 +76,7 @@ def _example(document: Any) -> Example:
     return Example(
         float(context[0]),
         np.array([bus["vmin"], bus["vmax"], *shunts], float),
+        bus["base_kv"],
         np.array(per_bus(linked("load", ("pd", "qd")), "pd", "qd"), float),
         parts,
         float(objective[0]) if objective.size == 1 and np.isfinite(objective[0]) else np.nan,

@@ -17,6 +17,7 @@ from dcp_jax.grid.model import Array, Cost, Grid
 from dcp_jax.io.files import atomic_write
 from dcp_jax.loads import check_loads
 
+_WRITTEN = ("branch_status", "gen_status", "pmin", "pmax", "cost_factor")
 _PQ, _PV, _REFERENCE = 1, 2, 3
 
 
@@ -38,7 +39,8 @@ def solved_case(
     if not np.isfinite(result.voltage).all():
         raise DcpError("this instance has no dispatch to write")
     changed, base = apply_changes(grid, changes), grid.base_mva
-    given = (changes or Changes()).given
+    (changes := changes or Changes()).require_only(_WRITTEN, "a solved case")
+    given = changes.given
     gen, at = _generators(changed, result, np.asarray(given.get("gen_status", 1)) != 0)
     branch, shunt = _branches(grid, result.voltage, joining_branches(changed))
 
@@ -50,6 +52,8 @@ def solved_case(
     kind[at[widest[np.unique(island[at[widest]], return_index=True)[1]]]] = _REFERENCE
     kind[~np.isin(island, island[at[running]])] = columns.ISOLATED
     first = np.unique(island, return_index=True)[1][island]
+    known = len(grid.origin.base_kv or ()) == grid.n_bus
+    base_kv = np.array(grid.origin.base_kv if known else 0.0)
     bus = {
         "BUS_I": bus_numbers(grid),
         "BUS_TYPE": kind,
@@ -62,6 +66,7 @@ def solved_case(
         "VA": np.degrees(
             unwrapped_angles(changed, result.voltage) + np.angle(result.voltage[first])
         ),
+        "BASE_KV": np.where(base_kv > 0, base_kv, 1.0),  # pandapower divides by it
         "ZONE": 1,
         "VMAX": grid.vmax,
         "VMIN": grid.vmin,

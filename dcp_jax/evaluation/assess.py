@@ -11,13 +11,12 @@ import numpy as np
 from dcp_jax.dispatch import DispatchSummary, summarize_dispatch
 from dcp_jax.errors import DcpError, require_range
 from dcp_jax.evaluation.breakdown import split_gap
-from dcp_jax.evaluation.checks import each_dual
 from dcp_jax.evaluation.instances import first_instances, has_costs, varied
 from dcp_jax.evaluation.metrics import GapClosed, GapSummary, gap_closed, summarize
+from dcp_jax.evaluation.proofs import each_dual
 from dcp_jax.evaluation.references import Baseline, References, Truth
 from dcp_jax.gaps import TOLERANCE, scale
-from dcp_jax.grid import apply_changes
-from dcp_jax.grid.model import Array, Grid
+from dcp_jax.grid import Array, Grid, apply_changes
 from dcp_jax.grid.storage import grid_digest
 from dcp_jax.loads import LoadFormat, Loads, read_loads
 from dcp_jax.proxy import Proxy, load_proxy

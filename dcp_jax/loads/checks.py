@@ -1,18 +1,16 @@
 """What every source of loads must pass: shape, finiteness and size."""
 
-import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dcp_jax.errors import DcpError
-from dcp_jax.grid import Grid
-from dcp_jax.io import files
-from dcp_jax.loads.sets import Floats
-
-MAX_INSTANCES = 10**7
-MAX_ARRAY_BYTES = files.MAX_ARRAY_BYTES  # of pd and qd together
+from dcp_jax.grid import Changes, Grid, check_changes
+from dcp_jax.grid.changes import unchanged
+from dcp_jax.io.checks import check_memory, check_size
+from dcp_jax.loads.sets import Floats, Loads, numbered
 
 
 def check_loads(
@@ -28,29 +26,17 @@ def check_loads(
     return pd, qd
 
 
-def array_limit() -> int:
-    """The most bytes that loads may fill."""
-    return files.array_limit(MAX_ARRAY_BYTES)
-
-
-def check_size(path: Path, instances: int, buses: int) -> None:
-    """Refuse a file, before its arrays are allocated, that is empty or too large."""
-    if instances == 0:
-        raise DcpError(f"{path}: holds no instances")
-    most = min(MAX_INSTANCES, array_limit() // (16 * buses))
-    if instances > most:
-        raise DcpError(
-            f"{path}: {instances:,} instances are more than the limit of {most:,} for "
-            f"{buses:,} buses on this machine; split the file"
-        )
-
-
-def too_many_rows(path: Path) -> DcpError:
-    return DcpError(f"{path}: more than the limit of {MAX_INSTANCES:,} rows; split the file")
-
-
-def warn(path: Path, message: str) -> None:
-    warnings.warn(f"{path}: {message}", stacklevel=2)
+def checked_loads(path: Path, grid: Grid, loads: Loads) -> Loads:
+    """A file's instances, with ids, and with a row each of the changes that change anything."""
+    for array in (loads.pd, loads.qd):  # widening to float64 can take eight times the space
+        check_size(path, -(-array.size // grid.n_bus), grid.n_bus)
+    pd, qd = map(np.atleast_2d, check_loads(grid, loads.pd, loads.qd, str(path)))
+    given, usual = check_changes(grid, loads.changes, len(pd), str(path)).given, unchanged(grid)
+    changed = {name: x for name, x in given.items() if (x != usual[name]).any()}
+    check_memory(path, len(pd) * sum(usual[name].nbytes for name in changed), "its changes")
+    rows = {name: np.tile(x, (len(pd), 1)) if x.ndim == 1 else x for name, x in changed.items()}
+    ids = loads.ids or numbered(len(pd))
+    return replace(loads, pd=pd, qd=qd, ids=ids, changes=Changes(**rows) if rows else None)
 
 
 def _checked(grid: Grid, values: ArrayLike, name: str) -> Floats:

@@ -2,18 +2,19 @@
 
 import csv
 import io
+import re
 import warnings
 import zipfile
 from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
+from xml.etree.ElementTree import iterparse
 
 from dcp_jax.errors import DcpError
-from dcp_jax.io.files import os_errors
+from dcp_jax.io.checks import check_rows, check_unpacked, opened_as, zip_members
 from dcp_jax.io.parquet import open_parquet, unpacked_bytes
-from dcp_jax.loads import checks
-from dcp_jax.loads.csv_header import Source
-from dcp_jax.loads.names import some
+from dcp_jax.loads.csv_header import MAX_CSV_BYTES, Source
+from dcp_jax.loads.names import is_numeric, some
 
 MAX_WORKBOOK_BYTES = 2**28  # unpacked
 MAX_WORKBOOK_CELLS = 10**7  # with the empty ones above and to the left of others
@@ -21,26 +22,21 @@ MAX_PARQUET_BYTES = 2**29  # at 8 bytes a cell
 _ROWS_PER_BATCH = 1024
 
 
-def workbook_sources(path: Path, sheet: str | None, limit: int) -> dict[str, Source]:
-    """The named sheet, or else all visible ones, each in at most `limit` characters."""
+def workbook_sources(path: Path, sheet: str | None) -> dict[str, Source]:
+    """The named sheet, or else all visible ones."""
     try:
         import openpyxl
     except ImportError as error:
         raise DcpError(f'{path}: workbooks need the "xlsx" extra: pip install openpyxl') from error
-    with os_errors(path, "read"), path.open("rb") as stream:
-        try:
-            members = zipfile.ZipFile(stream).infolist()
-            if sum(member.file_size for member in members) > MAX_WORKBOOK_BYTES:
-                raise _too_large(path, f"{MAX_WORKBOOK_BYTES:,} bytes unpacked")
-            with (
-                warnings.catch_warnings(action="ignore"),  # they concern styles and drawings
-                closing(openpyxl.load_workbook(stream, read_only=True, data_only=True)) as book,
-            ):
-                return _sources(path, _chosen(path, book.worksheets, sheet), limit)
-        except DcpError:
-            raise
-        except Exception as error:  # openpyxl lets through whatever its parsers raise
-            raise DcpError(f"{path}: cannot read as an .xlsx workbook: {error!r:.200}") from error
+    with opened_as(path, "an .xlsx workbook") as stream:
+        zip_members(path, archive := zipfile.ZipFile(stream), MAX_WORKBOOK_BYTES)
+        # Libraries that write formulas ask for this, and some save a 0 in place of each result.
+        stale = bool(re.search(rb"fullCalcOnLoad=.[1t]", archive.read("xl/workbook.xml")))
+        with (
+            warnings.catch_warnings(action="ignore"),  # they concern styles and drawings
+            closing(openpyxl.load_workbook(stream, read_only=True, data_only=True)) as book,
+        ):
+            return _sources(path, _chosen(path, book.worksheets, sheet), stale)
 
 
 def _chosen(path: Path, sheets: list[Any], name: str | None) -> list[Any]:
@@ -51,7 +47,7 @@ def _chosen(path: Path, sheets: list[Any], name: str | None) -> list[Any]:
     raise DcpError(f"{path}: has no sheet {name!r}, only {some([repr(s.title) for s in sheets])}")
 
 
-def _sources(path: Path, sheets: list[Any], limit: int) -> dict[str, Source]:
+def _sources(path: Path, sheets: list[Any], stale: bool) -> dict[str, Source]:
     sources, cells, characters = {}, 0, 0
     for sheet in sheets:
         sheet.reset_dimensions()  # some programs state a size that would cut off rows
@@ -60,11 +56,14 @@ def _sources(path: Path, sheets: list[Any], limit: int) -> dict[str, Source]:
             rows.append(list(map(_text, row)))
             cells += max(1, len(row))
             characters += sum(map(len, rows[-1]))
-            if cells > MAX_WORKBOOK_CELLS or characters > limit:
-                raise _too_large(path, f"{MAX_WORKBOOK_CELLS:,} cells or {limit:,} characters")
+            _check_cells(path, cells)
+            check_unpacked(path, characters, MAX_CSV_BYTES)
         width, stream = max(map(len, rows), default=0), io.StringIO()
-        if width * sum(map(any, rows)) > MAX_WORKBOOK_CELLS:
-            raise _too_large(path, f"{MAX_WORKBOOK_CELLS:,} cells")
+        _check_cells(path, width * sum(map(any, rows)))
+        ranges = _merged_ranges(path, sheet, stale)
+        _check_cells(path, sum(len(range(len(rows))[top:bottom]) for _, top, _, bottom in ranges))
+        _fill_down(rows, ranges)
+        check_unpacked(path, sum(len(cell) for row in rows for cell in row), MAX_CSV_BYTES)
         # A table may start anywhere on its sheet.
         starts = (next(k for k, cell in enumerate(row) if cell) for row in rows if any(row))
         left = min(starts, default=0)
@@ -74,28 +73,62 @@ def _sources(path: Path, sheets: list[Any], limit: int) -> dict[str, Source]:
     return sources
 
 
+def _merged_ranges(path: Path, sheet: Any, stale: bool) -> list[tuple[int, int, int, int]]:
+    """(left, top, right, bottom) from 1. On the way, formulas without a saved value are refused.
+
+    openpyxl shows neither when it reads a sheet's values row by row.
+    """
+    from openpyxl.utils import range_boundaries
+
+    with sheet._get_source() as stream:
+        xml, ranges = stream.read(), []
+    for _, node in iterparse(io.BytesIO(xml)) if re.search(rb"[<:](f|mergeCell)\b", xml) else ():
+        tag = node.tag.rpartition("}")[2]
+        if tag == "mergeCell":
+            ranges.append(range_boundaries(node.get("ref")))
+        elif tag == "row":
+            node.clear()
+        elif tag == "c" and node.find("{*}f") is not None and node.find("{*}is") is None:
+            saved, is_text = node.findtext("{*}v"), node.get("t") == "str"
+            if saved is None or not (saved or is_text) or (stale and saved == "0"):
+                raise DcpError(
+                    f"{path}, sheet {sheet.title!r}, cell {node.get('r')}: the formula has no "
+                    "saved value; recalculate the workbook in a spreadsheet program and save it"
+                )
+    return sorted(ranges)
+
+
+def _fill_down(rows: list[list[str]], ranges: list[tuple[int, int, int, int]]) -> None:
+    """Repeat a merged label in each of its rows. A merged load may be their sum, so it is not."""
+    # A number is a label only to the left of a row's own cells, where a data frame has its index.
+    starts = [next((k for k, cell in enumerate(row) if cell), None) for row in rows]
+    for left, top, _, bottom in ranges:
+        label = "".join(rows[top - 1][left - 1 : left]) if top <= len(rows) else ""
+        for row, start in zip(rows[top:bottom], starts[top:bottom], strict=True):
+            if label and start is not None and (left <= start or not is_numeric(label)):
+                row += [""] * (left - len(row))
+                row[left - 1] = label
+
+
 def _text(value: Any) -> str:
     if isinstance(value, float):
         return repr(value).removesuffix(".0")
     return "" if value is None else " ".join(str(value).splitlines())
 
 
-def parquet_source(path: Path, limit: int) -> Source:
-    """A file's columns under their names, in at most `limit` characters."""
+def parquet_source(path: Path) -> Source:
+    """A file's columns under their names."""
     with open_parquet(path) as file:
         import pyarrow
         import pyarrow.csv
 
-        if file.metadata.num_rows > checks.MAX_INSTANCES:
-            raise checks.too_many_rows(path)
-        if unpacked_bytes(file) > MAX_PARQUET_BYTES:
-            raise _too_large(path, f"{MAX_PARQUET_BYTES:,} bytes unpacked")
+        check_rows(path, file.metadata.num_rows)
+        check_unpacked(path, unpacked_bytes(file), MAX_PARQUET_BYTES)
         # Text that repeats is stored once, so the footer can understate the size.
         batches, size = [], 0
         for batch in file.iter_batches(_ROWS_PER_BATCH, use_threads=False):
             batches.append(batch)
-            if (size := size + batch.nbytes) > MAX_PARQUET_BYTES:
-                raise _too_large(path, f"{MAX_PARQUET_BYTES:,} bytes unpacked")
+            check_unpacked(path, size := size + batch.nbytes, MAX_PARQUET_BYTES)
         table = pyarrow.Table.from_batches(batches, file.schema_arrow)
         columns = [
             _writable(path, *pair) for pair in zip(table.column_names, table.columns, strict=True)
@@ -105,8 +138,7 @@ def parquet_source(path: Path, limit: int) -> Source:
         with pyarrow.csv.CSVWriter(stream, table.schema) as writer:
             for batch in table.to_batches():
                 writer.write(batch)
-                if stream.tell() > limit:
-                    raise _too_large(path, f"{limit:,} characters")
+                check_unpacked(path, stream.tell(), MAX_CSV_BYTES)
     return Source(path, stream.getvalue().decode(errors="replace"), "row", first=0)
 
 
@@ -124,5 +156,8 @@ def _writable(path: Path, name: str, column: Any) -> Any:
     return column
 
 
-def _too_large(path: Path, limit: str) -> DcpError:
-    return DcpError(f"{path}: larger than the limit of {limit}; split it, or save it as .npz")
+def _check_cells(path: Path, cells: int) -> None:
+    if cells > MAX_WORKBOOK_CELLS:
+        raise DcpError(
+            f"{path}: more than the limit of {MAX_WORKBOOK_CELLS:,} cells; save it as CSV"
+        )

@@ -8,12 +8,12 @@ from scipy.sparse import csr_array, diags_array, hstack
 
 from dcp_jax.errors import DcpError
 from dcp_jax.grid import Grid
-from dcp_jax.loads.format import Labels
+from dcp_jax.loads.csv_header import Labels
 from dcp_jax.loads.names import Quantity, some
 from dcp_jax.loads.sets import Floats
 
 _VALUES_PER_BLOCK = 2**16
-_COUNTED_FROM: dict[Labels | None, int] = {"positions": 0, "ordinals": 1}
+_COUNTED_FROM: dict[Labels | None, int] = {"positions": 0, "ordinals": 1, "ranks": 0}
 
 
 @dataclass(frozen=True)
@@ -62,17 +62,17 @@ class Spread:
 
 
 def spread(
-    grid: Grid, columns: Sequence[Quantity], labels: Labels | None, where: str, kind: str = "column"
+    grid: Grid, columns: Sequence[Quantity], labels: Labels | None, where: str, kind: str
 ) -> Spread:
     """`kind` says, for messages, whether the file gives each quantity a column or a row."""
     sites = Sites.of(grid)
     guessed = labels is None and columns[0].scope == "number"
     scope, columns = _resolved(grid, sites, columns, labels, where)
-    owners = _owners(grid, sites, scope, where)
-    groups = {number: k for k, number in enumerate(dict.fromkeys(owners))}
-    group = np.array([groups[owner] for owner in owners])
     if problem := _problem(grid, sites, scope, columns, kind):
         raise DcpError(f"{where}: {problem}")
+    owners = _owners(grid, sites, scope)
+    groups = {number: k for k, number in enumerate(dict.fromkeys(owners))}
+    group = np.array([groups[owner] for owner in owners])
 
     # shares[f, site] is the site's part of its group's pd (f = 0) or qd (f = 1).
     totals = np.array([np.bincount(group, part) for part in sites.nominal])
@@ -102,17 +102,14 @@ def spread(
         reactive, shares[1] = active, sites.nominal[1] / divisors[0]
         constant = at_bus @ np.where(usable[0, group], 0.0, sites.nominal[1])
         if scope == "bus":
-            shares[1] = np.where(sites.nominal.any(axis=0), shares[1], _ratios(grid)[sites.buses])
+            ratios = np.asarray(grid.qd) / np.where(grid.pd != 0, grid.pd, np.inf)
+            shares[1] = np.where(sites.nominal.any(axis=0), shares[1], ratios[sites.buses])
         assumed.append("no reactive load is given, so each bus keeps its nominal power factor")
     parts = [
         (at_bus @ diags_array(x) @ y).T for x, y in zip(shares, (active, reactive), strict=True)
     ]
     weights = csr_array(hstack(parts).T)
     return Spread(grid, weights, constant, grid.base_mva * totals[field, own], "; ".join(assumed))
-
-
-def _ratios(grid: Grid) -> Floats:
-    return np.asarray(grid.qd) / np.where(grid.pd != 0, grid.pd, np.inf)
 
 
 def _resolved(
@@ -124,7 +121,8 @@ def _resolved(
         raise DcpError(f"{where}: loads are given both by {' and by '.join(sorted(scopes))}")
     (scope,) = scopes
     if labels in _COUNTED_FROM and scope in ("bus", "number", "index"):
-        counted = dict(enumerate(sites.numbers[: grid.n_bus], _COUNTED_FROM[labels]))
+        order = sorted(sites.numbers) if labels == "ranks" else sites.numbers[: grid.n_bus]
+        counted = dict(enumerate(order, _COUNTED_FROM[labels]))
         if outside := [column.number for column in columns if column.number not in counted]:
             span = f"{min(counted)} to {max(counted)}"
             raise DcpError(f"{where}: the buses' {labels} run from {span}, without {outside[0]}")
@@ -142,30 +140,28 @@ def _resolved(
     cause = "; ".join(f"as {s} numbers, {problem}" for s, problem in problems.items() if problem)
     raise DcpError(
         f"{where}: say what the numbers {numbers} are, with --load-labels buses, areas, "
-        f"positions (of buses, from 0) or ordinals (from 1){'' if fitting else f' ({cause})'}"
+        "positions (of buses, from 0), ordinals (from 1) or ranks (by rising number, from 0)"
+        + ("" if fitting else f" ({cause})")
     )
 
 
-def _owners(grid: Grid, sites: Sites, scope: str, where: str) -> list[int]:
+def _owners(grid: Grid, sites: Sites, scope: str) -> list[int]:
     """For each site, the number of the column that it would belong to."""
-    if scope == "area":
-        if grid.origin.areas is None or len(grid.origin.areas) != grid.n_bus:
-            raise DcpError(f"{where}: the areas of {grid.name} are unknown; give loads by bus")
+    if scope == "area" and grid.origin.areas:
         return [grid.origin.areas[bus] for bus in sites.buses]
     return sites.numbers if scope == "bus" else [0] * len(sites.numbers)
 
 
 def _problem(grid: Grid, sites: Sites, scope: str, columns: Sequence[Quantity], kind: str) -> str:
     """Why the columns do not give the grid's whole load; empty if they do."""
-    try:
-        owners = _owners(grid, sites, scope, "")
-    except DcpError as error:
-        return str(error).removeprefix(": ")
+    if scope == "area" and len(grid.origin.areas or ()) != grid.n_bus:
+        return f"the areas of {grid.name} are unknown; give loads by bus"
+    owners = _owners(grid, sites, scope)
     known = set(owners)
     if unknown := next((column for column in columns if column.number not in known), None):
         advice = ""
         if scope == "bus" and unknown.number == 0:
-            advice = "; to count buses from 0, add --load-labels positions"
+            advice = "; to count buses from 0, add --load-labels positions, or ranks if by number"
         elif scope == "bus" and unknown.number == grid.n_bus and 0 in known:
             advice = "; to count buses from 1, add --load-labels ordinals"
         return (

@@ -2,7 +2,9 @@
 
 import time
 import warnings
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -10,25 +12,33 @@ from typing import Any
 import jax
 import numpy as np
 
+from dcp_jax import native
 from dcp_jax.cases.load import Case, load_case
 from dcp_jax.errors import DcpError
 from dcp_jax.grid.invariants import checked_grid
-from dcp_jax.grid.model import Grid
+from dcp_jax.grid.model import Array, Grid
 from dcp_jax.grid.reach import without_far_limits
 from dcp_jax.io.progress import progress_bar
 from dcp_jax.loads import LoadSet, Splits, changes_of, load_envelope, sample_splits
+from dcp_jax.predictor.inference import candidate
+from dcp_jax.predictor.model import Model
 from dcp_jax.proxy import Proxy
 from dcp_jax.proxy.proxy import proxy_of
 from dcp_jax.proxy.storage import model_from_tree, model_to_tree
-from dcp_jax.runs import Checkpoint, Run, RunWriter, predates_sdp_plus
+from dcp_jax.proxy.tiles import tile_size
+from dcp_jax.runs import Checkpoint, Run, RunWriter
+from dcp_jax.runs.manifest import find_manifest
 from dcp_jax.training.anchors import place_anchors, solve_anchors
 from dcp_jax.training.config import TrainConfig, as_first_released, recipe_for
 from dcp_jax.training.learner import ROUND, Learner, State, Task
 from dcp_jax.training.survey import survey
-from dcp_jax.training.validation import Validator, beats, score
+from dcp_jax.xla.compiling import quick_jit
+from dcp_jax.xla.tiling import map_tiles
 
 _CHECKPOINTS = 20
 _FEWEST_BETWEEN_CHECKPOINTS, _MOST_BETWEEN_CHECKPOINTS = 100, 5000  # steps
+_VALUES = 2**21  # in a validation: most instances x buses, or x entries of a dense matrix
+_FEWEST = 64  # instances in one
 
 
 @dataclass(frozen=True)
@@ -59,10 +69,15 @@ def train(
     if not isinstance(data, Splits | None):
         raise DcpError(f"data must be Splits, as from read_splits, not {type(data).__name__}")
     out = Path("runs", grid.name) if out is None else Path(out)
-    if resume and config.relaxation == "sdp+" and predates_sdp_plus(out):
-        warnings.warn(f"{out}: continuing with sdp, the relaxation it began with", stacklevel=2)
-        config = replace(config, relaxation="sdp")
-    data = data or sample_splits(grid, config.data_seed, config.load_range, config.samples)
+    load_range = config.load_range
+    if resume and (began := find_manifest(out)):
+        # The defaults of the relaxation and of the load range are those from when the run began.
+        was_default = began.began_in_format_1 and began.config.get("relaxation") == "sdp"
+        if was_default and config.relaxation == "sdp+":
+            warnings.warn(f"{out}: continuing with sdp, the relaxation it began with", stacklevel=2)
+            config = replace(config, relaxation="sdp")
+        load_range = load_range or began.splits["train"].get("load_range")
+    data = data or sample_splits(grid, config.data_seed, load_range, config.samples)
     recipe = recipe_for(grid, config, changes_of(data.train, [0]) is not None)
     writer = RunWriter(out, grid, asdict(config), data, resume, defaults=asdict(TrainConfig()))
     with jax.enable_x64(True), writer:
@@ -89,21 +104,26 @@ def _fit(
     metrics = [] if checkpoint is None else checkpoint.metrics
     step = 0 if checkpoint is None else checkpoint.step
     started -= metrics[-1]["seconds"] if metrics else 0.0
-    learner, state = (
-        _start(task, show) if checkpoint is None else _restore(task, checkpoint, writer)
-    )
-    validator = Validator(task, validation)
+    if checkpoint is None:
+        layout, anchors = survey(task, show), None
+        if task.recipe.anchors:
+            layout, anchors = place_anchors(task, layout, solve_anchors(task, show))
+        learner = Learner(task, layout, anchors)
+        state, best_bounds = learner.initial_state(), np.array([-np.inf])
+    else:
+        learner, state = _restore(task, checkpoint, writer)
+        best_bounds = checkpoint.state["best_bounds"]
+    validate = _validator(task, validation)
     envelopes = {
         "envelope": asdict(load_envelope(task.source.loads)),
         "change_envelope": asdict(task.source.change_envelope()),
     }
-    best_bounds = np.array([-np.inf]) if checkpoint is None else checkpoint.state["best_bounds"]
 
     def save(train_bound: float | None) -> bool:
         """Checkpoint, unless the training has diverged."""
         nonlocal best_bounds
         model = replace(learner.model(state), opens_limits=_is_current(checkpoint))
-        bounds = validator.bounds(model)
+        bounds = validate(model)
         if not all(np.isfinite(x).all() for x in jax.tree.leaves((bounds, state))):
             return False
         stored, improved, mean = model_to_tree(model), beats(bounds, best_bounds), score(bounds)
@@ -160,14 +180,6 @@ def _finish(writer: RunWriter, metrics: list[dict[str, Any]], healthy: bool, ste
     warnings.warn(f"{writer.path}: {message}", stacklevel=4)
 
 
-def _start(task: Task, show: bool) -> tuple[Learner, State]:
-    layout, anchors = survey(task, show), None
-    if task.recipe.anchors:
-        layout, anchors = place_anchors(task, layout, solve_anchors(task, show))
-    learner = Learner(task, layout, anchors)
-    return learner, learner.initial_state()
-
-
 def _restore(task: Task, checkpoint: Checkpoint, writer: RunWriter) -> tuple[Learner, State]:
     model = model_from_tree(checkpoint.state["model"], str(writer.path))
     learner = Learner(task, model.layout, model.anchors)
@@ -180,3 +192,27 @@ def _restore(task: Task, checkpoint: Checkpoint, writer: RunWriter) -> tuple[Lea
             "with the version that started the run. Its best model can still be loaded"
         )
     return learner, jax.tree.unflatten(structure, leaves)
+
+
+def _validator(task: Task, loads: LoadSet) -> Callable[[Model], Array]:
+    """What gives a model's bounds on these loads, by which it is judged without labels.
+
+    An infeasible load's bound can grow without limit, and must not decide which model is kept.
+    """
+    grid = task.grid
+    dense = task.recipe.completion == "eig" and not native.available()
+    values = grid.n_bus**2 if dense else grid.n_bus
+    batch = replace(task.source, loads=loads).sample(max(_VALUES // values, _FEWEST))
+    tile = tile_size(grid.n_bus, task.recipe.completion)
+    bounds = quick_jit(lambda *inputs: candidate(grid, *inputs)[1].bound)
+    return lambda model: np.minimum(map_tiles(partial(bounds, model), batch, tile), task.scales.cap)
+
+
+def score(bounds: Array) -> float:
+    """The mean, with the highest quarter counted as the upper quartile."""
+    return float(np.minimum(bounds, np.quantile(bounds, 0.75, method="higher")).mean())
+
+
+def beats(bounds: Array, others: Array) -> bool:
+    """Whether a model scores higher than another, or is tighter at least as often as looser."""
+    return bool(np.sum(bounds > others) >= np.sum(bounds < others)) or score(bounds) > score(others)

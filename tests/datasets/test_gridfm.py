@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from dcp_jax import load_case
-from dcp_jax.datasets import gridfm
 from dcp_jax.errors import DcpError
 from dcp_jax.grid.storage import grid_differences
+from dcp_jax.io import checks
 from dcp_jax.loads import brings_loads, read_loads, read_solutions
 from tests.datasets.samples import VOLTAGE, gridfm_tables, matpower_grid, write_gridfm
 from tests.loads.mutations import mutants
@@ -29,6 +29,16 @@ def test_the_tables_are_the_matpower_case(tmp_path, partitioned):
         loads = read_loads(path, GRID)
         np.testing.assert_allclose(loads.qd, np.outer([1, 1.1, 1.2, 1.3], GRID.qd))
         assert (loads.ids, loads.changes) == (("0", "1", "2", "3"), None)
+
+
+def test_a_case_that_lists_its_buses_in_another_order(tmp_path):
+    tables, grid = gridfm_tables(), matpower_grid(order=[2, 0, 1])
+    switch_off(tables, 0, 1)
+    solutions = read_solutions(write_gridfm(tmp_path, tables), grid)
+    np.testing.assert_allclose([solutions.loads.pd[0], solutions.loads.qd[0]], [grid.pd, grid.qd])
+    np.testing.assert_allclose(solutions.voltage[0], VOLTAGE[[2, 0, 1]])
+    assert np.argwhere(~solutions.loads.changes.branch_status).tolist() == [[0, 1]]
+    assert solutions.pg[0].tolist() == [2, 0.2, 0.2]
 
 
 def test_changes_and_solutions(tmp_path):
@@ -86,8 +96,8 @@ def test_missing_and_oversized_tables(tmp_path, monkeypatch):
     del tables["gen"]["cp0_eur"]
     with pytest.raises(DcpError, match=r"gen_data\.parquet: has no column 'cp0_eur'"):
         load_case(write_gridfm(tmp_path, tables))
-    monkeypatch.setattr(gridfm, "array_limit", lambda: 1000)
-    with pytest.raises(DcpError, match="12 rows are more than the limit"):
+    monkeypatch.setattr(checks, "array_limit", lambda: 1000)
+    with pytest.raises(DcpError, match="12 rows exceed the limit"):
         load_case(tmp_path)
 
 

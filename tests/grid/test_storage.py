@@ -77,7 +77,7 @@ def test_digest_sees_every_number_but_not_the_name():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"format": 3}, "format 3 is newer"),
+        ({"format": 4}, "format 4 is newer"),
         ({"origin": np.frombuffer(b"{}", np.uint8)}, "checksum"),
         ({"name": "other"}, "checksum"),
         ({"format": "x"}, "not a grid"),

@@ -10,9 +10,10 @@ import pyarrow.parquet
 import pytest
 
 from dcp_jax.cases import load_case
+from dcp_jax.datasets import pglearn_splits
 from dcp_jax.errors import DcpError
 from dcp_jax.grid.storage import grid_digest
-from dcp_jax.loads import brings_loads, hdf5, read_loads, read_solutions, read_splits
+from dcp_jax.loads import brings_loads, read_loads, read_solutions, read_splits
 from tests.loads.mutations import mutants
 
 # Three buses in a line. Loads 1 and 3 share bus 3; the second generator is out of service.
@@ -226,11 +227,32 @@ def test_damaged_and_oversized_files(root, grid, monkeypatch):
     with pytest.raises(DcpError, match=r"needs input\.h5"):
         read_loads(root, grid)
 
-    monkeypatch.setattr(hdf5, "MAX_UNPACKED_BYTES", 10**6)
+    monkeypatch.setattr(pglearn_splits, "MAX_UNPACKED_BYTES", 10**6)
     for data, message in [
-        (gzip.compress(good)[:-20], "HDF5"),
+        (gzip.compress(good)[:-20], "cannot read as gzip"),
         (gzip.compress(bytes(10**7)), "limit"),
     ]:
         path.with_suffix(".h5.gz").write_bytes(data)
         with pytest.raises(DcpError, match=message):
             read_loads(root, grid)
+
+
+@pytest.mark.parametrize("place", ["", "test", "test/ACOPF/primal.h5"])
+def test_a_cache_in_which_every_file_is_a_link(root, grid, tmp_path_factory, place):
+    blobs, snapshot = tmp_path_factory.mktemp("blobs"), tmp_path_factory.mktemp("snapshot")
+    for k, file in enumerate([path for path in root.rglob("*") if path.is_file()]):
+        (link := snapshot / file.relative_to(root)).parent.mkdir(parents=True, exist_ok=True)
+        link.symlink_to(file.rename(blobs / str(k)))
+    assert read_solutions(snapshot / place, grid).loads.ids == ("4", "7", "9")
+    assert grid_digest(load_case(snapshot / place)) == grid_digest(grid)
+
+
+def test_links_to_a_split_or_its_files(root, grid, tmp_path_factory):
+    shard = as_parquet(root, False) / "tiny" / "test-00001-of-00002.parquet"
+    links = tmp_path_factory.mktemp("links")
+    targets = {"mine": root / "test", "primal.h5": root / "test/ACOPF/primal.h5", "blob": shard}
+    for name, target in targets.items():
+        (links / name).symlink_to(target)
+        assert read_loads(links / name, grid).ids[-1] == "9"
+    (root / "moved").symlink_to((root / "train").rename(links / "elsewhere"))
+    assert len(read_loads(root / "moved", grid)) == 40
