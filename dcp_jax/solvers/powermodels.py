@@ -1,6 +1,5 @@
 """A grid as PowerModels data, and the answer of julia/reference.jl as a solution."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -176,28 +175,21 @@ def _branches(grid: Grid, model: Model) -> dict[str, dict[str, Any]]:
 
 
 def read_answer(grid: Grid, model: Model, answer: dict[str, Any]) -> Solution:
-    message, point, duals = answer["termination"], answer["primal"], answer["dual"]
-    status = STATUS.get(message, "failed")
-    errors = answer["accuracy"]
+    word, point, duals, errors = (answer[k] for k in ("termination", "primal", "dual", "accuracy"))
+    status, dispatch = STATUS.get(word, "failed"), build_dispatch(grid)
+    objective = primal = prediction = None
     if status == "inaccurate" and errors and None not in errors and is_accurate(*errors):
         status = "optimal"
-    if status in ("optimal", "inaccurate") and (point is None or point["objective"] is None):
-        status = "failed"
-    solution = Solution(
-        status, float(answer["seconds"]), message.replace("TIME_LIMIT", OUT_OF_TIME)
-    )
-    dispatch = build_dispatch(grid)
-    if status in ("optimal", "inaccurate"):
+    if status in ("optimal", "inaccurate") and point and point["objective"] is not None:
         objective = dispatch.constant + dispatch.typical_price * point["objective"]
-        solution = replace(solution, objective=objective, primal=_primal(model, point))
-    elif status != "failed" or model == "ac":
-        return solution
-    if duals is None:
-        return solution
-    voltage = None if solution.primal is None else solution.primal.voltage
-    return replace(
-        solution, prediction=_prediction(grid, model, duals, dispatch.typical_price, voltage)
-    )
+        primal = _primal(model, point)
+    elif status in ("optimal", "inaccurate"):
+        status = "failed"
+    if duals and (primal or (status == "failed" and model != "ac")):
+        voltage = primal.voltage if primal else None
+        prediction = _prediction(grid, model, duals, dispatch.typical_price, voltage)
+    message = word.replace("TIME_LIMIT", OUT_OF_TIME)
+    return Solution(status, float(answer["seconds"]), message, objective, primal, prediction)
 
 
 def _primal(model: Model, point: dict[str, Any]) -> Primal:
