@@ -183,13 +183,10 @@ function duals(pm)
     )
 end
 
-# Clarabel's two objectives and two residuals, by which a solve that stalled is judged.
-function accuracy(model)
-    optimizer = JuMP.unsafe_backend(model)
-    hasproperty(optimizer, :solver_solution) || return nothing
-    found = optimizer.solver_solution
-    return plain([found.obj_val, found.obj_val_dual, found.r_prim, found.r_dual])
-end
+# clarabel.jl adds a method to each. The accuracy is the two objectives and the two residuals, by
+# which a solve that stalled is judged.
+optimize!(model, optimizer) = JuMP.optimize!(model)
+accuracy(optimizer) = nothing
 
 function solve(text::AbstractString, optimizer)
     request = JSON.parse(text; dicttype = Dict{String,Any})
@@ -202,13 +199,12 @@ function solve(text::AbstractString, optimizer)
     for (name, value) in request["options"]
         JuMP.set_attribute(pm.model, name, value)
     end
-    limit = request["time_limit"]
-    isnothing(limit) || JuMP.set_time_limit_sec(pm.model, Float64(limit))
-    JuMP.optimize!(pm.model)
+    solver = JuMP.unsafe_backend(pm.model)
+    optimize!(pm.model, solver)
     answer = Dict(
         "termination" => string(JuMP.termination_status(pm.model)),
         "seconds" => JuMP.solve_time(pm.model),
-        "accuracy" => accuracy(pm.model),
+        "accuracy" => accuracy(solver),
         "primal" => JuMP.has_values(pm.model) ? primal(pm) : nothing,
         "dual" => JuMP.has_duals(pm.model) ? duals(pm) : nothing,
     )

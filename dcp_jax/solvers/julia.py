@@ -1,6 +1,7 @@
 """The PowerModels back end, through juliacall."""
 
 import contextlib
+import ctypes
 import importlib.util
 import json
 import os
@@ -14,43 +15,49 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import casadi
+
 from dcp_jax.errors import DcpError
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.solvers.options import IPOPT_OPTIONS, NEAR_START
 from dcp_jax.solvers.powermodels import network_data, read_answer
 from dcp_jax.solvers.solution import Model, Solution
+from dcp_jax.solvers.threads import loaded_pools
 
-OPTIONS: dict[str, dict[str, Any]] = {
-    "Ipopt": IPOPT_OPTIONS,
-    "MosekTools": {"MSK_IPAR_NUM_THREADS": 1},
-    "Clarabel": {},
+# Each solver's options, and the name of its time limit.
+SOLVERS: dict[str, tuple[dict[str, Any], str]] = {
+    "Ipopt": (IPOPT_OPTIONS, "max_cpu_time"),
+    "MosekTools": ({"MSK_IPAR_NUM_THREADS": 1}, "MSK_DPAR_OPTIMIZER_MAX_TIME"),
+    # With less regularization it breaks down on PowerModels' relaxations, even of a triangle.
+    "Clarabel": ({"static_regularization_constant": 5e-6}, "time_limit"),
 }
 
-OLDEST_JULIA = (1, 10, 3)  # that juliacall accepts
-# From this release Julia needs this OpenSSL, and in a Python process it must share Python's.
-_JULIA_WITH_OPENSSL, _OPENSSL = (1, 12), (3, 5)
+_ASK = 'println("julia version ", VERSION); using LibCURL_jll; print(LibCURL_jll.libcurl_path)'
 
 
 class JuliaSolver:
     """Julia starts once per process; PowerModels builds its model anew for each load."""
 
     def __init__(self, grid: Grid, model: Model, time_limit: float | None = None) -> None:
-        self._grid, self._model, self._time_limit = grid, model, time_limit
-        self._package = solver_package(model)
-        self._solve, self._optimizer = _load(self._package)
+        self._grid, self._model, package = grid, model, solver_package(model)
+        self._solve, self._optimizer = _load(package)
+        options, limit = SOLVERS[package]
+        self._options = options | ({limit: float(time_limit)} if time_limit else {})
+        if package != "MosekTools":  # the others' clocks would count what Julia compiles for them
+            with loaded_pools().limit(limits=1):
+                self._run(grid.pd, grid.qd, {"max_iter": 2, limit: 1e6})
 
     def __call__(self, pd: Array, qd: Array, attempt: int = 0) -> Solution:
-        request = {
-            "model": self._model,
-            "options": OPTIONS[self._package] | (NEAR_START if attempt else {}),
-            "time_limit": self._time_limit and float(self._time_limit),
-            "data": network_data(self._grid, self._model, pd, qd, attempt),
-        }
+        answer = self._run(pd, qd, NEAR_START if attempt else {}, attempt)
+        return read_answer(self._grid, self._model, json.loads(answer))
+
+    def _run(self, pd: Array, qd: Array, options: dict[str, Any], attempt: int = 0) -> str:
+        data = network_data(self._grid, self._model, pd, qd, attempt)
+        request = {"model": self._model, "options": self._options | options, "data": data}
         try:
-            answer = self._solve(json.dumps(request, allow_nan=False), self._optimizer)
+            return str(self._solve(json.dumps(request, allow_nan=False), self._optimizer))
         except sys.modules["juliacall"].JuliaError as error:
-            raise DcpError(f"{self._grid.name}: PowerModels failed: {error}") from error
-        return read_answer(self._grid, self._model, json.loads(str(answer)))
+            raise DcpError(f"{self._grid.name}: PowerModels failed: {_reason(error)}") from error
 
 
 def project_folder() -> Path:
@@ -63,33 +70,24 @@ def project_folder() -> Path:
 
 
 def solver_package(model: Model) -> str:
-    if model == "ac":
-        return "Ipopt"
     licensed = os.environ.get("MOSEKLM_LICENSE_FILE") or (Path.home() / "mosek/mosek.lic").exists()
-    return "MosekTools" if licensed else "Clarabel"
+    return "Ipopt" if model == "ac" else "MosekTools" if licensed else "Clarabel"
 
 
 def find_julia() -> str:
-    """The Julia executable, checked before juliacall is imported, which would download one.
-
-    Given an executable of the wrong version, juliacall only warns, and installing then fails.
-    """
+    """The executable, checked first: juliacall would download another, or abort the process."""
     forced = os.environ.get("PYTHON_JULIACALL_EXE")
     variable = "PYTHON_JULIACALL_EXE" if forced else "PYTHON_JULIAPKG_EXE"
     named = os.environ.get(variable)
     executable = shutil.which(named or "julia")
-    missing = []
     if executable is None:
-        where = f"at {named}" if named else "on PATH (https://julialang.org/install)"
-        missing.append(f"{_wanted_julia()} {where}")
-    elif "juliacall" not in sys.modules and (fault := _unsuitable(executable)):
-        release = "1.11" if _old_openssl() else "release"
-        missing.append(
-            f"{_wanted_julia()}, but {executable} {fault} (install one with `juliaup add "
-            f"{release}`, and name its executable in {variable})"
-        )
-    if "juliacall" not in sys.modules and importlib.util.find_spec("juliacall") is None:
-        missing.append("the juliacall package (pip install juliacall, or the julia extra)")
+        missing = [f"Julia 1.10.3 or newer {f'at {named}' if named else 'on PATH (julialang.org)'}"]
+    elif fault := _unsuitable(executable):
+        missing = [f"another Julia, named in {variable}: {executable} {fault}"]
+    else:
+        missing = []
+    if importlib.util.find_spec("juliacall") is None:
+        missing.insert(0, "the juliacall package (pip install juliacall, or the julia extra)")
     if executable is None or missing:
         raise DcpError(
             f"the julia back end needs {' and '.join(missing)}; "
@@ -98,56 +96,69 @@ def find_julia() -> str:
     return executable
 
 
-def _old_openssl() -> bool:
-    return ssl.OPENSSL_VERSION_INFO[:2] < _OPENSSL
-
-
-def _wanted_julia() -> str:
-    if _old_openssl():
-        return "Julia 1.10.3 to 1.11 (later ones need OpenSSL 3.5, and this Python's is older)"
-    return "Julia 1.10.3 or newer"
-
-
 def _unsuitable(executable: str) -> str | None:
-    """What is wrong with this Julia, if anything."""
+    """What is wrong with this Julia, if anything, and what helps. It must share our OpenSSL."""
     try:
-        run = subprocess.run([executable, "--version"], capture_output=True, timeout=60)
+        command = [executable, "--startup-file=no", "-e", _ASK]
+        run = subprocess.run(command, capture_output=True, timeout=60)
     except (OSError, subprocess.TimeoutExpired) as error:
         return f"does not run: {error}"
-    if not (found := re.search(rb"julia version (\d+)\.(\d+)\.(\d+)", run.stdout)):
+    if not (found := re.search(r"julia version (\d+\.\d+\.\d+).*\s*(.*)", os.fsdecode(run.stdout))):
         return "does not report a version"
-    version = tuple(map(int, found.groups()))
-    if version < OLDEST_JULIA or (version >= _JULIA_WITH_OPENSSL and _old_openssl()):
-        return f"is {'.'.join(map(str, version))}"
+    version, old_openssl = tuple(map(int, found[1].split("."))), ssl.OPENSSL_VERSION_INFO < (3, 5)
+    advice = f"try `juliaup add {'1.11' if old_openssl else 'release'}`"
+    if version < (1, 10, 3):
+        return f"is {found[1]}, and juliacall needs 1.10.3 or newer ({advice})"
+    if version >= (1, 12) and old_openssl:
+        return f"is {found[1]}, which needs OpenSSL 3.5, and this Python's is older ({advice})"
+    try:
+        ctypes.CDLL(found[2])  # its libcurl, without which Julia aborts as it starts
+    except OSError as error:
+        if "OPENSSL_" in str(error):
+            return (
+                f"needs a newer OpenSSL than this Python's {ssl.OPENSSL_VERSION} ({advice}; "
+                "or keep conda's Julia, and use a Python from the same conda environment)"
+            )
     return None
 
 
-def _declare() -> None:
-    """Have juliapkg install what Project.toml lists; of the solvers, only those that will run."""
-    import juliapkg
+def _reason(error: Exception) -> str:
+    return str(error).partition("\nStacktrace:")[0].strip()
 
+
+def start(package: str) -> Any:
+    """A Julia module that has imported what reference.jl needs, and the solver's package."""
     project = tomllib.loads((project_folder() / "Project.toml").read_text(encoding="utf-8"))
-    wanted = {solver_package("ac"), solver_package("sdp")}
-    for name, uuid in project["deps"].items():
-        if name in wanted or name not in OPTIONS:
-            juliapkg.add(name, uuid, version=project["compat"][name])
+    shared = sorted(project["deps"].keys() - SOLVERS)
+    if fresh := "juliacall" not in sys.modules:
+        os.environ["PYTHON_JULIAPKG_EXE"] = find_julia()  # juliapkg then installs no Julia
+    casadi.has_nlpsol("ipopt")  # loads CasADi's libipopt now; later it would be handed Julia's
+    try:
+        with contextlib.redirect_stdout(sys.stderr):  # juliapkg reports its progress on stdout
+            if fresh and "PYTHON_JULIACALL_PROJECT" not in os.environ:
+                import juliapkg
+
+                for name in (*shared, "Ipopt", solver_package("sdp")):
+                    juliapkg.add(name, project["deps"][name], version=project["compat"][name])
+            import juliacall
+
+        module = juliacall.newmodule("DcpJax")
+        module.seval(f"import {', '.join(shared)}, {package}")
+        return module
+    except Exception as error:  # juliacall and juliapkg raise plain Exceptions
+        raise DcpError(
+            f"Julia's environment must hold PythonCall, {', '.join(shared)} and {package} "
+            f"(see {project_folder() / 'Project.toml'}): {_reason(error)}"
+        ) from error
 
 
 @cache
 def _load(package: str) -> tuple[Any, Any]:
     """The Julia function that solves a request, and the package's optimizer."""
-    os.environ["PYTHON_JULIAPKG_EXE"] = find_julia()  # juliapkg then installs no Julia of its own
+    module, juliacall = start(package), sys.modules["juliacall"]
     try:
-        with contextlib.redirect_stdout(sys.stderr):  # juliapkg reports its progress on stdout
-            if "juliacall" not in sys.modules and "PYTHON_JULIACALL_PROJECT" not in os.environ:
-                _declare()
-            import juliacall
-
-        module = juliacall.newmodule("DcpJax")
-        juliacall.Base.include(module, str(project_folder() / "reference.jl"))
-        module.seval(f"import {package}")
-        return module.seval("DcpReference.solve"), module.seval(f"{package}.Optimizer")
-    except Exception as error:  # juliacall and juliapkg raise plain Exceptions
-        raise DcpError(
-            f"Julia could not load the packages of {project_folder() / 'Project.toml'}: {error}"
-        ) from error
+        for name in ("reference.jl", "clarabel.jl") if package == "Clarabel" else ("reference.jl",):
+            juliacall.Base.include(module, str(project_folder() / name))
+    except juliacall.JuliaError as error:
+        raise DcpError(f"{name} does not load with these packages: {_reason(error)}") from error
+    return module.seval("DcpReference.solve"), module.seval(f"{package}.Optimizer")

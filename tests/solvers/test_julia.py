@@ -1,11 +1,12 @@
-"""The Python side of the Julia back end. Only the agreement test runs Julia."""
+"""The Python side of the Julia back end. Only the tests that take `real_julia` run Julia."""
 
 import json
+import os
 import re
+import subprocess
 import sys
 import tomllib
 from dataclasses import replace
-from types import SimpleNamespace
 from unittest.mock import Mock
 
 import numpy as np
@@ -14,9 +15,9 @@ import pytest
 from dcp_jax.cases import load_case
 from dcp_jax.errors import DcpError
 from dcp_jax.grid.model import Capability
-from dcp_jax.solvers import Solution, julia, solve
+from dcp_jax.solvers import Solution, julia, make_solver, solve
 from dcp_jax.solvers.dispatch import build_dispatch
-from dcp_jax.solvers.options import IPOPT_OPTIONS
+from dcp_jax.solvers.options import IPOPT_OPTIONS, OUT_OF_TIME
 from dcp_jax.solvers.powermodels import _families, network_data, read_answer
 from tests.random_grids import random_grid
 from tests.solvers.grids import rated_grid
@@ -30,13 +31,6 @@ def sent(grid, model):
 
 def column(table, name, missing=np.nan):
     return np.array([missing if row[name] is None else row[name] for row in table.values()])
-
-
-def has_julia():
-    try:
-        return bool(julia.find_julia())
-    except DcpError:
-        return False
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -178,9 +172,9 @@ def test_an_answer_reads_back_to_the_same_solution(model):
             assert read is None if values is None else read == pytest.approx(values, 1e-9, 1e-20)
 
 
-def test_failures_carry_no_objective():
-    grid = random_grid(1, structure=0)
-    answer = answer_in_jumps_terms(grid, "sdp", solve(grid, model="sdp", certify=False))
+def test_failures_carry_no_objective(solved):
+    grid, solution = solved
+    answer = answer_in_jumps_terms(grid, "sdp", solution)
     for word in ("INFEASIBLE", "SLOW_PROGRESS"):  # only checked multipliers prove anything
         stalled = read_answer(grid, "sdp", answer | {"termination": word})
         assert (stalled.status, stalled.objective) == ("failed", None) and stalled.prediction
@@ -190,9 +184,9 @@ def test_failures_carry_no_objective():
     assert empty == Solution("failed", 0.5, "OPTIMAL")
 
 
-def test_a_stalled_conic_solve_within_our_accuracy_is_optimal():
-    grid = random_grid(1, structure=0)
-    answer = answer_in_jumps_terms(grid, "sdp", solve(grid, model="sdp", certify=False))
+def test_a_stalled_conic_solve_within_our_accuracy_is_optimal(solved):
+    grid, solution = solved
+    answer = answer_in_jumps_terms(grid, "sdp", solution)
 
     def status(*accuracy):
         stalled = answer | {"termination": "ALMOST_OPTIMAL", "accuracy": accuracy}
@@ -203,8 +197,8 @@ def test_a_stalled_conic_solve_within_our_accuracy_is_optimal():
     assert status(2.0, None, 0.0, 0.0) == status() == "inaccurate"
 
 
-def stand_in_for_julia(path, version):
-    path.write_text(f"#!/bin/sh\necho julia version {version}\n")
+def stand_in_for_julia(path, version, libcurl=""):
+    path.write_text(f"#!/bin/sh\necho julia version {version}\necho {libcurl}\n")
     path.chmod(0o755)
 
 
@@ -225,7 +219,7 @@ def bare(monkeypatch, tmp_path):
 
 
 def test_without_julia_the_message_comes_before_any_import(bare):
-    with pytest.raises(DcpError, match=r"needs Julia 1.10.3 .* on PATH.*python back end"):
+    with pytest.raises(DcpError, match=r"Julia 1.10.3 or newer on PATH.*python back end"):
         solve(random_grid(0), backend="julia")
     assert "juliacall" not in sys.modules
 
@@ -234,8 +228,8 @@ def test_without_julia_the_message_comes_before_any_import(bare):
 @pytest.mark.parametrize(
     ("version", "openssl", "advice"),
     [
-        ("1.10.2", (3, 5), "1.10.3 or newer, but .* is 1.10.2 .*juliaup add release"),
-        ("1.12.0", (3, 0), "1.10.3 to 1.11 .*OpenSSL.* is 1.12.0 .*juliaup add 1.11"),
+        ("1.10.2", (3, 5), "is 1.10.2, .* 1.10.3 or newer .*juliaup add release"),
+        ("1.12.0", (3, 0), "is 1.12.0, which needs OpenSSL 3.5.*juliaup add 1.11"),
         ("unknown", (3, 5), "does not report a version"),
         ("1.10.3", (3, 0), None),
         ("1.11.7", (3, 0), None),
@@ -251,8 +245,23 @@ def test_julias_version_is_checked_first(bare, monkeypatch, variable, version, o
     if advice is None:
         assert julia.find_julia() == str(bare / "other")
     else:
-        with pytest.raises(DcpError, match=f"{advice}.*{variable}"):
+        with pytest.raises(DcpError, match=f"{variable}.*{advice}"):
             solve(random_grid(0), backend="julia")
+    assert "juliacall" not in sys.modules
+
+
+@pytest.mark.parametrize("missing", ["version `OPENSSL_3.2.0' not found", "no such file"])
+def test_a_julia_that_needs_a_newer_openssl_is_refused(bare, monkeypatch, missing):
+    stand_in_for_julia(bare / "julia", "1.10.4", "/conda env/lib/libcurl.so.4")
+    (bare / "juliacall.py").touch()
+    monkeypatch.syspath_prepend(bare)
+    monkeypatch.setattr(julia, "ctypes", Mock(CDLL=Mock(side_effect=OSError(missing))))
+    if "OPENSSL" in missing:
+        with pytest.raises(DcpError, match=r"newer OpenSSL.*juliaup.*same conda environment"):
+            solve(random_grid(0), backend="julia")
+    else:  # Julia has search paths of its own
+        assert julia.find_julia() == str(bare / "julia")
+    julia.ctypes.CDLL.assert_called_once_with("/conda env/lib/libcurl.so.4")
     assert "juliacall" not in sys.modules
 
 
@@ -263,9 +272,12 @@ def test_mosek_is_used_only_with_a_licence(bare):
     assert [julia.solver_package(model) for model in ("ac", "sdp")] == ["Ipopt", "MosekTools"]
 
 
-def test_a_solve_through_a_stand_in_for_juliacall(bare, monkeypatch, capsys):
-    grid = random_grid(1, structure=0)
-    expected = solve(grid, model="sdp")
+TRACE = "\nStacktrace:\n [1] error(s::String)\n   @ Base ./error.jl:35"
+
+
+@pytest.fixture
+def fake(bare, monkeypatch):
+    """Stands in for juliapkg and juliacall; `run` is the Julia function that solves."""
     stand_in_for_julia(bare / "julia", "1.11.7")
     (bare / "juliacall.py").write_text(
         "import os\n"
@@ -273,46 +285,146 @@ def test_a_solve_through_a_stand_in_for_juliacall(bare, monkeypatch, capsys):
         "JuliaError, EXECUTABLE = ArithmeticError, os.environ['PYTHON_JULIAPKG_EXE']\n"
         "print('resolving')\n"
     )
-    run = Mock(return_value=json.dumps(answer_in_jumps_terms(grid, "sdp", expected)))
-    module = SimpleNamespace(seval={"DcpReference.solve": run}.get)
-    juliapkg = Mock(newmodule=lambda name: module)
-    monkeypatch.setitem(sys.modules, "juliapkg", juliapkg)
+    fake = Mock()
+    fake.newmodule().seval = {"DcpReference.solve": fake.run}.get
+    failure = {"termination": "TIME_LIMIT", "accuracy": None, "primal": None, "dual": None}
+    fake.run.return_value = json.dumps(failure | {"seconds": 0.5})
+    monkeypatch.setitem(sys.modules, "juliapkg", fake)
     monkeypatch.syspath_prepend(bare)
+    return fake
 
+
+def requests(fake):
+    return [json.loads(call.args[0]) for call in fake.run.call_args_list]
+
+
+@pytest.fixture(scope="module")
+def solved():
+    """Solved before `bare` hides the C++ compiler."""
+    grid = random_grid(1, structure=0)
+    return grid, solve(grid, model="sdp")
+
+
+def test_a_solve_through_a_stand_in_for_juliacall(solved, bare, fake, capsys):
+    grid, expected = solved
+    fake.run.return_value = json.dumps(answer_in_jumps_terms(grid, "sdp", expected))
     solution = solve(grid, model="sdp", backend="julia")
     assert solution.certified_bound == pytest.approx(expected.certified_bound)
-    assert json.loads(run.call_args.args[0])["data"] == sent(grid, "sdp")
-    declared = {call.args[0] for call in juliapkg.add.call_args_list}
+    assert requests(fake)[-1]["data"] == sent(grid, "sdp")
+    declared = {call.args[0] for call in fake.add.call_args_list}
     assert declared == {"Clarabel", "Ipopt", "JSON", "JuMP", "PowerModels"}
+    included = [os.path.basename(call.args[1]) for call in fake.Base.include.call_args_list]
+    assert included == ["reference.jl", "clarabel.jl"]
     assert str(bare / "julia") == sys.modules["juliacall"].EXECUTABLE
     assert capsys.readouterr().out == ""
-    run.return_value = json.dumps(answer_in_jumps_terms(grid, "ac", solve(grid, certify=False)))
-    solve(grid, backend="julia", certify=False, time_limit=7)
-    request = json.loads(run.call_args.args[0])
-    assert (request["options"], request["time_limit"]) == (IPOPT_OPTIONS, 7)
-    run.side_effect = ArithmeticError("no licence")
-    with pytest.raises(DcpError, match="PowerModels failed: no licence"):
-        solve(grid, model="sdp", backend="julia")
+
+
+@pytest.mark.parametrize(
+    ("model", "options", "limit"),
+    [
+        ("ac", IPOPT_OPTIONS, "max_cpu_time"),
+        ("sdp", {"static_regularization_constant": 5e-6}, "time_limit"),
+    ],
+)
+def test_the_set_up_compiles_and_a_solve_gets_our_options(fake, model, options, limit):
+    grid = random_grid(0)
+    solver = julia.JuliaSolver(grid, model, time_limit=7)
+    (warm_up,) = requests(fake)
+    assert warm_up["options"]["max_iter"] == 2 and warm_up["options"][limit] > 3600
+    assert solver(grid.pd, grid.qd) == Solution("failed", 0.5, OUT_OF_TIME)
+    assert requests(fake)[1:] == [warm_up | {"options": options | {limit: 7}}]
+
+
+def test_errors_leave_out_julias_stack_trace(fake):
+    def message():
+        with pytest.raises(DcpError) as caught:
+            solve(random_grid(0), backend="julia")
+        return str(caught.value)
+
+    seval = fake.newmodule().seval
+    fake.newmodule().seval = Mock(side_effect=ArithmeticError("Ipopt not found" + TRACE))
+    assert re.fullmatch(
+        r"Julia's environment must hold .* and Ipopt .*: Ipopt not found", message()
+    )
+    fake.newmodule().seval = seval
+    fake.Base.include.side_effect = ArithmeticError("no such name" + TRACE)
+    assert re.fullmatch(r"reference.jl does not load .*: no such name", message())
+    fake.Base.include.side_effect, fake.run.side_effect = None, ArithmeticError("no memory" + TRACE)
+    assert message().endswith("PowerModels failed: no memory")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the libraries of a process from /proc")
+def test_casadi_loads_its_own_ipopt_before_julia_starts(bare):
+    stand_in_for_julia(bare / "julia", "1.11.7")
+    (bare / "juliacall.py").write_text("raise SystemExit(open('/proc/self/maps').read())")
+    code = f"import sys; sys.path.insert(0, {str(bare)!r})\n"
+    code += "from dcp_jax.solvers import julia; julia.start('Ipopt')"
+    env = os.environ | {"PYTHON_JULIACALL_PROJECT": str(bare)}
+    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, env=env)
+    assert "casadi/libipopt" in run.stderr
 
 
 def test_the_project_lists_and_bounds_every_package():
     project = tomllib.loads((julia.project_folder() / "Project.toml").read_text())
-    assert set(project["deps"]) == {*re.findall(r"^import (\w+)", SOURCE, re.M), *julia.OPTIONS}
+    assert set(project["deps"]) == {*re.findall(r"^import (\w+)", SOURCE, re.M), *julia.SOLVERS}
     assert set(project["compat"]) == {"julia", *project["deps"]}
 
 
-def test_the_julia_source_parses():
+@pytest.mark.parametrize("name", ["reference.jl", "clarabel.jl"])
+def test_the_julia_source_parses(name):
+    source = (julia.project_folder() / name).read_text()
     tree_sitter = pytest.importorskip("tree_sitter")
     grammar = pytest.importorskip("tree_sitter_julia")
     parser = tree_sitter.Parser(tree_sitter.Language(grammar.language()))
-    assert not parser.parse(SOURCE.encode()).root_node.has_error
-    assert parser.parse(SOURCE.replace("\nend\n", "\n", 1).encode()).root_node.has_error
+    assert not parser.parse(source.encode()).root_node.has_error
+    assert parser.parse(source.replace("\nend\n", "\n", 1).encode()).root_node.has_error
 
 
-@pytest.mark.skipif(not has_julia(), reason="needs Julia and juliacall")
+@pytest.fixture(scope="module")
+def real_julia():
+    """Skips unless Julia and its packages are there already. A fault in our own Julia fails."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PYTHON_JULIAPKG_OFFLINE", "yes")
+        try:
+            for model in ("ac", "sdp"):
+                julia.start(julia.solver_package(model))
+        except DcpError as error:
+            pytest.skip(str(error))
+
+
 @pytest.mark.parametrize("model", ["ac", "soc", "sdp", "sdp+"])
-def test_the_back_ends_agree(model):
-    for grid in (load_case("5_pjm"), load_case("14_ieee__sad"), rated_grid(1)):
+def test_the_back_ends_agree(real_julia, model):
+    for grid in (*map(load_case, ("3_lmbd", "5_pjm", "14_ieee__sad")), rated_grid(1)):
         ours, theirs = (solve(grid, model=model, backend=name) for name in ("python", "julia"))
         assert theirs.objective == pytest.approx(ours.objective, rel=1e-4)
-        assert theirs.certified_bound == pytest.approx(ours.certified_bound, rel=1e-3)
+        assert theirs.certified_bound == pytest.approx(ours.certified_bound, rel=1e-4)
+
+
+@pytest.mark.parametrize("model", ["ac", "sdp"])
+def test_julias_solvers_stop_at_the_time_limit(real_julia, model):
+    solver = make_solver("118_ieee", model, "julia", certify=False, prove=False, time_limit=0.01)
+    solution = solver()
+    assert (solution.status, solution.message) == ("failed", OUT_OF_TIME)
+    assert (solution.prediction is None) == (model == "ac")
+
+
+@pytest.mark.parametrize(
+    ("r", "x", "b", "rating", "load"),
+    [(0.01, 0.2, 0.05, 90, 20), (0.05, 0.2, 0.05, 0, 20), (0.01, 0.05, 0, 0, 10)],
+)
+def test_the_relaxations_of_a_triangle_converge(real_julia, r, x, b, rating, load):
+    buses = [(1, 3, 0, 0), (2, 1, load, 0.3 * load), (3, 1, load, 0.3 * load)]
+    pairs = [(1, 2), (2, 3), (1, 3)]
+    tables = {
+        "bus": [[*bus, 0, 0, 1, 1, 0, 230, 1, 1.1, 0.9] for bus in buses],
+        "gen": [[bus, 0, 0, 300, -300, 1, 100, 1, 400, 0] for bus in (1, 2)],
+        "branch": [[*pair, r, x, b, rating, 0, 0, 0, 0, 1, -30, 30] for pair in pairs],
+        "gencost": [[2, 0, 0, 3, 0.01, 10, 0], [2, 0, 0, 3, 0.02, 30, 0]],
+    }
+    case = {name: np.array(table, float) for name, table in tables.items()}
+    grid = load_case(case | {"version": "2", "baseMVA": 100.0})
+    for model in ("soc", "sdp", "sdp+"):
+        ours, theirs = (
+            solve(grid, model=model, backend=name, certify=False) for name in ("python", "julia")
+        )
+        assert theirs.objective == pytest.approx(ours.objective, rel=1e-5)
