@@ -9,11 +9,11 @@ from dcp_jax.duals import Dual, DualPrediction
 from dcp_jax.errors import DcpError
 from dcp_jax.grid import Changes, Grid, apply_changes
 from dcp_jax.operators import A_I, A_R
-from dcp_jax.solvers import solve
-from dcp_jax.verify import verify_dispatch, verify_dual, verify_ray
+from dcp_jax.solvers import make_solver, solve
+from dcp_jax.verify import verify_dispatch, verify_dual, verify_proof, verify_ray
 
 if TYPE_CHECKING:
-    from dcp_jax.dispatch import certify
+    from dcp_jax.dispatch import certify, optimize
     from dcp_jax.proxy import Cuts, Proxy, load_proxy
     from dcp_jax.training import TrainConfig, train
 
@@ -34,16 +34,20 @@ __all__ = [
     "largest_cost",
     "load_case",
     "load_proxy",
+    "make_solver",
+    "optimize",
     "solve",
     "train",
     "verify_dispatch",
     "verify_dual",
+    "verify_proof",
     "verify_ray",
 ]
 
 # Loaded on first use: a program that only completes duals needs neither Flax nor Optax.
 _LAZY = {
     "certify": "dispatch",
+    "optimize": "dispatch",
     "Cuts": "proxy",
     "Proxy": "proxy",
     "load_proxy": "proxy",

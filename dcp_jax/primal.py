@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass, fields
 
+import jax
 from dcp_jax.grid.model import Array
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Primal:
     """An operating point, per unit."""

@@ -9,11 +9,11 @@ import dcp_jax
 
 LAYERS = [
     "errors io xla native",
-    "grid primal duals kinks gaps operators limits completion",
+    "grid primal duals proofs kinks gaps operators limits completion",
     "verify",
     "cases loads datasets",
     "formulation certificates",
-    "newton solvers",
+    "newton solvers tightening",
     "infeasibility dispatch",
     "predictor proxy runs training",
     "studies evaluation cli __init__ __main__",
@@ -45,7 +45,7 @@ def test_no_part_imports_from_a_later_layer_or_in_a_circle():
 
 
 def test_the_checks_share_no_code_with_what_they_check():
-    assert imports()["verify"] <= {"errors", "grid", "duals", "primal"}
+    assert imports()["verify"] <= {"errors", "grid", "duals", "primal", "proofs"}
 
 
 def test_no_two_classes_share_a_name():

@@ -36,6 +36,8 @@ def checked_ray(
     free = without_costs(apply_changes(grid, changes))
     scaled = jax.tree.map(lambda x: np.asarray(x) / size, replace(y, rho_bus=None) if affine else y)
     ray = complete_concrete(free, scaled, pd, qd)
+    if not ray.bound > 0:
+        return None
     check = verify_ray(grid, ray, pd, qd, changes)
     return replace(ray, bound=np.asarray(check.bound)) if check.ok else None
 

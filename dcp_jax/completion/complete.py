@@ -74,27 +74,30 @@ def _complete_one(
     return jax.tree.map(lambda x: x[..., 0], dual)
 
 
-def complete_concrete(grid: Grid, y: DualPrediction, pd: Array, qd: Array) -> Dual:
+def complete_concrete(grid: Grid, y: DualPrediction, pd: Array, qd: Array, extra: Hermitian | None = None) -> Dual:
     """`complete_dual` of checked NumPy arrays. With the C++ kernels, it compiles nothing.
 
     They are one instance's, or all have a trailing batch axis, of length 1 where it is shared.
+    `extra` is a part of S that comes from further inequalities, whose constants the bound lacks.
     """
     if pd.ndim == 1:
         return jax.tree.map(
-            lambda x: x[..., 0], complete_concrete(*batch_of_one((grid, y, pd, qd)))
+            lambda x: x[..., 0], complete_concrete(*batch_of_one((grid, y, pd, qd, extra)))
         )
     with np.errstate(all="ignore"), jax.enable_x64(True), jax.core.eval_context():
         valid = np.isfinite(sum(map(sum_rows, jax.tree.leaves(y))))
         complete = _complete_columns if native.built() else _compiled_columns
-        return jax.device_get(complete(without_far_limits(grid), y, pd, qd, valid))
+        return jax.device_get(complete(without_far_limits(grid), y, pd, qd, valid, extra=extra))
 
 
 def _complete_columns(
-    grid: Grid, y: DualPrediction, pd: Array, qd: Array, valid: Array, method: Method = "cholesky"
+    grid: Grid, y: DualPrediction, pd: Array, qd: Array, valid: Array, method: Method = "cholesky", extra: Hermitian | None = None
 ) -> Dual:
     y, limits = project(grid, y, multipliers_of(grid, y))
     y = tie_prices(grid, y)
     matrix = network_matrix(grid, y, limits)
+    if extra is not None:
+        matrix = Hermitian(*map(xp.add, matrix, extra))
     sparsely = partial(cholesky.complete_voltages, scale=abs(load_value(y, pd, qd)))
     repair = eig.complete_voltages if method == "eig" else sparsely
     mu, price = bus_currents.complete_voltages(repair, grid, matrix, y, (pd, qd))

@@ -1,8 +1,9 @@
-"""Feasible dispatches with a proven gap: found from a dual solution, or checked and repaired."""
+"""Feasible dispatches with a proven gap: found, or checked and repaired."""
 
 from dcp_jax.dispatch.certificate import Certificate, certify
 from dcp_jax.dispatch.dispatcher import Dispatcher
 from dcp_jax.dispatch.matpower import solved_case
+from dcp_jax.dispatch.optimize import optimize
 from dcp_jax.dispatch.result import DispatchResult
 from dcp_jax.dispatch.summary import DispatchSummary, summarize_dispatch
 from dcp_jax.dispatch.tables import dispatch_tables
@@ -14,6 +15,7 @@ __all__ = [
     "Dispatcher",
     "certify",
     "dispatch_tables",
+    "optimize",
     "solved_case",
     "summarize_dispatch",
 ]

@@ -2,39 +2,32 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from dcp_jax.dispatch.batches import map_chunks
-from dcp_jax.dispatch.dispatcher import Dispatcher, Guide
-from dcp_jax.dispatch.problem import Problem
+from dcp_jax.dispatch.dispatcher import Dispatcher
+from dcp_jax.dispatch.effort import Effort
+from dcp_jax.dispatch.repair import repaired
 from dcp_jax.dispatch.result import DispatchResult, Record
-from dcp_jax.dispatch.start import flat_start, near_point
 from dcp_jax.errors import DcpError
 from dcp_jax.gaps import proven_gap
-from dcp_jax.grid.changes import Changes, check_changes
+from dcp_jax.grid.changes import Changes, changed_grid, check_changes
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.loads import check_loads
+from dcp_jax.loads.batch import Batch
 from dcp_jax.primal import POINT, Primal
-from dcp_jax.verify.dispatch import (
-    TOLERANCE,
-    balancing_dc_flows,
-    check_tolerances,
-    examine,
-)
-
-# On the squared distance of a repair. It brings the multipliers of a typical one near 1.
-_REPAIR_WEIGHT = 10.0
+from dcp_jax.proofs import Proof
+from dcp_jax.solvers.solver import own_grid
+from dcp_jax.verify import verify_proof
+from dcp_jax.verify.dispatch import TOLERANCE, balancing_dc_flows, check_tolerances, examine
 
 
 @dataclass(frozen=True)
 class Certificate(Record):
     """What is known of a given dispatch. A number that does not apply is NaN."""
 
-    # "feasible"; "repaired" or "unrepaired" if it is not; "missing" if it holds a NaN; or
-    # "unchecked" if the process that had it crashed.
+    # "feasible"; "repaired" or "unrepaired" if it is not; "missing" if it holds a NaN.
     verdict: Any
     cost: Any  # $/h, of the dispatch as it was given
     bound: Any  # $/h, certified; inf if no dispatch at all is feasible
@@ -51,6 +44,8 @@ class Certificate(Record):
     p_dc: Array
     q_dc_fr: Array
     q_dc_to: Array
+    proof_verdict: Any = ""  # of a proof that came with the dispatch: "confirmed" or "rejected"
+    proof: Any = None  # of `bound`
 
     @property
     def feasible(self) -> Any:
@@ -62,7 +57,7 @@ Dispatched: TypeAlias = DispatchResult | Certificate
 
 
 def certify(
-    proxy: Guide,
+    proxy: Any,
     voltage: Array,
     pg: Array,
     qg: Array,
@@ -75,17 +70,21 @@ def certify(
     q_dc_to: Array | None = None,
     tolerance: float = TOLERANCE,
     rounding: float = 0.0,
+    proof: Any = None,
     refine: int = 0,
+    gap: float | None = None,
+    time_limit: float | None = None,
     workers: int | None = None,
     progress: bool = True,
 ) -> Certificate:
-    """Check dispatches for a proxy's grid, bound their gaps, and repair the infeasible ones.
+    """Check dispatches, bound their gaps, and repair the infeasible ones.
 
-    The arrays are `verify_dispatch`'s, for one instance or with a batch first. The last three
-    arguments are `proxy.solve`'s, which finds each bound.
+    The first argument is a proxy, a grid or a case. The arrays are `verify_dispatch`'s, for one
+    instance or with a batch first. `proof` holds those that came with them, which are checked.
+    The arguments after it are for `proxy.solve` or `optimize`, which finds each bound.
     """
-    dispatcher = proxy._dispatcher
-    grid = dispatcher.grid
+    dispatcher = dispatcher_of(proxy)
+    grid, effort = dispatcher.grid, Effort(gap, None, time_limit, workers, refine, progress)
     check_tolerances(tolerance, rounding)
     pd, qd = check_loads(grid, pd, qd)
     given = dict(zip(POINT, (voltage, pg, qg, p_dc, q_dc_fr, q_dc_to), strict=True))
@@ -93,11 +92,53 @@ def certify(
     single, (pd, qd) = pd.ndim == 1, np.atleast_2d(pd, qd)
     changed = check_changes(grid, changes, None if single else len(pd)).given.items()
     changes = Changes(**{k: np.broadcast_to(x, (len(pd), x.shape[-1])) for k, x in changed})
+    proofs = np.full(len(pd), None) if proof is None else np.array(proof, object, ndmin=1)
+    if proofs.shape != (len(pd),):
+        raise DcpError(f"certify: proof needs a Proof or None for each of {len(pd)} instances")
 
-    work = partial(_certify_each, dispatcher, refine, tolerance, rounding)
-    lost = _blank(DispatchResult.unsolved(grid, "none", 0, -np.inf), "unchecked")
-    found = map_chunks(work, (pd, qd, changes, point), lost, "certifying", workers, progress)
-    return found.take(0) if single else found
+    found = certificates(dispatcher, Batch(pd, qd, changes), point, proofs, effort, tolerance, rounding)
+    nothing = Certificate.stack([_blank(DispatchResult.blank(grid, 1).take(0), "")]).take([])
+    batch = Certificate.concatenate([nothing, *found])
+    return batch.take(0) if single else batch
+
+
+def dispatcher_of(source: Any) -> Dispatcher:
+    """Of a proxy, a grid or a case."""
+    return source._dispatcher if hasattr(type(source), "_dispatcher") else Dispatcher(own_grid(source))
+
+
+def certificates(
+    dispatcher: Dispatcher,
+    batch: Batch,
+    points: dict[str, Array],
+    proofs: Array,
+    effort: Effort,
+    tolerance: float,
+    rounding: float,
+) -> Iterator[Certificate]:
+    """`certify` of checked arguments, a few rows at a time."""
+    if effort.gap is None and all(proof is not None for proof in proofs):
+        effort = replace(effort, gap=np.inf)  # they have done that work already
+    row = 0
+    for ours in dispatcher.stream(batch, effort):
+        found = []
+        for best in map(ours.take, range(len(ours.status))):
+            instance, arrays = batch.take(row), [x[row] for x in points.values()]
+            best, verdict = _with_proof(dispatcher.grid, instance, best, proofs[row])
+            judged = _judged(dispatcher, instance, arrays, best, effort, tolerance, rounding)
+            found.append(replace(judged, proof_verdict=verdict))
+            row += 1
+        yield Certificate.stack(found)
+
+
+def _with_proof(grid: Grid, instance: Batch, best: DispatchResult, proof: Proof | None) -> tuple[DispatchResult, str]:
+    if proof is None:
+        return best, ""
+    check = verify_proof(grid, proof, *instance)
+    if check.bound > best.bound:
+        status = "infeasible" if check.bound == np.inf else best.status
+        best = replace(best, status=status, bound=np.fmin(check.bound, best.cost), proof=proof)
+    return best, "confirmed" if check.ok else "rejected"
 
 
 def check_point(
@@ -125,82 +166,38 @@ def check_point(
     return point
 
 
-def _blank(unsolved: DispatchResult, verdict: str) -> Certificate:
-    point = (np.full_like(getattr(unsolved, name), np.nan) for name in POINT)
-    return Certificate(
-        verdict, np.nan, unsolved.bound, np.nan, np.nan, "", "", np.nan, np.nan, *point
-    )
+def _blank(best: DispatchResult, verdict: str) -> Certificate:
+    point = [np.full_like(getattr(best, name), np.nan) for name in POINT]
+    numbers = np.nan, best.bound, np.nan, np.nan, "", "", np.nan, np.nan
+    return Certificate(verdict, *numbers, *point, proof=best.proof)  # type: ignore[misc]
 
 
-def _certify_each(
+def _judged(
     dispatcher: Dispatcher,
-    refine: int,
+    instance: Batch,
+    arrays: list[Array],
+    best: DispatchResult,
+    effort: Effort,
     tolerance: float,
     rounding: float,
-    pd: Array,
-    qd: Array,
-    changes: Changes,
-    points: dict[str, Array],
-) -> Iterator[Certificate]:
-    for k, best in enumerate(dispatcher.solve_each(refine, pd, qd, changes)):
-        arrays = [x[k] for name in POINT if (x := points.get(name)) is not None]
-        if any(np.isnan(x).any() for x in arrays):
-            yield _blank(best, "missing")
-            continue
-        problem, load = dispatcher.problem(changes.take(k)), (pd[k], qd[k])
-        if len(arrays) == 3:
-            voltage, pg, qg = arrays
-            arrays += balancing_dc_flows(problem.grid, voltage, pg, qg, *load)
-        point = Primal.at(*arrays)
-        check = examine(problem.grid, point, *load, tolerance, rounding)
-        kind, worst = max((check.violations or check.worst).items(), key=lambda item: item[1])
-        found = replace(_blank(best, "unrepaired"), cost=check.cost, violation=float(worst))
-        if check.ok and best.status == "infeasible":  # only a load within the rounding is served
-            check = examine(problem.grid, point, *load, tolerance)
-            kind, worst = max(check.worst.items(), key=lambda item: item[1])
-        if check.ok:
-            gap = proven_gap(best.bound, check.cost, tolerance)
-            yield replace(
-                found, verdict="feasible", gap_percent=gap, **dict(zip(POINT, arrays, strict=True))
-            )
-            continue
-        found = replace(found, constraint=kind, where=worst.where)
-        if repair := _repair(dispatcher, problem, point, best, *load):
-            repaired = {name: getattr(repair, name) for name in POINT}
-            moves = np.concatenate([x - getattr(point, name) for name, x in repaired.items()])
-            distance, cost = np.linalg.norm(moves), examine(problem.grid, repair, *load).cost
-            found = replace(
-                found, verdict="repaired", distance=distance, repaired_cost=cost, **repaired
-            )
-        yield found
-
-
-@np.errstate(all="ignore")
-def _repair(
-    dispatcher: Dispatcher,
-    problem: Problem,
-    point: Primal,
-    best: DispatchResult,
-    pd: Array,
-    qd: Array,
-) -> Primal | DispatchResult | None:
-    """The nearest feasible point as far as a local method finds it, or else our own dispatch."""
-    if best.status == "infeasible" or not all(
-        (np.abs(x) < 1e30).all() for x in vars(point).values()
-    ):
-        return None
-    units, load = problem.units, pd + 1j * qd
-    turn = np.angle(point.voltage[problem.references])[problem.island]
-    angle = dispatcher.null_vector.angles(problem, point.voltage) + turn
-    size = np.log(np.maximum(np.abs(point.voltage), problem.grid.vmax / 100))
-    outputs = np.concatenate([point.pg, point.p_dc, point.qg, point.q_dc_fr, point.q_dc_to])
-    # The variables that stand for a cost's kinks are put well clear of their limits.
-    hinges = np.maximum(units.hinge[:, : len(outputs)] @ outputs - units.knot, 0.0) + 1
-    x = np.concatenate([(size + 1j * angle).view(float), outputs, hinges])
-    nearest, flat = problem.nearest_to(x, _REPAIR_WEIGHT), dispatcher.null_vector.flat
-    for start in near_point(nearest, load, x), flat_start(nearest, load, flat):
-        repair = problem.primal(dispatcher.polish(nearest, load, start).x)
-        if examine(problem.grid, repair, pd, qd).ok:
-            return repair
-    ours = replace(best, voltage=best.voltage * np.exp(1j * turn))
-    return ours if examine(problem.grid, ours, pd, qd).ok else None
+) -> Certificate:
+    if any(np.isnan(x).any() for x in arrays):
+        return _blank(best, "missing")
+    grid, load = changed_grid(dispatcher.grid, instance.changes), instance[:2]
+    if len(arrays) == 3:
+        arrays += balancing_dc_flows(grid, *arrays, *load)
+    point = Primal.at(*arrays)
+    # Where the load is ruled out, only another one within its rounding could be served.
+    check = examine(grid, point, *load, tolerance, 0.0 if best.status == "infeasible" else rounding)
+    kind, worst = max((check.violations or check.worst).items(), key=lambda item: item[1])
+    found = replace(_blank(best, "unrepaired"), cost=check.cost, violation=float(worst))
+    if check.ok:
+        gap = proven_gap(best.bound, check.cost, tolerance)
+        return replace(found, verdict="feasible", gap_percent=gap, **dict(zip(POINT, arrays, strict=True)))
+    found = replace(found, constraint=kind, where=worst.where)
+    if (repair := repaired(dispatcher, grid, point, best, load, effort.seconds(grid))) is None:
+        return found
+    moved = {name: getattr(repair, name) for name in POINT}
+    distance = np.linalg.norm(np.concatenate([x - getattr(point, name) for name, x in moved.items()]))
+    cost = examine(grid, repair, *load).cost
+    return replace(found, verdict="repaired", distance=distance, repaired_cost=cost, **moved)

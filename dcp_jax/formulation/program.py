@@ -65,6 +65,7 @@ class ConicPoint(NamedTuple):
     status: str  # "optimal", "inaccurate", "unbounded" or "failed"
     message: str
     bound: float  # an estimate of what the multipliers prove
+    violation: float  # the largest, of any row
     x: Array
     prices: Array
     on_limits: Array

@@ -9,6 +9,7 @@ from scipy import sparse
 from dcp_jax.grid.model import Array, Generators, Grid
 from dcp_jax.primal import Primal
 
+AIM_WEIGHT = 10.0  # on a squared distance; it brings the multipliers of a typical repair near 1
 _WIDEST = 10.0  # per unit; a start stays this near to 0 where a limit is far or absent
 
 
@@ -83,6 +84,13 @@ class UnitModel:
         low, high = self.span()
         unlimited = (self.upper == np.inf) & (self.lower == 0) & (self.linear > 0)
         return np.where(unlimited, 2 * price / self.linear.clip(price), (low + high) / 2)
+
+    def nearest_to(self, point: Primal) -> "UnitModel":
+        """With the weighted squared distance from the point's outputs in place of the cost."""
+        u = self.outputs(point)
+        weight = np.where(np.arange(self.size) < self.size - self.hinges, AIM_WEIGHT, 0.1)
+        weight = (weight * np.ones_like(u.T)).T
+        return replace(self, constant=0.0, linear=-2 * weight * u, quadratic=weight)
 
     def elastic(self, price: float) -> "UnitModel":
         """With four more variables for each bus, which add or take its power at this price."""
@@ -177,7 +185,6 @@ def capability_lines(gen: Generators) -> tuple[Array, Array, Array, Array]:
 
 
 def read_primal(grid: Grid, u: Array, w: Array, voltage: Array | None = None) -> Primal:
-    """The variables may have a batch axis first."""
     sizes = [grid.n_gen, grid.n_dcline, grid.n_gen, grid.n_dcline, grid.n_dcline]
-    pg, p_dc, qg, q_dc_fr, q_dc_to, _ = np.split(u, np.cumsum(sizes), axis=-1)
+    pg, p_dc, qg, q_dc_fr, q_dc_to, _ = np.split(u, np.cumsum(sizes))
     return Primal(w, voltage, pg, qg, p_dc, q_dc_fr, q_dc_to)

@@ -9,6 +9,7 @@ import numpy as np
 
 from dcp_jax.errors import DcpError
 from dcp_jax.grid.model import Array, Capability, Generators, Grid
+from dcp_jax.xla.batching import batch_of_one
 from dcp_jax.xla.staging import array_module
 
 
@@ -90,6 +91,11 @@ def changed_grid(grid: Grid, changes: Changes) -> Grid:
         scaled = {name: getattr(gen.cost, name) * factor for name in ("c0", "c1", "c2")}
         gen = replace(gen, cost=replace(gen.cost, kink=gen.cost.kink * factor[:, None], **scaled))
     return replace(grid, gen=gen)
+
+
+def changed_columns(grid: Grid, changes: Changes) -> Grid:
+    """The grid with a trailing axis: the batch where (batch, parts) changes reach, else 1."""
+    return changed_grid(batch_of_one(grid), jax.tree.map(lambda x: x.T, changes))
 
 
 def _switched(gen: Generators, status: Array) -> Generators:

@@ -61,8 +61,13 @@ def no_load_angles(grid: Grid) -> Array:
 
 def unwrapped_angles(grid: Grid, voltage: Array) -> Array:
     """(buses,) the angles of complex voltages, with no jump of a full turn across a branch."""
+    at = grid.topology
+    return angles_of_products(grid, voltage[at.f_bus] * np.conj(voltage[at.t_bus]))
+
+
+def angles_of_products(grid: Grid, products: Array) -> Array:
+    """The same from each branch's V_f conj(V_t). Around a cycle those need not agree."""
     shift = phase_shifts(grid)
-    products = voltage[grid.topology.f_bus] * np.conj(voltage[grid.topology.t_bus])
     return _along_tree(grid, shift + np.angle(products * np.exp(-1j * shift)))
 
 

@@ -14,7 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from dcp_jax.grid.changes import Changes, changed_grid
+from dcp_jax.grid.changes import Changes, changed_columns
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.xla.batching import batch_of_one
 from dcp_jax.xla.staging import array_module, never
@@ -69,7 +69,7 @@ def without_far_outputs(grid: Grid, changes: Changes) -> Changes:
     if _all_ordinary(*given.values()):
         return changes
     with np.errstate(over="ignore"):
-        reach = _Reach(changed_grid(batch_of_one(grid), jax.tree.map(lambda x: x.T, changes)))
+        reach = _Reach(changed_columns(grid, changes))
         gen = reach.opened(reach.grid.gen, pmin=reach.most_output(-1), pmax=reach.most_output(1))
     # A unit that is out has no limits in that grid, and must keep those that it was given.
     opened, xp = {name: getattr(gen, name).T for name in given}, reach.xp

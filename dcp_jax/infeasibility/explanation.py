@@ -58,7 +58,7 @@ def explain(
         return Explanation(sentence, shortfall, buses, limits)
     sentence = "the power cannot be balanced"
     if buses:
-        sentence = f"the load at {_buses(grid.bus_ids[carrying])} cannot be served"
+        sentence = f"the load at {named_buses(grid.bus_ids[carrying])} cannot be served"
     if limits:
         sentence += f" within {_listed([*map(str, limits)])}"
     sentence += f"; loads must change by at least {shortfall:.3g} MW or MVAr in all"
@@ -69,7 +69,7 @@ def _of_island(grid: Grid, ray: Dual, pd: Array, qd: Array) -> str | None:
     """The sentence for a ray that lies on an idle island, or that only adds an island up."""
     at, lam, island = grid.topology, ray.lam_p + 1j * ray.lam_q, islands(grid)
     price, inside = lam[abs(lam).argmax()], island == island[abs(lam).argmax()]
-    names, gen = _buses(grid.bus_ids[inside]), grid.gen
+    names, gen = named_buses(grid.bus_ids[inside]), grid.gen
     running = np.any([gen.pmin, gen.pmax, gen.qmin, gen.qmax], axis=0)
     supplied = inside[np.r_[at.gen_bus[running], at.dc_f_bus, at.dc_t_bus]].any()
     if not (supplied or np.any([pd, qd], where=inside)):
@@ -91,7 +91,7 @@ def _listed(words: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
 
 
-def _buses(ids: Array) -> str:
+def named_buses(ids: Array) -> str:
     more = [f"{len(ids) - _NAMED} more"] if len(ids) > _NAMED else []
     return ("bus " if len(ids) == 1 else "buses ") + _listed([*map(str, ids[:_NAMED]), *more])
 

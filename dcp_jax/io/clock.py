@@ -3,10 +3,12 @@
 import math
 import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 
 class Clock:
-    """A thread's time counts from its first call of `left`, until its `pause`."""
+    """A thread's time counts from its first call of `left`."""
 
     def __init__(self, seconds: float | None = None, cancelled: threading.Event | None = None):
         self.seconds = math.inf if seconds is None else seconds
@@ -28,6 +30,14 @@ class Clock:
         """For another library's callback, which must not raise."""
         return self._cancelled.is_set() or self.left() <= 0
 
-    def pause(self) -> None:
+    @contextmanager
+    def counting(self) -> Iterator[None]:
+        """Around a thread's share of the work, if that thread does other work too."""
+        was_counted = threading.get_ident() in self._last
         self.left()
-        del self._last[threading.get_ident()]
+        try:
+            yield
+        finally:
+            self.left()
+            if not was_counted:
+                del self._last[threading.get_ident()]

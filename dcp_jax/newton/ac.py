@@ -10,7 +10,7 @@ import numpy as np
 from dcp_jax import native
 from dcp_jax.duals import DualPrediction
 from dcp_jax.formulation.network import from_polar
-from dcp_jax.formulation.units import UnitModel, build_units, read_primal
+from dcp_jax.formulation.units import AIM_WEIGHT, UnitModel, build_units, read_primal
 from dcp_jax.grid.islands import island_references, no_load_angles
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.native.tables import Handle, rows, struct, struct_of_tables, succeed
@@ -58,14 +58,14 @@ class AcStart(NamedTuple):
 
 
 class AcBatch(NamedTuple):
-    """Where the method stopped. The point has the instances first, and the multipliers last."""
+    """Where the method stopped. Arrays have a trailing batch axis."""
 
-    status: Array  # (instances,) among `STATUSES`
+    status: Array  # among `STATUSES`
     steps: Array
     seconds: Array  # of CPU time
     point: Primal
     prediction: DualPrediction
-    outputs: Array  # (instances, variables)
+    outputs: Array  # (variables,) of the units
 
 
 class AcAnalysis:
@@ -87,11 +87,13 @@ class AcAnalysis:
 class AcNewton:
     """The method for a changed grid that has a trailing batch axis. Threads may share it."""
 
-    def __init__(self, analysis: AcAnalysis, grid: Grid, units: UnitModel | None = None) -> None:
-        """`units` replaces the grid's own, which must be its first variables."""
-        self.grid, self.units, self.price = grid, units or build_units(grid), analysis.price
+    def __init__(self, analysis: AcAnalysis, grid: Grid, units: UnitModel | None = None, aim: Array | None = None) -> None:
+        """`units` replaces the grid's own, which must be its first variables, with prices of about
+        1. With `aim` (buses, batch) the cost also has AIM_WEIGHT |log V - aim|^2."""
+        self.grid, self.units = grid, units or build_units(grid)
+        self.price = analysis.price if units is None else 1.0
         self._analysis, self._tables = analysis, analysis.tables
-        self._posed = self._tables.of_buses(grid), self._tables.of_branches(grid)
+        self._posed = self._tables.of_buses(grid, aim, 2 * AIM_WEIGHT), self._tables.of_branches(grid)
         self._posed += self._tables.of_units(grid, self.units, self.price)
         self.references, self.flat = island_references(grid), analysis.flat
 
@@ -122,7 +124,7 @@ class AcNewton:
         while succeed(native.solvers().dcp_ac_advance(self._analysis.workspace(), job)):
             poll()
         status, spent = STATUSES[outcome["status"]], allowed - outcome["seconds"]
-        return AcBatch(status, outcome["steps"], spent, *self._read(x, u, z), u)
+        return AcBatch(status, outcome["steps"], spent, *self._read(x, u, z), u.T)
 
     def _write_start(self, start: AcStart, x: Array, u: Array, z: Array) -> None:
         buses, ends, count = self._tables.buses, self._tables.ends, len(x)
@@ -154,7 +156,7 @@ class AcNewton:
             (z[: 2 * n : 2] - z[1 : 2 * n : 2])[place] / size,
             angle[:m] - angle[m:],
         )
-        return read_primal(grid, u, size.T**2, voltage.T), prediction
+        return read_primal(grid, u.T, size**2, voltage), prediction
 
 
 def starting_voltage(
@@ -166,4 +168,4 @@ def starting_voltage(
     found = load and newton.solve(pd, qd, FLAT, None, clock.left(), clock.left)
     if not found or found.status[0] != "converged":
         found = newton.solve(pd, qd, AcSettings(most_steps=0))
-    return found.point.voltage[0]
+    return found.point.voltage[:, 0]

@@ -46,11 +46,11 @@ class AcTables:
         drop = np.log(ratio) / 2 + 1j * phase_shifts(grid)
         self._no_load = np.r_[drop, -drop][self.ends[0]]
 
-    def of_buses(self, grid: Grid) -> Array:
+    def of_buses(self, grid: Grid, aim: Array | None, stiffness: float) -> Array:
         with np.errstate(divide="ignore"):
             low, high = np.log(grid.vmin), np.log(grid.vmax)
-        columns = grid.y_shunt.conj() + 0j, np.minimum(low, high - _ROOM), high
-        return table([], *(x[self.buses] for x in columns))
+        columns = grid.y_shunt.conj() + 0j, np.minimum(low, high - _ROOM), high, 0j * high if aim is None else aim
+        return table([], *(x[self.buses] for x in columns), stiffness * (aim is not None))
 
     def of_branches(self, grid: Grid) -> Array:
         def by_end(at_from: Array, at_to: Array) -> Array:

@@ -123,4 +123,4 @@ class ConicNewton:
         discs = z[self._limits : self._limits + len(self._scale)]
         on_discs = -self._scale * (discs[:, 1] + 1j * discs[:, 2])
         x, prices = np.split(x[self._place], [self._size])
-        return ConicPoint(status, message, at.bound, x, prices, z[: self._limits, 0], on_discs)
+        return ConicPoint(status, message, at.bound, at.violation, x, prices, z[: self._limits, 0], on_discs)

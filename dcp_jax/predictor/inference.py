@@ -14,7 +14,8 @@ from dcp_jax.grid import Array, Changes, Grid
 from dcp_jax.limits import multipliers_of
 from dcp_jax.operators import network_matrix
 from dcp_jax.predictor.layout import Layout
-from dcp_jax.predictor.model import Model, changed_columns, complete, predict
+from dcp_jax.grid.changes import changed_columns
+from dcp_jax.predictor.model import Model, complete, predict
 
 
 class Candidate(NamedTuple):

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from dcp_jax.completion.soc import bus_pairs
@@ -12,6 +11,7 @@ from dcp_jax.duals import DualPrediction
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.limits import FAMILIES, Family, Multipliers, Sides
 from dcp_jax.limits.bus_currents import allowed_buses
+from dcp_jax.xla.staging import array_module, xp
 from dcp_jax.xla.indexing import add_rows
 
 Completion = Literal["cholesky", "eig", "soc"]
@@ -111,12 +111,12 @@ class Layout:
 
     def prices(self, grid: Grid, parts: Parts) -> DualPrediction:
         """A prediction with the multipliers at buses, and none of the limits'."""
-        zero = jnp.zeros((grid.n_branch, *parts.lam_p.shape[1:]))
+        zero = array_module(parts.lam_p).zeros((grid.n_branch, *parts.lam_p.shape[1:]))
         mu_w = parts.voltage if self.completion == "cholesky" else None
         y = DualPrediction(parts.lam_p, parts.lam_q, zero, zero, zero, zero, mu_w)
         if not len(self.buses):
             return y
-        return replace(y, rho_bus=add_rows(jnp.zeros_like(y.lam_p), self.buses, parts.roots**2))
+        return replace(y, rho_bus=add_rows(xp.zeros_like(y.lam_p), self.buses, parts.roots**2))
 
     def outputs(self, grid: Grid, y: DualPrediction) -> Array:
         """(outputs,) the listed multipliers of a prediction with mu_w and no rho_bus."""

@@ -82,11 +82,6 @@ class Model:
     response: Response | None = None
 
 
-def changed_columns(grid: Grid, changes: Changes) -> Grid:
-    """The grid with a trailing axis: the batch where (batch, parts) changes reach, else 1."""
-    return changed_grid(batch_of_one(grid), jax.tree.map(lambda x: x.T, changes))
-
-
 # A GPU would round float32 products to 10 bits, and a bound would then depend on the batch.
 @jax.default_matmul_precision("highest")
 def predict(model: Model, pd: Array, qd: Array, changes: Changes) -> Array:

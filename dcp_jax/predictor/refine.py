@@ -16,7 +16,8 @@ from dcp_jax.predictor.basis import expand
 from dcp_jax.predictor.inference import Candidate, candidate
 from dcp_jax.predictor.laplacian import factor_laplacian
 from dcp_jax.predictor.lbfgs import Ascent, Point
-from dcp_jax.predictor.model import Model, changed_columns, complete, kink_count
+from dcp_jax.grid.changes import changed_columns
+from dcp_jax.predictor.model import Model, complete, kink_count
 from dcp_jax.xla.batching import batch_of_one
 
 _SOFTNESS, _HALVED_AFTER = 1e-4, 20  # of the cost per kink; steps

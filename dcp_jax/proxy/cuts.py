@@ -14,7 +14,7 @@ from dcp_jax.errors import DcpError
 from dcp_jax.grid import Array, Changes, Grid, apply_changes
 from dcp_jax.grid.invariants import checked_grid
 from dcp_jax.limits.bus_currents import WIDENING, secant
-from dcp_jax.proxy.batch import as_batch
+from dcp_jax.loads.batch import as_batch
 from dcp_jax.proxy.frozen import fingerprint, frozen, frozen_grid, refuse_edit
 from dcp_jax.verify import verify_dual
 from dcp_jax.verify.check import TOLERANCE

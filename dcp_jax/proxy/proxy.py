@@ -22,9 +22,10 @@ from dcp_jax.infeasibility.batch import proved_infeasible
 from dcp_jax.loads import LoadEnvelope
 from dcp_jax.predictor.finish import finished, finishes
 from dcp_jax.predictor.inference import Candidate, candidate, dual_of
-from dcp_jax.predictor.model import Model, changed_columns
+from dcp_jax.grid.changes import changed_columns
+from dcp_jax.predictor.model import Model
 from dcp_jax.predictor.refine import refined
-from dcp_jax.proxy.batch import as_batch
+from dcp_jax.loads.batch import as_batch
 from dcp_jax.proxy.envelope import ChangeEnvelope
 from dcp_jax.proxy.frozen import frozen_grid, same_but_for_loads
 from dcp_jax.proxy.fused import Fused, as_candidate, fuse
@@ -152,17 +153,20 @@ class Proxy:
         changes: Changes | None = None,
         *,
         refine: int = 0,
+        gap: float | None = None,
+        shed: float | None = None,
+        time_limit: float | None = None,
         workers: int | None = None,
         progress: bool = True,
     ) -> "DispatchResult":
-        """A verified feasible dispatch for each instance, with its cost, prices and proven gap.
-
-        `workers` counts processes: 0 for this one alone, None for one per core if the batch is
-        large. Only a large batch shows `progress`.
-        """
+        """`optimize`, from this proxy's duals. By default only a gap over 1% gets the relaxation."""
         batch, single = as_batch(self._grid, pd, qd, changes)
-        result = self._dispatcher.solve(*batch, refine=refine, workers=workers, progress=progress)
+        effort = {"gap": gap, "shed": shed, "time_limit": time_limit, "workers": workers}
+        result = self._dispatcher.solve(*batch, **effort, refine=refine, progress=progress)
         return result.take(0) if single else result
+
+    def _needs_no_jax(self, changes: Changes, refine: int) -> bool:
+        return refine == 0 and self._fused is not None and self._fused.takes(changes)
 
     @cached_property
     def _dispatcher(self) -> "Dispatcher":
@@ -238,8 +242,11 @@ class Proxy:
             if fused and function == self._bound and steps is None:
                 return fused.bound(batch, threads)[0 if single else slice(None)]
             inputs = (*batch, *fused.completed(batch, threads)) if fused else batch
-            compiled, size = self._compiled(function), run_size(len(batch.pd), self._tile)
-            result = map_tiles(lambda *x: compiled(x, steps), inputs, size, threads)
+            if fused and steps is None:  # the rest of a dual is a little NumPy
+                result = jax.tree.map(np.array, function(*inputs, steps=None))
+            else:
+                compiled, size = self._compiled(function), run_size(len(batch.pd), self._tile)
+                result = map_tiles(lambda *x: compiled(x, steps), inputs, size, threads)
             if finishes(self._model.layout, refine):
                 result = finished(self._grid, self._model.layout, batch, result)
         return jax.tree.map(lambda x: x[0], result) if single else result

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from dcp_jax.duals import DualPrediction
 from dcp_jax.formulation.network import NO_LIMIT, build_network, from_polar, spread
-from dcp_jax.formulation.units import build_units, read_primal, select
+from dcp_jax.formulation.units import AIM_WEIGHT, build_units, read_primal, select
 from dcp_jax.grid.islands import reference_buses, unwrapped_angles
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.solvers.ipopt import Constraint, NonlinearProgram, Result, times
@@ -21,11 +21,14 @@ from dcp_jax.solvers.starts import starting_point
 class AcSolver:
     """Variables are (magnitudes, angles, units)."""
 
-    def __init__(self, grid: Grid, time_limit: float | None = None) -> None:
+    def __init__(self, grid: Grid, time_limit: float | None = None, aim: Primal | None = None) -> None:
+        """With `aim` it seeks the feasible point nearest to that, whose references are at 0."""
         n, m = grid.n_bus, grid.n_branch
         self._grid = grid
-        self._options: dict[str, Any] = {"max_cpu_time": time_limit} if time_limit else {}
-        self._units = build_units(grid)
+        self.time_limit = time_limit
+        self._units, self._aim = build_units(grid), aim
+        if aim is not None:
+            self._units = self._units.nearest_to(aim)
         products = sparse.eye_array(n + 2 * m, format="csr")
         cross = products[n : n + m] + 1j * products[n + m :]
         self._network = build_network(grid, products[:n], cross)
@@ -34,6 +37,13 @@ class AcSolver:
         self._rated = np.flatnonzero(np.tile(grid.current_limits, 2) < NO_LIMIT)
         self._imax = np.tile(grid.current_limits, 2)[self._rated]
         self._program = self._build()
+
+    @property
+    def _options(self) -> dict[str, Any]:
+        """Each new limit costs a set-up, so a long one is rounded down, by at most a sixth."""
+        if not (limit := self.time_limit) or limit == np.inf:
+            return {}
+        return {"max_cpu_time": limit if limit < 4 else 2.0 ** (int(4 * np.log2(limit)) / 4)}
 
     def _build(self) -> NonlinearProgram:
         grid, network, n, angled = self._grid, self._network, self._grid.n_bus, self._angled
@@ -59,9 +69,12 @@ class AcSolver:
         polar = Constraint(
             casadi.vertcat(vm, va), np.r_[grid.vmin, -swing], np.r_[grid.vmax, swing]
         )
-        return NonlinearProgram(
-            self._units, polar, times(network.withdrawal, products), constraints
-        )
+        distance = 0.0
+        if (aim := self._aim) is not None:
+            away = polar.value - np.r_[abs(aim.voltage), unwrapped_angles(grid, aim.voltage)]
+            distance = AIM_WEIGHT * casadi.sumsqr(away)
+        withdrawal = times(network.withdrawal, products)
+        return NonlinearProgram(self._units, polar, withdrawal, constraints, distance)
 
     def __call__(self, pd: Array, qd: Array, attempt: int = 0) -> Solution:
         """One solve, from the `starting_point` of that number."""

@@ -101,14 +101,14 @@ class ConicSolver:
             if type(error).__name__ != "PanicException":
                 raise
             x, z = (np.zeros(size) for size in self._rows.matrix.shape[::-1])
-            return ConicPoint("failed", str(error), -np.inf, x, *self._multipliers(z))
+            return ConicPoint("failed", str(error), -np.inf, np.inf, x, *self._multipliers(z))
         status, word = STATUS.get(str(result.status), "failed"), str(result.status)
         errors = result.obj_val, result.obj_val_dual, result.r_prim, result.r_dual
         if status == "inaccurate" and is_accurate(*errors):
             status = "optimal"
         bound = np.inf if "PrimalInfeasible" in word else result.obj_val_dual
         message, z = word.replace("CallbackTerminated", OUT_OF_TIME), np.array(result.z)
-        return ConicPoint(status, message, bound, np.array(result.x), *self._multipliers(z))
+        return ConicPoint(status, message, bound, result.r_prim, np.array(result.x), *self._multipliers(z))
 
     def _multipliers(self, z: Array) -> tuple[Array, Array, Array]:
         counts = len(self._program.equations[1]), len(self._program.limits[1]), 3 * len(self._scale)

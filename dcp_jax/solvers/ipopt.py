@@ -60,6 +60,7 @@ class NonlinearProgram:
         voltages: Constraint,
         withdrawal: Any,
         constraints: dict[str, Constraint],
+        further_cost: Any = 0.0,
     ) -> None:
         self._units, self._price = units, units.typical_price
         u = casadi.MX.sym("u", units.size)
@@ -74,7 +75,7 @@ class NonlinearProgram:
         x, self.lower, self.upper = _stacked(voltages, Constraint(u, units.lower, units.upper))
         squared = np.flatnonzero(units.quadratic)
         roots = times(select(squared, units.size, np.sqrt(units.quadratic[squared])), u)
-        cost = casadi.dot(casadi.DM(units.linear), u) + casadi.sumsqr(roots)
+        cost = casadi.dot(casadi.DM(units.linear), u) + casadi.sumsqr(roots) + further_cost
         self._problem = {"x": x, "f": casadi.densify(cost / self._price), "g": casadi.densify(g)}
         self._solvers: dict[tuple, Any] = {}
 

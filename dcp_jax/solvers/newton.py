@@ -3,7 +3,6 @@
 import time
 from dataclasses import replace
 
-import jax
 import numpy as np
 
 from dcp_jax.duals import DualPrediction
@@ -18,6 +17,11 @@ from dcp_jax.solvers.starts import starting_point
 from dcp_jax.xla.batching import batch_of_one, instance_of
 
 
+def numbered_start(newton: AcNewton, grid: Grid, number: int) -> AcStart:
+    size, angle, outputs = batch_of_one(starting_point(grid, build_units(grid), number)[:3])
+    return AcStart(np.log(size) + 1j * angle, np.full(size.shape, newton.price + 0j), outputs)
+
+
 class NewtonSolver:
     def __init__(self, grid: Grid, time_limit: float | None = None) -> None:
         self._grid, self._units, self._time_limit = grid, build_units(grid), time_limit
@@ -25,11 +29,8 @@ class NewtonSolver:
 
     def __call__(self, pd: Array, qd: Array, attempt: int = 0) -> Solution:
         """One solve, from the `starting_point` of that number."""
-        if attempt == 0:
-            return self._solve(pd, qd, FLAT, None)
-        size, angle, outputs = batch_of_one(starting_point(self._grid, self._units, attempt)[:3])
-        prices = np.full(size.shape, self._newton.price + 0j)
-        return self._solve(pd, qd, NEAR, AcStart(np.log(size) + 1j * angle, prices, outputs))
+        start = numbered_start(self._newton, self._grid, attempt) if attempt else None
+        return self._solve(pd, qd, NEAR if attempt else FLAT, start)
 
     def warm(self, pd: Array, qd: Array, point: Primal, y: DualPrediction | None) -> Solution:
         """One solve from `point`, and from the multipliers `y` if there are any."""
@@ -45,5 +46,5 @@ class NewtonSolver:
         seconds, y = time.perf_counter() - began, instance_of(found.prediction, 0)
         if not converged:
             return Solution("failed", seconds, str(found.status[0]), prediction=y)
-        cost, point = self._units.cost(found.outputs[0]), jax.tree.map(lambda x: x[0], found.point)
+        cost, point = self._units.cost(found.outputs[:, 0]), instance_of(found.point, 0)
         return Solution("optimal", seconds, f"converged in {found.steps[0]} steps", cost, point, y)

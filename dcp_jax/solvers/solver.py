@@ -64,10 +64,13 @@ def make_solver(
         bus_currents: tighten sdp+ by limits on the currents into buses; newton back end.
     """
     settings = Settings(model, backend, certify, prove, starts, block, time_limit, bus_currents)
-    if isinstance(grid, str | os.PathLike | Mapping):
-        grid = load_case(grid)
-    # A copy, so that a later edit cannot part the grid that is solved from the one certified.
-    return _Solver(jax.tree.map(np.array, checked_grid(grid, widen=True)), settings)
+    return _Solver(own_grid(grid), settings)
+
+
+def own_grid(case: Case) -> Grid:
+    """A checked copy, so that no later edit can part the grid that is solved from that certified."""
+    grid = load_case(case) if isinstance(case, str | os.PathLike | Mapping) else case
+    return jax.tree.map(np.array, checked_grid(grid, widen=True))
 
 
 def solve(

@@ -8,7 +8,7 @@ from dcp_jax.errors import DcpError
 from dcp_jax.grid import Array, Changes, Grid
 from dcp_jax.grid.reach import without_far_outputs
 from dcp_jax.loads import LoadSet, Variation, bridges, changes_of
-from dcp_jax.proxy.batch import Batch, as_batch
+from dcp_jax.loads.batch import Batch, as_batch
 from dcp_jax.proxy.envelope import ChangeEnvelope
 
 _ENOUGH = 4000  # instances; a smaller set is stretched, or the network would memorize it

@@ -28,7 +28,7 @@ from dcp_jax.predictor.model import (
     predict,
 )
 from dcp_jax.predictor.network import Mlp
-from dcp_jax.proxy.batch import Batch
+from dcp_jax.loads.batch import Batch
 from dcp_jax.training import soap
 from dcp_jax.training.batches import BatchSource
 from dcp_jax.training.config import Recipe

@@ -72,21 +72,30 @@ def verify_ray(
     so a positive bound rules one out. `ray.bound` is ignored: one ray may rule out many loads.
     """
     grid = checked_grid(grid, widen=True)
-    gen = replace(grid.gen, cost=jax.tree.map(np.zeros_like, grid.gen.cost))
-    dcline = replace(grid.dcline, cost=jax.tree.map(np.zeros_like, grid.dcline.cost))
     unclaimed = replace(read_dual(grid, ray), bound=-1e300)
-    check = verify_dual(replace(grid, gen=gen, dcline=dcline), unclaimed, pd, qd, changes)
+    check = verify_dual(without_costs(grid), unclaimed, pd, qd, changes)
     if check.ok and not check.bound > 0:
         return Verification(False, -np.inf, {"not_positive": -check.bound})
     return check
 
 
+def without_costs(grid: Grid) -> Grid:
+    gen = replace(grid.gen, cost=jax.tree.map(np.zeros_like, grid.gen.cost))
+    dcline = replace(grid.dcline, cost=jax.tree.map(np.zeros_like, grid.dcline.cost))
+    return replace(grid, gen=gen, dcline=dcline)
+
+
+def safe_prices(grid: Grid, dual: Dual) -> tuple[Dual, bool]:
+    """Infinite limits confine the prices exactly. The nearest that obey them, and whether any do."""
+    active, reactive = units.active_price_limits(grid), units.reactive_price_limits(grid)
+    safe = replace(dual, lam_p=active.clip(dual.lam_p), lam_q=reactive.clip(dual.lam_q))
+    return safe, bool((active.low <= active.high).all())
+
+
 def _examine(grid: Grid, dual: Dual, pd: Array, qd: Array) -> tuple[Array, dict[str, float]]:
     """The terms of the bound, and the worst residual of each kind of constraint."""
     grid = units.without_idle_limits(grid, dual)
-    # Infinite limits confine the prices exactly, so the bound is taken at prices that obey them.
-    active, reactive = units.active_price_limits(grid), units.reactive_price_limits(grid)
-    safe = replace(dual, lam_p=active.clip(dual.lam_p), lam_q=reactive.clip(dual.lam_q))
+    safe, has_prices = safe_prices(grid, dual)
     moved = np.hypot(safe.lam_p - dual.lam_p, safe.lam_q - dual.lam_q)
     unbounded = relative(moved, np.hypot(dual.lam_p, dual.lam_q) + np.abs(safe.lam_p))
     added = added_terms(grid, dual)
@@ -94,14 +103,14 @@ def _examine(grid: Grid, dual: Dual, pd: Array, qd: Array) -> tuple[Array, dict[
     shift, deficit = semidefinite_deficit(slack, grid.vmax)
     found = {
         **residuals(grid, dual, slack),
-        "unbounded_unit": np.inf if (active.low > active.high).any() else unbounded,
+        "unbounded_unit": unbounded if has_prices else np.inf,
         "semidefinite": shift,
         "objective": overclaim(grid, dual, added, pd, qd, TOLERANCE),
     }
-    return np.append(_lagrangian_terms(grid, safe, added, pd, qd), -deficit), found
+    return np.append(lagrangian_terms(grid, safe, added, pd, qd), -deficit), found
 
 
-def _lagrangian_terms(grid: Grid, dual: Dual, added: Added, pd: Array, qd: Array) -> Array:
+def lagrangian_terms(grid: Grid, dual: Dual, added: Added, pd: Array, qd: Array) -> Array:
     """The terms of the bound, each at most its exact value."""
     gen, smax = grid.gen, units.finite(grid.smax)
     own = units.own_prices(grid, dual)

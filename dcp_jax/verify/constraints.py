@@ -33,7 +33,7 @@ def residuals(grid: Grid, dual: Dual, slack: Slack) -> dict[str, float]:
             _in_cone(dual.nu_s_to, dual.nu_p_to, dual.nu_q_to),
         ),
         "matrix": relative(mismatch, row_scales(slack)[slack.pattern.rows]),
-        **_signs(grid, dual),
+        **signs(grid, dual),
     }
 
 
@@ -77,7 +77,7 @@ def _branch_flow(grid: Grid, dual: Dual) -> float:
     )
 
 
-def _signs(grid: Grid, dual: Dual) -> dict[str, float]:
+def signs(grid: Grid, dual: Dual) -> dict[str, float]:
     """These involve no arithmetic, so they must hold exactly; the residuals are in $/h per unit."""
     gen, unlimited, no_angle = grid.gen, np.isinf(grid.smax), ~grid.convex_angle_limits
     lines = usable_lines(grid)

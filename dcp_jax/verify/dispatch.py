@@ -5,14 +5,17 @@ This uses Ohm's and Kirchhoff's laws on complex voltages, and no code of the sol
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from numbers import Real
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from dcp_jax.errors import DcpError
 from dcp_jax.grid.invariants import checked_grid
 from dcp_jax.grid.model import Array, Cost, Grid
+from dcp_jax.grid.topology import Topology
 from dcp_jax.primal import Primal
 from dcp_jax.verify.unrounding import candidates
 
@@ -37,8 +40,8 @@ class Violation(float):
 class DispatchCheck:
     """The verdict on an operating point."""
 
-    ok: bool
-    cost: float  # $/h; a cost of the problem only if `ok`
+    ok: Any
+    cost: Any  # $/h; a cost of the problem only if `ok`
     violations: dict[str, Violation]  # each kind of constraint that fails, the worst kind first
     worst: dict[str, Violation]  # each kind that the grid has, failing or not; 0 if it is slack
 
@@ -107,6 +110,18 @@ def examine(
     return excused if found else exact
 
 
+@np.errstate(all="ignore")
+def examine_all(grid: Grid, x: Any, pd: Array, qd: Array, tolerance: float = TOLERANCE) -> DispatchCheck:
+    """`examine` where all arrays have a trailing batch axis. Each figure is then (batch,)."""
+    worst = {}
+    for kind, _, excess, _ in _constraints(grid, x, pd + 1j * qd, 0.0):
+        if len(excess):
+            worst[kind] = np.nan_to_num(excess.max(axis=0).clip(0), nan=np.inf, posinf=np.inf)
+    failed = {kind: amount for kind, amount in worst.items() if (amount > tolerance).any()}
+    cost = _cost(grid.gen.cost, x.pg) + _cost(grid.dcline.cost, x.p_dc)
+    return DispatchCheck(np.max([*worst.values()], axis=0) <= tolerance, cost, failed, worst)
+
+
 def _verdict(grid: Grid, x: Any, load: Array, tolerance: float, rounding: float) -> DispatchCheck:
     """With `rounding`, each constraint by itself is allowed what that can cause in it."""
     worst, failed = {}, {}
@@ -122,7 +137,7 @@ def _verdict(grid: Grid, x: Any, load: Array, tolerance: float, rounding: float)
             failed[kind] = worst[kind]
     cost = _cost(grid.gen.cost, x.pg) + _cost(grid.dcline.cost, x.p_dc)
     ordered = dict(sorted(failed.items(), key=lambda item: -item[1]))
-    return DispatchCheck(not failed, cost, ordered, worst)
+    return DispatchCheck(not failed, float(cost), ordered, worst)
 
 
 def _constraints(
@@ -151,9 +166,9 @@ def _constraints(
     at_buses, at_ends = _rounding_errors(grid, x, load, rounding) if rounding else (0.0, 0.0)
     yield "active_balance", "bus", np.abs(shortfall.real), at_buses
     yield "reactive_balance", "bus", np.abs(shortfall.imag), at_buses
-    yield "thermal", "branch", (np.abs(power).reshape(2, -1) - grid.smax).ravel(), at_ends
+    yield "thermal", "branch", np.abs(power) - np.r_[grid.smax, grid.smax], at_ends
     if grid.imax is not None:
-        yield "current", "branch", (np.abs(current).reshape(2, -1) - grid.imax).ravel(), at_ends
+        yield "current", "branch", np.abs(current) - np.r_[grid.imax, grid.imax], at_ends
     angle = _angle_differences(grid, x.voltage)
     yield "angle", "branch", np.maximum(grid.angmin - angle, angle - grid.angmax), 7 * rounding
 
@@ -166,10 +181,16 @@ def _shortfall(
     v_f, v_t = voltage[f], voltage[t]
     current = np.concatenate([grid.y_ff * v_f + grid.y_ft * v_t, grid.y_tf * v_f + grid.y_tt * v_t])
     power = np.concatenate([v_f, v_t]) * current.conj()
-    shortfall = load + voltage * np.conj(grid.y_shunt * voltage)
-    np.add.at(shortfall, np.concatenate([f, t]), power)
-    np.subtract.at(shortfall, grid.topology.gen_bus, pg + 1j * qg)
-    return shortfall, current, power
+    ends, generators = _incidence(grid.topology)
+    taken = load + voltage * np.conj(grid.y_shunt * voltage) + ends @ power
+    return taken - generators @ (pg + 1j * qg), current, power
+
+
+@lru_cache(maxsize=8)
+def _incidence(at: Topology) -> list[sparse.csr_array]:
+    """The matrices that sum over each bus's branch ends, and over its generators."""
+    buses = np.r_[at.f_bus, at.t_bus], at.gen_bus
+    return [sparse.eye_array(at.n_bus, format="csr")[bus].T.tocsr() for bus in buses]
 
 
 def _angle_differences(grid: Grid, voltage: Array) -> Array:
@@ -218,9 +239,9 @@ def balancing_dc_flows(
     return np.split(np.clip(best.x, low, high), 3)
 
 
-def _cost(cost: Cost, p: Array) -> float:
+def _cost(cost: Cost, p: Array) -> Array:
     kinks = cost.kink * np.maximum(p[:, None] - cost.knot, 0.0)
-    return float((cost.c0 + (cost.c1 + cost.c2 * p) * p).sum() + kinks.sum())
+    return (cost.c0 + (cost.c1 + cost.c2 * p) * p + kinks.sum(axis=1)).sum(axis=0)
 
 
 def _read(grid: Grid, name: str, given: Array, size: int) -> Array:

@@ -40,6 +40,10 @@ def read_dual(grid: Grid, dual: Dual) -> Dual:
     return Dual(*(read_array(grid, *field) for field in given))
 
 
+def zero_dual(grid: Grid) -> Dual:
+    return Dual(*(read_array(grid, field.name, None, optional=True) for field in fields(Dual)))
+
+
 def restricted(dual: Dual, branches: Array, generators: Array) -> Dual:
     """The variables of the branches and generators that the masks select."""
     masks = {"branch": branches, "generator": generators}

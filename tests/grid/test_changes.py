@@ -9,7 +9,7 @@ import pytest
 import dcp_jax as dcp
 from dcp_jax.certificates.shortage import short_of_power
 from dcp_jax.grid.changes import CHANGE_FIELDS, ChangeField, unchanged
-from dcp_jax.proxy.batch import as_batch
+from dcp_jax.loads.batch import as_batch
 
 
 @jax.tree_util.register_dataclass

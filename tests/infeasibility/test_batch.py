@@ -9,7 +9,7 @@ import pytest
 import dcp_jax as dcp
 from dcp_jax.infeasibility import batch
 from dcp_jax.loads import LoadEnvelope
-from dcp_jax.proxy.batch import as_batch
+from dcp_jax.loads.batch import as_batch
 
 
 @pytest.fixture(scope="module")

@@ -47,7 +47,8 @@ class AcNetwork {
       at_buses_[i] = {size * Phasor{std::cos(x[i][1]), std::sin(x[i][1])}, size * size};
       const Phasor shunt = size * size * bus.shunt, taken = shunt + load_[i];
       const double slope = 2 * (x[i][2] * shunt.re + x[i][3] * shunt.im);
-      residual[i] = Quad{slope + z[2 * i] - z[2 * i + 1], 0, taken.re, taken.im};
+      const Phasor away = bus.stiffness * (Phasor{x[i][0], x[i][1]} - bus.aim);
+      residual[i] = Quad{slope + away.re + z[2 * i] - z[2 * i + 1], away.im, taken.re, taken.im};
       c[2 * i] = x[i][0] - bus.log_vmax, c[2 * i + 1] = bus.log_vmin - x[i][0];
     }
     for (int64_t k = 0; k < branches_.size; ++k) {

@@ -129,7 +129,7 @@ class AcNewton {
       matrix_.clear();
       for (size_t i = 0; i < x.size(); ++i) {
         Block& block = matrix_.diagonal(i);
-        block.row[0][0] = block.row[1][1] = kOnVariables + damping_;
+        block.row[0][0] = block.row[1][1] = kOnVariables + damping_ + instance_.buses[i].stiffness;
         block.row[2][2] = block.row[3][3] = -kOnPrices;
       }
       for (int32_t bus : references_) matrix_.diagonal(bus).row[1][1] = kHeld;

@@ -10,6 +10,8 @@ namespace dcp {
 struct AcBus {
   Phasor shunt;  // it takes shunt |V|^2
   double log_vmin, log_vmax;
+  Phasor aim;  // the cost has stiffness |log V - aim|^2 / 2
+  double stiffness;
 };
 // The power into an end is own |V_near|^2 + mutual V_near conj(V_far). The first end is at the bus
 // that is eliminated first.
@@ -30,7 +32,7 @@ struct Link {
   int64_t leader, follower;
   double slope, low, high;
 };
-static_assert(kColumns<AcBus> == 4 && kColumns<AcBranch> == 17 && kColumns<Output> == 10 &&
+static_assert(kColumns<AcBus> == 7 && kColumns<AcBranch> == 17 && kColumns<Output> == 10 &&
               kColumns<Link> == 5);
 
 struct AcInstance {

@@ -18,7 +18,7 @@ from dcp_jax.native.tables import rows, struct, struct_of_tables, succeed
 from dcp_jax.predictor.inference import Candidate
 from dcp_jax.predictor.layout import Layout
 from dcp_jax.predictor.model import Model
-from dcp_jax.proxy.batch import Batch
+from dcp_jax.loads.batch import Batch
 from dcp_jax.proxy.fused.tables import completion_tables, has_known_cone, network_tables
 from dcp_jax.xla.batching import batch_of_one
 

@@ -10,7 +10,7 @@ from dcp_jax.completion.complete import require_double_precision
 from dcp_jax.errors import DcpError
 from dcp_jax.grid.changes import Changes, check_changes
 from dcp_jax.grid.model import Array, Grid
-from dcp_jax.loads import check_loads
+from dcp_jax.loads.checks import check_loads
 from dcp_jax.xla.staging import array_module
 
 
@@ -20,6 +20,9 @@ class Batch(NamedTuple):
     pd: Array
     qd: Array
     changes: Changes
+
+    def take(self, rows: Any) -> "Batch":
+        return Batch(self.pd[rows], self.qd[rows], self.changes.take(rows))
 
     @property
     def is_traced(self) -> bool:

@@ -1,0 +1,60 @@
+"""Why an instance has no dispatch, in the case file's own numbers."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dcp_jax.certificates.rays import without_costs
+from dcp_jax.dispatch.worksheet import Worksheet
+from dcp_jax.duals import Dual
+from dcp_jax.formulation.units import build_units
+from dcp_jax.grid.islands import islands
+from dcp_jax.infeasibility.explanation import explain, named_buses
+from dcp_jax.io.clock import Clock
+from dcp_jax.newton.ac import CAREFUL, AcAnalysis, AcNewton
+from dcp_jax.xla.batching import instance_of
+
+
+def why_ruled_out(sheet: Worksheet, ray: Dual) -> str:
+    """For a sheet of one row, as below."""
+    grid, own = instance_of(sheet.grid, 0), ("mu_pg", "mu_qg", "mu_capability")
+    of_units = {k: x[: grid.n_gen] for k, x in vars(ray).items() if k.startswith(own) and x is not None}
+    found = explain(grid, replace(ray, **of_units), sheet.pd[:, 0], sheet.qd[:, 0])
+    sentence, may_shed = found.sentence, sheet.effort.shed is not None
+    if may_shed or ray.rho_bus is not None:  # only a plain ray tells how far the loads must move
+        sentence = sentence.partition(";")[0] + ", however much load is cut" * may_shed
+    return "; ".join(filter(None, [_surplus(sheet), sentence]))
+
+
+def why_failed(analysis: AcAnalysis | None, sheet: Worksheet, clock: Clock, message: str) -> str:
+    if clock.left() <= 0:
+        cause = f"the time limit of {sheet.effort.seconds(sheet.intact):g} s was reached"
+    else:
+        cause = (analysis and _nearest_miss(analysis, sheet, clock)) or message
+    return f"no dispatch was found, and no proof that none exists: {_surplus(sheet) or cause}"
+
+
+def _surplus(sheet: Worksheet) -> str | None:
+    """The network's losses can take up a little, and a relaxation's much more."""
+    grid = instance_of(sheet.grid, 0)
+    island, at = islands(grid), grid.topology
+    load = np.bincount(island, sheet.pd[:, 0]) * grid.base_mva
+    least = np.bincount(island[at.gen_bus], grid.gen.pmin, len(load)) * grid.base_mva
+    least[island[np.r_[at.dc_f_bus, at.dc_t_bus]]] = -np.inf
+    if (least - load)[k := np.argmax(least - load)] <= 0:
+        return None
+    place = f" in the island of {named_buses(grid.bus_ids[island == k])}" * (len(load) > 1)
+    return f"the load of {load[k]:.6g} MW{place} is below the summed PMIN of {least[k]:.6g} MW"
+
+
+def _nearest_miss(analysis: AcAnalysis, sheet: Worksheet, clock: Clock) -> str | None:
+    """Where a local search for the least imbalance leaves some."""
+    grid, units = sheet.intact, build_units(without_costs(sheet.posed)).elastic(1.0)
+    newton = AcNewton(analysis, sheet.posed, units)
+    found = newton.solve(sheet.pd, sheet.qd, CAREFUL, None, clock.left(), clock.left)
+    spares = found.outputs[-4 * grid.n_bus :, 0].reshape(4, -1) * grid.base_mva
+    if found.status[0] != "converged" or spares.max() < 1e-6 * grid.base_mva:
+        return None
+    kind, bus = np.unravel_index(spares.argmax(), spares.shape)
+    what = ("lacks {} MW", "has {} MW too much", "lacks {} MVAr", "has {} MVAr too much")[kind]
+    return f"at the nearest point found, bus {grid.bus_ids[bus]} {what.format(f'{spares.max():.3g}')}"
