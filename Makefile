@@ -29,6 +29,8 @@ train: $(USER_SETUP)
 bench: $(USER_SETUP)
 	$(BIN)/python -m experiments.benchmark $(ARGS)
 
+# XLA's compiler spends an eighth of its time in glibc's malloc, and less with these settings.
+test: export GLIBC_TUNABLES ?= glibc.malloc.tcache_count=4096:glibc.malloc.trim_threshold=1073741824:glibc.malloc.mmap_threshold=33554432:glibc.malloc.top_pad=67108864:glibc.malloc.hugetlb=1:glibc.malloc.arena_max=1
 # Each worker starts with one half of the tests, in order, since neighbours share traced programs.
 test: $(DEV_SETUP)
 	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal $(ARGS)
