@@ -3,6 +3,7 @@
 from dataclasses import dataclass, fields
 
 import jax
+
 from dcp_jax.grid.model import Array
 
 

@@ -15,7 +15,7 @@ __all__ = ["main"]
 _COMMANDS = {
     "train": "train a proxy for a case, and verify its test bounds",
     "bound": "a certified lower bound for each row of a load file",
-    "dispatch": "a feasible dispatch for each row of a load file, with its proven gap",
+    "dispatch": "solve a case, or each row of a load file, with a proven gap; needs no training",
     "certify": "check dispatches from anywhere: feasible, and how far from optimal",
     "screen": "rank every single outage: proved infeasible, then by bound",
     "evaluate": "a run's gaps against Ipopt and baselines, with plots",

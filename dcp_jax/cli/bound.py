@@ -8,13 +8,13 @@ import numpy as np
 
 from dcp_jax.cli.formats import print_table
 from dcp_jax.cli.program import LoadsArgument, RunArgument, parse, warn
+from dcp_jax.dispatch.effort import MAX_REFINE
 from dcp_jax.errors import require_range
 from dcp_jax.evaluation.proofs import EXPLAINED, reasons, verdicts
 from dcp_jax.gaps import TOLERANCE, exceeds, excess, proven_gap
 from dcp_jax.grid.model import Array
 from dcp_jax.loads import LoadFormat, read_loads
 from dcp_jax.proxy import enable_compilation_cache, load_proxy
-from dcp_jax.proxy.proxy import MAX_REFINE
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import sys
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Generator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,14 +10,14 @@ from typing import Annotated, Any
 import numpy as np
 from tyro.conf import Positional, arg
 
-from dcp_jax.cli.dispatch import Shared, check_outputs, save
-from dcp_jax.cli.formats import print_table
-from dcp_jax.cli.program import RunArgument, parse, warn
-from dcp_jax.dispatch import certify
+from dcp_jax.cli.program import parse, warn
+from dcp_jax.cli.results import Job, Shared, open_journal, run
+from dcp_jax.cli.sources import Source, SourceArgument
+from dcp_jax.dispatch.certificate import Certificate, certificates, check_point, dispatcher_of
 from dcp_jax.dispatch.files import read_dispatches
 from dcp_jax.errors import require_range
 from dcp_jax.loads import LoadFormat
-from dcp_jax.proxy import enable_compilation_cache, load_proxy
+from dcp_jax.loads.batch import as_batch
 from dcp_jax.verify.dispatch import TOLERANCE
 
 _PRINTED = (
@@ -31,11 +31,12 @@ class Options:
     """Check dispatches from anywhere: is each feasible, and at most how far from optimal?
 
     An infeasible one gets no gap. It gets its worst violation and the place, and is repaired: moved
-    to the nearest feasible point, whose distance and cost are printed.
+    to the nearest feasible point, whose distance and cost are printed. Proofs that `dcp dispatch`
+    stored with the dispatches are checked too.
     """
 
-    # A run folder made by `dcp train`.
-    run: RunArgument
+    # A case as for `dcp train`, or a run folder.
+    source: SourceArgument
     # Loads with their dispatches: an .npz archive, a table, a solved MATPOWER case, or a dataset
     # with stored solutions.
     file: Annotated[Positional[Path], arg(metavar="FILE")]
@@ -61,31 +62,38 @@ class Options:
 
 def main(arguments: Sequence[str]) -> None:
     options = parse(Options, "dcp certify", arguments)
-    enable_compilation_cache()
-    proxy, shared = load_proxy(options.run), options.shared
-    given = read_dispatches(options.file, proxy.grid, options.load_format)
-    check_outputs(options.out, options.file, shared)
+    shared, source = options.shared, Source.open(options.source, options.shared.costs)
+    grid, dispatcher = source.grid, dispatcher_of(source.proxy or source.grid)
+    given = read_dispatches(options.file, grid, options.load_format)
     loads, rounding = given.loads, 5 * 10.0**-options.digits if options.digits else given.rounding
-    arrays: dict[str, Any] = given.point | {"pd": loads.pd, "qd": loads.qd}
-    found = certify(
-        proxy,
-        **arrays,
-        changes=loads.changes,
-        tolerance=options.tolerance,
-        rounding=rounding,
-        refine=shared.refine,
-        workers=shared.workers,
+    batch = as_batch(grid, loads.pd, loads.qd, loads.changes)[0]
+    point = check_point(grid, given.point, (len(loads),), str(options.file))
+    proofs = np.full(len(loads), None) if given.proofs is None else given.proofs
+    printed = [*_PRINTED, *["proof_verdict"] * any(proofs)]
+    tally, cheap = Counter[str](), list[bool]()
+
+    def work(first: int) -> Generator[Certificate, None, None]:
+        rest = slice(first, None)
+        instances = batch.take(rest), {name: x[rest] for name, x in point.items()}, proofs[rest]
+        return certificates(dispatcher, *instances, shared.effort(), options.tolerance, rounding)
+
+    def columns(found: Certificate) -> dict[str, Any]:
+        tally.update(found.verdict.tolist())
+        tally.update(f"proofs {x}" for x in found.proof_verdict if x)
+        cheap.extend(found.feasible & np.isnan(found.gap_percent))
+        return {name: getattr(found, name) for name in printed}
+
+    job = Job(
+        grid, loads, Certificate, work, columns, point | {"allowed": [options.tolerance, rounding]}
     )
-    columns = {"id": loads.ids} | {name: getattr(found, name) for name in _PRINTED}
-    try:
-        save(proxy.grid, loads, found, options.out, shared)
-    finally:
-        print_table(columns, options.json)
-    tally = ", ".join(f"{n} {verdict}" for verdict, n in Counter(found.verdict.tolist()).items())
+    run(job, shared, open_journal(job, shared, options.out, None, options.file), options.json)
+    counts = ", ".join(
+        f"{n} {what}" for what, n in sorted(tally.items(), key=lambda x: "proofs" in x[0])
+    )
     excused = f", for a point within a relative rounding error of {rounding:.0e}" * bool(rounding)
-    print(f"{tally}; the tolerance is {options.tolerance:g} per unit{excused}", file=sys.stderr)
-    if (cheap := found.feasible & np.isnan(found.gap_percent)).any():
+    print(f"{counts}; the tolerance is {options.tolerance:g} per unit{excused}", file=sys.stderr)
+    if any(cheap):
         warn(
-            f"{cheap.sum()} feasible rows (first: {loads.ids[cheap.argmax()]!r}) get no gap: the "
+            f"{sum(cheap)} feasible rows (first: {loads.ids[cheap.index(True)]!r}) get no gap: the "
             "rounding or the tolerance leaves their cost below the bound"
         )

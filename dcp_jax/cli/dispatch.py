@@ -1,135 +1,78 @@
 """`dcp dispatch`."""
 
-import io
-import re
 import sys
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Generator, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
-from tempfile import TemporaryFile
-from typing import Literal
+from typing import Any
 
-import numpy as np
-
-from dcp_jax.cli.formats import print_table
-from dcp_jax.cli.program import LoadsArgument, RunArgument, parse, warn
-from dcp_jax.dispatch import dispatch_tables, solved_case
-from dcp_jax.dispatch.certificate import Dispatched
-from dcp_jax.dispatch.files import save_dispatches
-from dcp_jax.dispatch.matpower import write_case
-from dcp_jax.errors import DcpError, require_range
-from dcp_jax.grid import Grid
-from dcp_jax.io.files import atomic_write, free_path, os_errors
-from dcp_jax.loads import LoadFormat, Loads, read_loads, write_columns
-from dcp_jax.proxy import enable_compilation_cache, load_proxy
-from dcp_jax.proxy.proxy import MAX_REFINE
+from dcp_jax.cli.program import parse, warn
+from dcp_jax.cli.results import Job, Shared, open_journal, run
+from dcp_jax.cli.sources import OptionalLoads, Source, SourceArgument
+from dcp_jax.dispatch import DispatchResult, describe
+from dcp_jax.dispatch.certificate import dispatcher_of
+from dcp_jax.loads import LoadFormat
+from dcp_jax.loads.batch import as_batch
 
 _PRINTED = ("status", "cost", "bound", "gap_percent", "path")
 
 
 @dataclass(frozen=True)
-class Shared:
-    """The options that `dcp certify` has too."""
-
-    # Folder for buses.csv, generators.csv and dclines.csv, in MW and the case's own numbers. Files
-    # of those names are replaced.
-    tables: Path | None = None
-    # Folder for a solved MATPOWER case of each dispatch, named by its row number and id. Files of
-    # those names are replaced.
-    matpower: Path | None = None
-    # Those cases as text for MATPOWER, or as MATLAB data, which PYPOWER reads too.
-    matpower_format: Literal["m", "mat"] = "m"
-    # Steps of ascent on each instance's dual. They never lower a bound.
-    refine: int = 0
-    # Processes. None: one per core if the batch is large. 0: work in this process.
-    workers: int | None = None
-
-    def __post_init__(self) -> None:
-        require_range("--refine", self.refine, 0, MAX_REFINE)
-        require_range("--workers", self.workers, 0)
-
-
-@dataclass(frozen=True)
 class Options:
-    """Find a feasible dispatch for each row of a load file, with its cost and its proven gap.
+    """Solve AC optimal power flow for each row of a load file, with a proven gap.
 
     "solved" means that the dispatch passed an independent check at 1e-6 per unit. "infeasible" is
-    a proof. The table goes to standard output, and the dispatches and prices to a file.
+    a proof. The table goes to standard output, and the dispatches, prices and proofs to a file.
     """
 
-    # A run folder made by `dcp train`.
-    run: RunArgument
-    # A load file or a dataset, as for `dcp bound`.
-    loads: LoadsArgument
+    # A case as for `dcp train`, or a run folder, whose proxy then gives the start and the bound.
+    source: SourceArgument
+    # A load file or a dataset, as for `dcp bound`. None: the nominal load.
+    loads: OptionalLoads = None
     # How to read an ambiguous load file.
-    load_format: LoadFormat
+    load_format: LoadFormat = field(default_factory=LoadFormat)
     # Further output, and effort.
-    shared: Shared
-    # The .npz archive for the dispatches; it is replaced. None: RUN/dispatch.npz, or the first
-    # free name after it.
+    shared: Shared = field(default_factory=Shared)
+    # $/MWh at which each positive load may be cut, at its power factor.
+    shed: float | None = None
+    # The .npz archive for the dispatches; it is replaced. None: with LOADS, dispatch.npz or the
+    # first free name after it, in the run's folder or in results/CASE.
     out: Path | None = None
     # Print a JSON list of objects, not CSV.
     json: bool = False
 
+    def __post_init__(self) -> None:
+        self.shared.effort(self.shed)
+
 
 def main(arguments: Sequence[str]) -> None:
     options = parse(Options, "dcp dispatch", arguments)
-    enable_compilation_cache()
-    proxy, shared = load_proxy(options.run), options.shared
-    loads = read_loads(options.loads, proxy.grid, options.load_format)
-
-    def archive() -> Path:
-        """Asked for again after the work, in case another command took the name meanwhile."""
-        return options.out or free_path(options.run / "dispatch", ".npz")
-
-    check_outputs(archive(), options.loads, shared)
-    result = proxy.solve(
-        loads.pd, loads.qd, loads.changes, refine=shared.refine, workers=shared.workers
+    shared = options.shared
+    source = Source.open(options.source, shared.costs)
+    grid, loads = source.grid, source.loads(options.loads, options.load_format)
+    batch, dispatcher = (
+        as_batch(grid, loads.pd, loads.qd, loads.changes)[0],
+        dispatcher_of(source.proxy or grid),
     )
-    # The files come first, so that a reader who closes the pipe early does not lose them.
-    try:
-        save(proxy.grid, loads, result, archive(), shared)
-    finally:
-        print_table({"id": loads.ids} | {k: getattr(result, k) for k in _PRINTED}, options.json)
-    if (failed := result.status == "failed").any():
+    failed: list[bool] = []
+    only: list[DispatchResult] = []
+
+    def work(first: int) -> Generator[DispatchResult, None, None]:
+        return dispatcher.stream(batch.take(slice(first, None)), shared.effort(options.shed))
+
+    def columns(result: DispatchResult) -> dict[str, Any]:
+        failed.extend(result.status == "failed")
+        only.extend([result.take(0)] * (len(loads) == 1))
+        shed = {} if options.shed is None else {"shed_mw": grid.base_mva * result.shed.sum(axis=1)}
+        return {name: getattr(result, name) for name in _PRINTED} | shed | {"reason": result.reason}
+
+    job = Job(grid, loads, DispatchResult, work, columns, {"shed": str(options.shed)})
+    journal = open_journal(job, shared, options.out, options.loads and source.folder, options.loads)
+    run(job, shared, journal, options.json)
+    for result in only:
+        print(describe(grid, result), file=sys.stderr)
+    if any(failed) and options.loads:
         warn(
-            f"{options.loads}: {failed.sum()} of {len(loads)} rows (first: "
-            f"{loads.ids[failed.argmax()]!r}): no dispatch found, and no proof that none exists"
+            f"{options.loads}: {sum(failed)} of {len(loads)} rows (first: "
+            f"{loads.ids[failed.index(True)]!r}): no dispatch found, and no proof that none exists"
         )
-
-
-def check_outputs(archive: Path | None, source: Path, shared: Shared) -> None:
-    """Refuse, before any long work, places that cannot or must not be written."""
-    if archive is not None:
-        with os_errors(archive, "write"):
-            if archive.suffix.lower() != ".npz" or archive.is_dir():
-                raise DcpError(f"{archive}: --out names an .npz file; for CSV files use --tables")
-            if archive.exists() and source.exists() and archive.samefile(source):
-                raise DcpError(f"{archive}: --out would replace the file that is being read")
-    for folder in filter(None, (archive and archive.parent, shared.tables, shared.matpower)):
-        with os_errors(folder, "write here (choose another place with --out or its own flag)"):
-            folder.mkdir(parents=True, exist_ok=True)
-            TemporaryFile(dir=folder).close()
-
-
-def save(
-    grid: Grid, loads: Loads, result: Dispatched, archive: Path | None, shared: Shared
-) -> None:
-    """Write a batch's `DispatchResult` or `Certificate` wherever it was asked for."""
-    if archive is not None:
-        save_dispatches(archive, grid, loads, result)
-        print(f"the dispatches are in {archive}", file=sys.stderr)
-    if shared.tables is not None:
-        for name, columns in dispatch_tables(grid, result, loads.pd, loads.qd, loads.ids).items():
-            with atomic_write(shared.tables / f"{name}.csv") as stream:
-                text = io.TextIOWrapper(stream, "utf-8", "backslashreplace", newline="")
-                write_columns(text, columns)
-                text.detach()
-    if shared.matpower is not None:
-        for k in np.flatnonzero(np.isfinite(result.voltage).all(axis=1)):
-            changes = loads.changes and loads.changes.take(k)
-            case = solved_case(grid, result.take(k), loads.pd[k], loads.qd[k], changes)
-            # MATLAB wants a function's name, and the row number keeps repeated ids apart.
-            label = "" if loads.ids[k] == str(k + 1) else f"_{loads.ids[k][:40]}"
-            name = re.sub(r"[^A-Za-z0-9]", "_", f"case_{k + 1}{label}")
-            write_case(shared.matpower / f"{name}.{shared.matpower_format}", case)

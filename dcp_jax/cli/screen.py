@@ -11,13 +11,13 @@ from tyro.conf import Positional, arg
 
 from dcp_jax.cli.formats import print_tables
 from dcp_jax.cli.program import RunArgument, new_folder, parse, warn
+from dcp_jax.dispatch.effort import MAX_REFINE
 from dcp_jax.errors import require_range
 from dcp_jax.evaluation.proofs import EXPLAINED, reasons, verdicts
 from dcp_jax.grid import Array, Grid, check_changes
 from dcp_jax.io.progress import progress_bar
 from dcp_jax.loads import LoadFormat, Loads, read_loads
 from dcp_jax.proxy import Proxy, enable_compilation_cache, load_proxy
-from dcp_jax.proxy.proxy import MAX_REFINE
 from dcp_jax.studies.screening import Tally, in_service, screen, with_outages
 
 _PROVES = (

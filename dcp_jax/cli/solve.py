@@ -14,14 +14,14 @@ from dcp_jax.solvers.arguments import Settings
 from dcp_jax.xla.cache import enable_compilation_cache
 
 _LOCAL_VERDICT = (
-    "Ipopt found no feasible point from its starts, and no proof was found that there is none; "
+    "no start led to a feasible point, and no proof was found that there is none; "
     "more starts (--starts) might find one"
 )
 
 
 @dataclass(frozen=True)
 class Options:
-    """Solve a case at its nominal load with a reference solver.
+    """Solve a case or one of its relaxations at nominal load, with one solver.
 
     The status "infeasible" is proved, and comes with the loads and limits that carry the proof.
     """
@@ -32,7 +32,7 @@ class Options:
     model: Model = "ac"
     # The case's own costs, or those with the quadratic terms dropped, as in the paper.
     costs: Costs = "file"
-    # python: Ipopt and Clarabel. newton: relaxations only, quicker when large. julia: PowerModels.
+    # python: Ipopt and Clarabel. newton: our own solvers. julia: PowerModels.
     backend: Backend = "python"
     # Print JSON.
     json: bool = False

@@ -74,7 +74,9 @@ def _complete_one(
     return jax.tree.map(lambda x: x[..., 0], dual)
 
 
-def complete_concrete(grid: Grid, y: DualPrediction, pd: Array, qd: Array, extra: Hermitian | None = None) -> Dual:
+def complete_concrete(
+    grid: Grid, y: DualPrediction, pd: Array, qd: Array, extra: Hermitian | None = None
+) -> Dual:
     """`complete_dual` of checked NumPy arrays. With the C++ kernels, it compiles nothing.
 
     They are one instance's, or all have a trailing batch axis, of length 1 where it is shared.
@@ -91,7 +93,13 @@ def complete_concrete(grid: Grid, y: DualPrediction, pd: Array, qd: Array, extra
 
 
 def _complete_columns(
-    grid: Grid, y: DualPrediction, pd: Array, qd: Array, valid: Array, method: Method = "cholesky", extra: Hermitian | None = None
+    grid: Grid,
+    y: DualPrediction,
+    pd: Array,
+    qd: Array,
+    valid: Array,
+    method: Method = "cholesky",
+    extra: Hermitian | None = None,
 ) -> Dual:
     y, limits = project(grid, y, multipliers_of(grid, y))
     y = tie_prices(grid, y)

@@ -1,9 +1,10 @@
 """Feasible dispatches with a proven gap: found, or checked and repaired."""
 
 from dcp_jax.dispatch.certificate import Certificate, certify
+from dcp_jax.dispatch.description import describe
 from dcp_jax.dispatch.dispatcher import Dispatcher
 from dcp_jax.dispatch.matpower import solved_case
-from dcp_jax.dispatch.optimize import optimize
+from dcp_jax.dispatch.optimization import optimize
 from dcp_jax.dispatch.result import DispatchResult
 from dcp_jax.dispatch.summary import DispatchSummary, summarize_dispatch
 from dcp_jax.dispatch.tables import dispatch_tables
@@ -14,6 +15,7 @@ __all__ = [
     "DispatchSummary",
     "Dispatcher",
     "certify",
+    "describe",
     "dispatch_tables",
     "optimize",
     "solved_case",

@@ -2,7 +2,7 @@
 
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import islice
 from typing import Any
@@ -12,7 +12,7 @@ _AHEAD = 4  # tasks for each thread
 
 def in_order(
     tasks: Iterable[Callable[[], list]], threads: int, cancelled: threading.Event
-) -> Iterator[Any]:
+) -> Generator[Any, None, None]:
     """Each task returns a list of results and of further work, `HardRow`s, which take turns too.
 
     Such work is called with whether it is on the caller's thread. Elsewhere it may return None, to

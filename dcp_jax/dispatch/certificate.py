@@ -1,6 +1,6 @@
 """Judge dispatches from elsewhere: feasible or not, how far from optimal, and their repair."""
 
-from collections.abc import Iterator
+from collections.abc import Generator
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
@@ -96,7 +96,9 @@ def certify(
     if proofs.shape != (len(pd),):
         raise DcpError(f"certify: proof needs a Proof or None for each of {len(pd)} instances")
 
-    found = certificates(dispatcher, Batch(pd, qd, changes), point, proofs, effort, tolerance, rounding)
+    found = certificates(
+        dispatcher, Batch(pd, qd, changes), point, proofs, effort, tolerance, rounding
+    )
     nothing = Certificate.stack([_blank(DispatchResult.blank(grid, 1).take(0), "")]).take([])
     batch = Certificate.concatenate([nothing, *found])
     return batch.take(0) if single else batch
@@ -104,7 +106,9 @@ def certify(
 
 def dispatcher_of(source: Any) -> Dispatcher:
     """Of a proxy, a grid or a case."""
-    return source._dispatcher if hasattr(type(source), "_dispatcher") else Dispatcher(own_grid(source))
+    return (
+        source._dispatcher if hasattr(type(source), "_dispatcher") else Dispatcher(own_grid(source))
+    )
 
 
 def certificates(
@@ -115,7 +119,7 @@ def certificates(
     effort: Effort,
     tolerance: float,
     rounding: float,
-) -> Iterator[Certificate]:
+) -> Generator[Certificate, None, None]:
     """`certify` of checked arguments, a few rows at a time."""
     if effort.gap is None and all(proof is not None for proof in proofs):
         effort = replace(effort, gap=np.inf)  # they have done that work already
@@ -131,7 +135,9 @@ def certificates(
         yield Certificate.stack(found)
 
 
-def _with_proof(grid: Grid, instance: Batch, best: DispatchResult, proof: Proof | None) -> tuple[DispatchResult, str]:
+def _with_proof(
+    grid: Grid, instance: Batch, best: DispatchResult, proof: Proof | None
+) -> tuple[DispatchResult, str]:
     if proof is None:
         return best, ""
     check = verify_proof(grid, proof, *instance)
@@ -185,7 +191,7 @@ def _judged(
         return _blank(best, "missing")
     grid, load = changed_grid(dispatcher.grid, instance.changes), instance[:2]
     if len(arrays) == 3:
-        arrays += balancing_dc_flows(grid, *arrays, *load)
+        arrays += balancing_dc_flows(grid, arrays[0], arrays[1], arrays[2], *load)
     point = Primal.at(*arrays)
     # Where the load is ruled out, only another one within its rounding could be served.
     check = examine(grid, point, *load, tolerance, 0.0 if best.status == "infeasible" else rounding)
@@ -193,11 +199,15 @@ def _judged(
     found = replace(_blank(best, "unrepaired"), cost=check.cost, violation=float(worst))
     if check.ok:
         gap = proven_gap(best.bound, check.cost, tolerance)
-        return replace(found, verdict="feasible", gap_percent=gap, **dict(zip(POINT, arrays, strict=True)))
+        return replace(
+            found, verdict="feasible", gap_percent=gap, **dict(zip(POINT, arrays, strict=True))
+        )
     found = replace(found, constraint=kind, where=worst.where)
     if (repair := repaired(dispatcher, grid, point, best, load, effort.seconds(grid))) is None:
         return found
     moved = {name: getattr(repair, name) for name in POINT}
-    distance = np.linalg.norm(np.concatenate([x - getattr(point, name) for name, x in moved.items()]))
+    distance = np.linalg.norm(
+        np.concatenate([x - getattr(point, name) for name, x in moved.items()])
+    )
     cost = examine(grid, repair, *load).cost
     return replace(found, verdict="repaired", distance=distance, repaired_cost=cost, **moved)

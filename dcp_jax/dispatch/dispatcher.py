@@ -2,8 +2,11 @@
 
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
+from contextlib import closing
+from dataclasses import replace
 from functools import cached_property, partial
+from itertools import groupby
 from typing import Any, Protocol
 
 import jax
@@ -30,12 +33,15 @@ from dcp_jax.newton.warm import start_from_dual
 _PER_CHUNK, _MOST_INSTANCES = 16_000, 256
 _WORTH_A_BAR = 100_000
 _OPEN, _OPEN_WITH_A_PROXY = 1e-3, 1.0  # %; by default, a wider gap gets the relaxation
+_PROCESS = os.getpid()
 
 
 class Guide(Protocol):
     """What a dispatcher needs of a proxy."""
 
     def dual(self, pd: Any, qd: Any, refine: int = 0, changes: Changes | None = None) -> Dual: ...
+
+    def _needs_no_jax(self, changes: Changes, refine: int) -> bool: ...
 
 
 class Dispatcher:
@@ -64,33 +70,42 @@ class Dispatcher:
         found = self.stream(Batch(pd, qd, changes), Effort(**effort))
         return DispatchResult.concatenate([DispatchResult.blank(self.grid, 0), *found])
 
-    def stream(self, batch: Batch, effort: Effort) -> Iterator[DispatchResult]:
+    def stream(self, batch: Batch, effort: Effort) -> Generator[DispatchResult, None, None]:
         """The same a few rows at a time, in order. Closing the iterator ends the work."""
-        count, buses = batch.pd.shape
-        threads = usable_cores() if effort.workers is None else max(effort.workers, 1)
-        threads = threads if native.built() else 1  # Ipopt is not safe on threads
-        size = min(_PER_CHUNK // buses + 1, _MOST_INSTANCES, -(-count // threads)) if native.built() else 1
-        cancelled, alone = threading.Event(), count == 1
-
-        def quick(rows: slice) -> list:
-            sheet = Worksheet(self.grid, self.price, batch.take(rows), effort)
-            self._quick_stages(sheet, Clock(None, cancelled).left)
-            wanted = effort.gap if effort.gap is not None else _OPEN_WITH_A_PROXY if self.guide else _OPEN
-            hard = np.flatnonzero((sheet.result.status != "solved") | (sheet.gap() > wanted))
-            done, parts, first = sheet.finished(), [], 0
-            for row in [*hard.tolist(), len(sheet.seconds)]:
-                parts += [done.take(slice(first, row))] if row > first else []
-                if (first := row + 1) <= len(sheet.seconds):
-                    own = sheet.take(np.array([row]))
-                    parts.append(HardRow(self, own, wanted, cancelled, threads if alone else 1, alone))
-            return parts
-
-        chunks = (partial(quick, slice(k, k + size)) for k in range(0, count, max(size, 1)))
-        shown = effort.progress and not alone and (count * buses > _WORTH_A_BAR or effort.gap not in (None, np.inf))
-        with progress_bar("dispatching", count, shown, unit="instance") as bar:
-            for found in in_order(chunks, 1 if alone else threads, cancelled):
+        (count, buses), cancelled = batch.pd.shape, threading.Event()
+        threads, size = 1, 1  # Ipopt takes one instance at a time
+        if native.built():
+            threads = usable_cores() if effort.workers is None else max(effort.workers, 1)
+            size = min(_PER_CHUNK // buses + 1, _MOST_INSTANCES, count // threads + 1)
+        # A lone instance has the threads, and the progress, to itself.
+        alone = count == 1
+        own = replace(effort, workers=threads if alone else 1, progress=effort.progress and alone)
+        chunks = (batch.take(slice(k, k + size)) for k in range(0, count, size))
+        tasks = (partial(self._chunk, chunk, own, cancelled) for chunk in chunks)
+        is_long = count * buses > _WORTH_A_BAR or effort.gap not in (None, np.inf)
+        bar = progress_bar(
+            "dispatching", count, effort.progress and is_long and not alone, 0, "row"
+        )
+        with bar, closing(in_order(tasks, 1 if alone else threads, cancelled)) as results:
+            for found in results:
                 bar.update(len(found.status))
                 yield found
+
+    def _chunk(self, batch: Batch, effort: Effort, cancelled: threading.Event) -> list:
+        """The runs of rows that the quick stages settle, and between them the other rows."""
+        sheet = Worksheet(self.grid, self.price, batch, effort)
+        self._quick_stages(sheet, Clock(None, cancelled).left)
+        usual = _OPEN if self.guide is None else _OPEN_WITH_A_PROXY
+        wanted, done = usual if effort.gap is None else effort.gap, sheet.finished()
+        parts: list = []
+        for is_hard, run in groupby(
+            range(len(batch.pd)), ((done.status != "solved") | (done.gap_percent > wanted)).item
+        ):
+            if is_hard:
+                parts += [HardRow(self, sheet.take(np.array([k])), wanted, cancelled) for k in run]
+            else:
+                parts.append(done.take(slice((rows := list(run))[0], rows[-1] + 1)))
+        return parts
 
     def _quick_stages(self, sheet: Worksheet, poll: Callable[[], object]) -> None:
         dual = self._guidance(sheet)
@@ -100,7 +115,9 @@ class Dispatcher:
         if dual is None:
             self.attempt(sheet, newton, "flat", FLAT, None, poll)
             return
-        self.attempt(sheet, newton, "polish", WARM, start_from_dual(newton, dual, sheet.pd, sheet.qd), poll)
+        self.attempt(
+            sheet, newton, "polish", WARM, start_from_dual(newton, dual, sheet.pd, sheet.qd), poll
+        )
         if (rows := np.flatnonzero((sheet.result.status != "solved") & (sheet.seconds > 0))).size:
             rest = sheet.take(rows)
             self.attempt(rest, AcNewton(self.analysis, rest.posed), "restart", FLAT, None, poll)
@@ -109,9 +126,11 @@ class Dispatcher:
     def _guidance(self, sheet: Worksheet) -> Dual | None:
         """The proxy's duals, whose bounds go on the sheet."""
         pd, qd, changes = sheet.batch
-        # JAX would hang in a forked process, if it had run in the parent.
-        forked = os.getpid() != _PROCESS and not getattr(self.guide, "_needs_no_jax", lambda *_: False)(changes, sheet.effort.refine)
-        if self.guide is None or (forked and native.built()):
+        if self.guide is None:
+            return None
+        # In a forked process JAX would hang, and the solver can do without it.
+        is_forked = native.built() and os.getpid() != _PROCESS
+        if is_forked and not self.guide._needs_no_jax(changes, sheet.effort.refine):
             return None
         dual = jax.tree.map(np.transpose, self.guide.dual(pd, qd, sheet.effort.refine, changes))
         if sheet.effort.shed is None:
@@ -134,6 +153,3 @@ class Dispatcher:
         sheet.seconds -= found.seconds
         sheet.offer_points(found.point, found.prediction, path, found.status == "converged")
         return found
-
-
-_PROCESS = os.getpid()

@@ -8,6 +8,7 @@ import numpy as np
 from dcp_jax.errors import DcpError
 from dcp_jax.grid.model import Grid
 
+MAX_REFINE = 1_000_000
 _MOST_SHED = 1e7  # $/MWh; beyond that the other costs are lost in rounding
 
 
@@ -25,7 +26,12 @@ class Effort:
     def __post_init__(self) -> None:
         for name, kind, fits, wanted in (
             ("gap", Real, lambda x: x >= 0, "a percentage of at least 0, or inf"),
-            ("shed", Real, lambda x: 0 <= x <= _MOST_SHED, f"a price from 0 to {_MOST_SHED:g} $/MWh"),
+            (
+                "shed",
+                Real,
+                lambda x: 0 <= x <= _MOST_SHED,
+                f"a price from 0 to {_MOST_SHED:g} $/MWh",
+            ),
             ("time_limit", Real, lambda x: x > 0, "a positive number of seconds"),
             ("workers", Integral, lambda x: x >= 0, "a whole number of at least 0"),
         ):

@@ -1,27 +1,26 @@
-"""Files of dispatches: the archive that is written, and everything that `dcp certify` reads."""
+"""The files of dispatches that `dcp certify` reads."""
 
 import re
 import warnings
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from dcp_jax.dispatch.archive import FORMAT, PROOF, proofs_in
 from dcp_jax.dispatch.certificate import check_point
 from dcp_jax.dispatch.read_matpower import read_solved_case
-from dcp_jax.dispatch.result import Record
+from dcp_jax.dispatch.result import served
 from dcp_jax.errors import DcpError
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.io.checks import array_limit
-from dcp_jax.io.files import read_npz, write_npz
+from dcp_jax.io.files import read_npz
 from dcp_jax.io.kinds import file_kind
 from dcp_jax.loads import LoadFormat, Loads, is_dataset, read_loads_with, read_solutions
 from dcp_jax.loads.names import some
 from dcp_jax.primal import POINT
 
-FORMAT = 1
 _SINGLE_PRECISION = 2.0**-24
 _NINE_DIGITS = 5e-9  # what MATPOWER's savecase writes
 _COLUMN = re.compile(r"(vm|va|pg|qg|p_dc|q_dc_fr|q_dc_to)_[0-9]+")
@@ -34,17 +33,7 @@ class Dispatches:
     loads: Loads
     point: dict[str, Array]  # the arrays that `certify` takes; the DC lines' may be absent
     rounding: float  # the relative error with which they were stored
-
-
-def save_dispatches(path: Path, grid: Grid, loads: Loads, result: Record) -> None:
-    """Write a batch's results with its instances, so that the archive is also a load file."""
-    arrays: dict[str, Any] = {field.name: getattr(result, field.name) for field in fields(result)}
-    if "repaired_cost" in arrays:  # in a load file, `cost` is that of a feasible dispatch
-        feasible = arrays["verdict"] == "feasible"
-        arrays["cost"] = np.where(feasible, arrays["cost"], arrays["repaired_cost"])
-    arrays |= {"dispatch_format": FORMAT, "id": np.array(loads.ids), "pd": loads.pd, "qd": loads.qd}
-    arrays |= {"bus_ids": grid.bus_ids, "gen_ids": grid.gen_ids}
-    write_npz(path, arrays | (loads.changes.given if loads.changes else {}))
+    proofs: Array | None = None  # (instances,) a `Proof` or None each
 
 
 def read_dispatches(
@@ -66,11 +55,15 @@ def read_dispatches(
 
 
 def _from_archive(path: Path, grid: Grid, loads: Loads) -> Dispatches:
-    arrays = read_npz(path, array_limit(), (*POINT, "vm", "va", "dispatch_format", "bus_ids"))
-    if not np.array_equal(arrays.pop("dispatch_format", FORMAT), FORMAT):
+    arrays = read_npz(
+        path, array_limit(), (*POINT, "vm", "va", "dispatch_format", "bus_ids", "shed")
+    )
+    if np.ravel(arrays.pop("dispatch_format", 1)).tolist() not in [[k + 1] for k in range(FORMAT)]:
         raise DcpError(f"{path}: written in a newer format of dispatches; upgrade dcp_jax")
     if not np.array_equal(arrays.pop("bus_ids", grid.bus_ids), grid.bus_ids):
         raise DcpError(f"{path}: its bus_ids are not those of {grid.name}, in their order")
+    if (shed := arrays.pop("shed", None)) is not None:
+        loads = _less_shed(path, loads, shed)
     single = any(x.dtype.kind in "fc" and np.finfo(x.dtype).bits < 64 for x in arrays.values())
     arrays = {name: x[None] if x.ndim == 1 else x for name, x in arrays.items()}
     if "voltage" not in arrays:
@@ -89,8 +82,21 @@ def _from_archive(path: Path, grid: Grid, loads: Loads) -> Dispatches:
             warnings.warn(f"{path}: va exceeds a full turn; it must be in radians", stacklevel=3)
         with np.errstate(all="ignore"):
             arrays["voltage"] = arrays["vm"].astype(float) * np.exp(1j * arrays["va"].astype(float))
+    proofs = proofs_in(read_npz(path, array_limit(), PROOF), len(loads), path)
     point = check_point(grid, arrays, (len(loads),), str(path))
-    return Dispatches(loads, point, _SINGLE_PRECISION if single else 0.0)
+    return Dispatches(loads, point, _SINGLE_PRECISION if single else 0.0, proofs)
+
+
+def _less_shed(path: Path, loads: Loads, shed: Array) -> Loads:
+    if np.atleast_2d(shed).shape != loads.pd.shape or shed.dtype.kind not in "fiu":
+        raise DcpError(f"{path}: shed needs a real number for each bus, shape {loads.pd.shape}")
+    shed = np.nan_to_num(np.atleast_2d(shed)).clip(0, loads.pd.clip(0))
+    if rows := shed.any(axis=1).sum():
+        warnings.warn(
+            f"{path}: {rows} rows shed load, and are judged at what they serve", stacklevel=4
+        )
+    pd, qd = served(loads.pd, loads.qd, shed)
+    return replace(loads, pd=pd, qd=qd)
 
 
 def _from_columns(path: Path, grid: Grid, columns: dict[str, Array]) -> dict[str, Array]:

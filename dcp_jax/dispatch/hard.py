@@ -50,13 +50,13 @@ class HardRow:
         sheet: Worksheet,
         wanted: float,
         cancelled: threading.Event,
-        threads: int,
-        alone: bool,
     ) -> None:
-        self._dispatcher, self._sheet, self._wanted, self._threads = dispatcher, sheet, wanted, threads
-        self._load, self._clock = (sheet.pd[:, 0], sheet.qd[:, 0]), Clock(sheet.seconds[0], cancelled)
-        self._shows, self._shown = alone and sheet.effort.progress, time.monotonic()
-        self._stages, self._checking, self._message = self._find_dispatch(), 0.0, ""
+        self._dispatcher, self._sheet, self._wanted = dispatcher, sheet, wanted
+        self._load = sheet.pd[:, 0], sheet.qd[:, 0]
+        self._clock, self._stages = Clock(sheet.seconds[0], cancelled), self._find_dispatch()
+        self._message = ""  # of the last solver that gave up
+        self._checking = 0.0  # seconds for one step of a proof
+        self._shown = time.monotonic()
 
     def __call__(self, on_callers_thread: bool) -> DispatchResult | None:
         """Ipopt answers Ctrl-C only on that thread, so elsewhere this returns None before it."""
@@ -84,7 +84,10 @@ class HardRow:
     def _find_dispatch(self) -> Iterator[bool]:
         """Pauses after each stage, with whether the next one is Ipopt's. Most instances that get
         here are infeasible, so proofs come early."""
-        self._rule_out(shortage_ray(self._grid, *self._load), "proxy" if self._dispatcher.guide else "relaxation")
+        self._rule_out(
+            shortage_ray(self._grid, *self._load),
+            "proxy" if self._dispatcher.guide else "relaxation",
+        )
         yield not native.built()
         if native.built():
             y = instance_of(self._attempt(CAREFUL, None).prediction, 0)
@@ -107,7 +110,9 @@ class HardRow:
 
     def _attempt(self, settings: AcSettings, start: AcStart | None) -> AcBatch:
         self._sheet.seconds[0] = self._clock.left()
-        found = self._dispatcher.attempt(self._sheet, self._newton, "restart", settings, start, self._clock.left)
+        found = self._dispatcher.attempt(
+            self._sheet, self._newton, "restart", settings, start, self._clock.left
+        )
         self._message = self._message or f"our solver: {found.status[0]}"
         return found
 
@@ -124,9 +129,11 @@ class HardRow:
             plain = not self._sheet.batch.changes.given and self._sheet.effort.shed is None
             solver = self._dispatcher.ipopt if plain else AcSolver(self._grid)
             solver.time_limit = max(self._clock.left(), 1e-3)
-            found: Solution = solver.warm(*self._load, start, None) if start else solver(*self._load, number)
+            found: Solution = (
+                solver.warm(*self._load, start, None) if start else solver(*self._load, number)
+            )
         self._message = f"Ipopt: {found.message.replace('_', ' ').lower()}"
-        if found.primal is not None:
+        if found.primal and found.prediction:
             point, y = batch_of_one((found.primal, found.prediction))
             self._sheet.offer_points(point, y, "ipopt_cold")
 
@@ -144,8 +151,10 @@ class HardRow:
     def _relax(self, tighten: bool) -> None:
         sheet, result, (pd, qd) = self._sheet, self._sheet.result, self._load
         voltage = result.voltage[0].copy() if result.status[0] == "solved" else None
-        instance = Instance(Method(self._grid), self._grid, pd, qd, voltage, sheet.intact, sheet.effort.shed_price)
-        bound, proof = close_gap(instance, self, self._clock, self._threads, tighten)
+        instance = Instance(
+            Method(self._grid), self._grid, pd, qd, voltage, sheet.intact, sheet.effort.shed_price
+        )
+        bound, proof = close_gap(instance, self, self._clock, sheet.effort.workers or 1, tighten)
         if len(proof.steps) > 1:
             bound = verify_proof(sheet.intact, proof, pd, qd, sheet.batch.changes.take(0)).bound
         sheet.offer_proof(bound, proof)
@@ -170,14 +179,21 @@ class HardRow:
             began = self._clock.left()
             verify_proof(sheet.intact, proof, *self._load, sheet.batch.changes.take(0))
             self._checking = began - self._clock.left()
-        if self._shows and time.monotonic() > self._shown + (2 if sys.stderr.isatty() else 10):
+        if sheet.effort.progress and time.monotonic() > self._shown + (
+            2 if sys.stderr.isatty() else 10
+        ):
             cost, self._shown = sheet.result.cost[0], time.monotonic()
-            print(f"gap {gap(bound, cost):.4f}% at {cost:,.2f} $/h after {steps:,} steps", file=sys.stderr)
+            print(
+                f"gap {gap(bound, cost):.4f}% at {cost:,.2f} $/h after {steps:,} steps",
+                file=sys.stderr,
+            )
         return self._clock.left() - steps * self._checking
 
     def _give_up(self) -> None:
         sheet = self._sheet
-        buses, branches = np.zeros(sheet.pd.shape), np.zeros((self._grid.n_branch, 1))
+        buses, zero = np.zeros(sheet.pd.shape), np.zeros((self._grid.n_branch, 1))
         for price in (sheet.price, 0.0):  # so that there is a bound, whatever else has failed
-            sheet.offer_multipliers(DualPrediction(buses + price, buses, *[branches] * 4, buses))
-        sheet.result.reason[0] = why_failed(self._dispatcher.analysis if native.built() else None, sheet, self._clock, self._message)
+            sheet.offer_multipliers(DualPrediction(buses + price, buses, zero, zero, zero, zero))
+        sheet.result.reason[0] = why_failed(
+            self._dispatcher.analysis if native.built() else None, sheet, self._clock, self._message
+        )

@@ -9,6 +9,7 @@ import numpy as np
 
 from dcp_jax.cases import columns
 from dcp_jax.dispatch.certificate import Dispatched
+from dcp_jax.dispatch.result import served
 from dcp_jax.dispatch.tables import delivered
 from dcp_jax.errors import DcpError
 from dcp_jax.grid.changes import Changes, apply_changes
@@ -38,6 +39,8 @@ def solved_case(
         raise DcpError("a case holds one instance: pass result.take(k), pd[k] and qd[k]")
     if not np.isfinite(result.voltage).all():
         raise DcpError("this instance has no dispatch to write")
+    if priced := getattr(result, "shed", None) is not None:
+        pd, qd = served(pd, qd, vars(result)["shed"])
     changed, base = apply_changes(grid, changes), grid.base_mva
     (changes := changes or Changes()).require_only(_WRITTEN, "a solved case")
     given = changes.given
@@ -81,14 +84,37 @@ def solved_case(
         _mirror(row)
     costs += [[columns.POLYNOMIAL, 0, 0, 2, 0, 0]] * grid.n_dcline  # the to ends are free
     width = max(map(len, costs), default=6)
+    if priced:
+        bus, gen, branch = (
+            a | b for a, b in zip((bus, gen, branch), _multipliers(grid, result), strict=True)
+        )
     return {
         "version": "2",
         "baseMVA": base,
-        "bus": _table(columns.BUS[: 15 if hasattr(result, "price") else 13], bus),
-        "gen": _table(columns.GEN[:21], gen),
-        "branch": _table(columns.BRANCH[:17], branch),
+        "bus": _table(columns.BUS[: 17 if priced else 15 if hasattr(result, "price") else 13], bus),
+        "gen": _table(columns.GEN[: 25 if priced else 21], gen),
+        "branch": _table(columns.BRANCH[: 21 if priced else 17], branch),
         "gencost": np.array([[*row, *[0] * (width - len(row))] for row in costs], float),
     }
+
+
+def _multipliers(grid: Grid, result: Any) -> list[dict[str, Array]]:
+    """The MU columns of the buses, the generators and the branches."""
+
+    def sides(name: str, signed: Array) -> dict[str, Array]:
+        return {f"MU_{name}MAX": signed.clip(0), f"MU_{name}MIN": (-signed).clip(0)}
+
+    active, reactive = (
+        np.pad(x, (0, 2 * grid.n_dcline)) for x in (result.pg_price, result.qg_price)
+    )
+    at_to = result.congestion_price_to
+    ratings = {"MU_SF": result.congestion_price - at_to, "MU_ST": at_to}
+    angles = sides("ANG", np.radians(result.angle_price))
+    return [
+        sides("V", result.voltage_price),
+        sides("P", active) | sides("Q", reactive),
+        ratings | angles,
+    ]
 
 
 def bus_numbers(grid: Grid) -> Array:

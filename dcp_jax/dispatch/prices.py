@@ -31,15 +31,25 @@ class Flows:
             nu = {name: getattr(y, name) for name in (f"nu_p_{end}", f"nu_q_{end}")}
             binds = sum(map(abs, nu.values())) > price * (grid.smax - apparent)
             kept |= {name: np.where(binds, x, 0.0) for name, x in nu.items()}
-        slacks = {f"mu_current_{end}": grid.imax - x for end, x in zip(("fr", "to"), self._current, strict=False)}
-        for name, limit, sign in (("mu_angle_min", grid.angmin, 1), ("mu_angle_max", grid.angmax, -1)):
-            slack = sign * (self._across * np.exp(-1j * np.nan_to_num(limit, posinf=0, neginf=0))).imag
+        slacks = {
+            f"mu_current_{end}": grid.imax - x
+            for end, x in zip(("fr", "to"), self._current, strict=False)
+        }
+        for name, limit, sign in (
+            ("mu_angle_min", grid.angmin, 1),
+            ("mu_angle_max", grid.angmax, -1),
+        ):
+            slack = (
+                sign * (self._across * np.exp(-1j * np.nan_to_num(limit, posinf=0, neginf=0))).imag
+            )
             slacks[name] = np.where(np.isfinite(limit), abs(slack), np.inf)
         for name, slack in slacks.items():
             kept[name] = np.where(getattr(y, name) > price * slack, getattr(y, name), 0.0)
         return replace(y, **kept)
 
-    def fields(self, point: Primal, y: DualPrediction, dual: Dual, price: float) -> dict[str, Array]:
+    def fields(
+        self, point: Primal, y: DualPrediction, dual: Dual, price: float
+    ) -> dict[str, Array]:
         """Those of `DispatchResult`, from `binding` multipliers and their completion."""
         grid, base, gen, dc = self._grid, self._grid.base_mva, self._grid.gen, self._grid.dcline
         loading = np.maximum(*self._apparent) / grid.smax.clip(1e-9)
@@ -50,12 +60,18 @@ class Flows:
             at_to = at_to + 2 * y.mu_current_to * self._current[1]
 
         def at_limit(worth: Array, low: Array, value: Array, high: Array) -> Array:
-            return np.where(abs(worth) > price * np.where(worth > 0, high - value, value - low), worth, 0.0)
+            return np.where(
+                abs(worth) > price * np.where(worth > 0, high - value, value - low), worth, 0.0
+            )
 
         own = slice(grid.n_gen)
         found = {
-            "pg_price": at_limit((dual.mu_pg_max - dual.mu_pg_min)[own], gen.pmin, point.pg, gen.pmax),
-            "qg_price": at_limit((dual.mu_qg_max - dual.mu_qg_min)[own], gen.qmin, point.qg, gen.qmax),
+            "pg_price": at_limit(
+                (dual.mu_pg_max - dual.mu_pg_min)[own], gen.pmin, point.pg, gen.pmax
+            ),
+            "qg_price": at_limit(
+                (dual.mu_qg_max - dual.mu_qg_min)[own], gen.qmin, point.qg, gen.qmax
+            ),
             "capability_price": 0 * point.qg,
             "dc_price": at_limit(_dc_profit(grid, y, point.p_dc), dc.pmin, point.p_dc, dc.pmax),
             "congestion_price": at_from + at_to,
@@ -64,7 +80,10 @@ class Flows:
             "reactive_price": y.lam_q,
         }
         if (lines := gen.capability) is not None:
-            low, high = lines.low + lines.low_slope * point.pg, lines.high + lines.high_slope * point.pg
+            low, high = (
+                lines.low + lines.low_slope * point.pg,
+                lines.high + lines.high_slope * point.pg,
+            )
             worth = (dual.mu_capability_max - dual.mu_capability_min)[own]
             found["capability_price"] = at_limit(worth, low, point.qg, high)
         return {name: x / base for name, x in found.items()} | {

@@ -18,7 +18,9 @@ from dcp_jax.xla.batching import instance_of
 def why_ruled_out(sheet: Worksheet, ray: Dual) -> str:
     """For a sheet of one row, as below."""
     grid, own = instance_of(sheet.grid, 0), ("mu_pg", "mu_qg", "mu_capability")
-    of_units = {k: x[: grid.n_gen] for k, x in vars(ray).items() if k.startswith(own) and x is not None}
+    of_units = {
+        k: x[: grid.n_gen] for k, x in vars(ray).items() if k.startswith(own) and x is not None
+    }
     found = explain(grid, replace(ray, **of_units), sheet.pd[:, 0], sheet.qd[:, 0])
     sentence, may_shed = found.sentence, sheet.effort.shed is not None
     if may_shed or ray.rho_bus is not None:  # only a plain ray tells how far the loads must move
@@ -57,4 +59,6 @@ def _nearest_miss(analysis: AcAnalysis, sheet: Worksheet, clock: Clock) -> str |
         return None
     kind, bus = np.unravel_index(spares.argmax(), spares.shape)
     what = ("lacks {} MW", "has {} MW too much", "lacks {} MVAr", "has {} MVAr too much")[kind]
-    return f"at the nearest point found, bus {grid.bus_ids[bus]} {what.format(f'{spares.max():.3g}')}"
+    return (
+        f"at the nearest point found, bus {grid.bus_ids[bus]} {what.format(f'{spares.max():.3g}')}"
+    )

@@ -56,7 +56,9 @@ def _candidates(
         columns, point, (pd, qd) = batch_of_one((grid, aim, load))
         units = build_units(columns).nearest_to(point)
         newton = AcNewton(dispatcher.analysis, columns, units, logs)
-        for settings, start in zip(_SETTINGS, (AcStart(logs, 0 * logs, units.outputs(point)), None), strict=True):
+        for settings, start in zip(
+            _SETTINGS, (AcStart(logs, 0 * logs, units.outputs(point)), None), strict=True
+        ):
             yield instance_of(newton.solve(pd, qd, settings, start, seconds / 2).point, 0)
     else:
         from dcp_jax.solvers.ac import AcSolver  # which loads Ipopt

@@ -80,7 +80,8 @@ class DispatchResult(Record):
             "voltage price reactive_price shed voltage_price": grid.n_bus,
             "pg qg pg_price qg_price capability_price": grid.n_gen,
             "p_dc q_dc_fr q_dc_to dc_price": grid.n_dcline,
-            "flow_fr flow_to loading congestion_price congestion_price_to angle_price": grid.n_branch,
+            "flow_fr flow_to loading angle_price": grid.n_branch,
+            "congestion_price congestion_price_to": grid.n_branch,
         }
         arrays = {
             name: np.full((count, size), np.nan * (1j if name in _COMPLEX else 1))
@@ -100,3 +101,8 @@ class DispatchResult(Record):
 
 
 _COMPLEX = ("voltage", "flow_fr", "flow_to")
+
+
+def served(pd: Array, qd: Array, shed: Array) -> tuple[Array, Array]:
+    """The load that is left."""
+    return pd - shed, qd - qd * shed / np.where(shed > 0, pd, 1.0)

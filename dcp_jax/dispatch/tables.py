@@ -12,9 +12,10 @@ from dcp_jax.grid.model import Array, Grid
 def dispatch_tables(
     grid: Grid, result: Dispatched, pd: Array, qd: Array, ids: Sequence[str] | None = None
 ) -> dict[str, dict[str, Array]]:
-    """The columns of "buses", "generators" and, if the grid has any, "dclines".
+    """The columns of "buses", "generators", "dclines" if the grid has any, and "branches".
 
-    Each has a row per part and instance; instances without a dispatch are left out.
+    A `Certificate` has no prices and no branches. Each table has a row per part and instance;
+    instances without a dispatch are left out.
 
     Args:
         result: a `DispatchResult` or a `Certificate`, of one instance or a batch.
@@ -30,9 +31,10 @@ def dispatch_tables(
         full = {k: np.broadcast_to(x, (len(voltage), parts))[kept] for k, x in columns.items()}
         return {"id": names.repeat(parts)} | {name: x.ravel() for name, x in full.items()}
 
-    prices = {}
-    if isinstance(result, DispatchResult):
-        prices = {"price_per_mwh": result.price, "price_per_mvarh": result.reactive_price}
+    def known(scale: float = 1.0, **fields: str) -> dict[str, Array]:
+        found = {column: getattr(result, name, None) for column, name in fields.items()}
+        return {column: scale * x for column, x in found.items() if x is not None}
+
     tables = {
         "buses": table(
             bus=grid.bus_ids,
@@ -40,13 +42,17 @@ def dispatch_tables(
             va_degrees=np.angle(voltage, deg=True),
             pd_mw=base * np.asarray(pd),
             qd_mvar=base * np.asarray(qd),
-            **prices,
+            **known(price_per_mwh="price", price_per_mvarh="reactive_price"),
+            **known(voltage_price_per_pu="voltage_price"),
+            **known(base, shed_mw="shed"),
         ),
         "generators": table(
             generator=grid.gen_ids,
             bus=grid.bus_ids[at.gen_bus],
             pg_mw=base * result.pg,
             qg_mvar=base * result.qg,
+            **known(pg_price_per_mwh="pg_price", qg_price_per_mvarh="qg_price"),
+            **known(capability_price_per_mvarh="capability_price"),
         ),
     }
     if grid.n_dcline:
@@ -58,6 +64,21 @@ def dispatch_tables(
             delivered_mw=base * delivered(grid, result.p_dc),
             q_from_mvar=base * result.q_dc_fr,
             q_to_mvar=base * result.q_dc_to,
+            **known(limit_price_per_mwh="dc_price"),
+        )
+    if isinstance(result, DispatchResult) and result.flow_fr is not None:
+        tables["branches"] = table(
+            branch=grid.branch_ids,
+            from_bus=grid.bus_ids[at.f_bus],
+            to_bus=grid.bus_ids[at.t_bus],
+            p_from_mw=base * result.flow_fr.real,
+            q_from_mvar=base * result.flow_fr.imag,
+            p_to_mw=base * result.flow_to.real,
+            q_to_mvar=base * result.flow_to.imag,
+            loss_mw=base * result.losses,
+            loading_percent=100 * result.loading,
+            congestion_price_per_mvah=result.congestion_price,
+            angle_price_per_degree=np.radians(result.angle_price),
         )
     return tables
 

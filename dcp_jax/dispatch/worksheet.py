@@ -10,7 +10,7 @@ import numpy as np
 from dcp_jax.completion import complete_concrete
 from dcp_jax.dispatch.effort import Effort
 from dcp_jax.dispatch.prices import Flows
-from dcp_jax.dispatch.result import DispatchResult
+from dcp_jax.dispatch.result import DispatchResult, served
 from dcp_jax.dispatch.shedding import with_shedding
 from dcp_jax.duals import Dual, DualPrediction
 from dcp_jax.gaps import proven_gap, scale
@@ -62,8 +62,7 @@ class Worksheet:
         point optimal."""
         with np.errstate(all="ignore"):
             shed, point = self._shed(point.pg), self._own_units(point)
-            share = shed / np.where(shed > 0, self.pd, 1.0)
-            check = examine_all(self.grid, point, self.pd - shed, self.qd - share * self.qd)
+            check = examine_all(self.grid, point, *served(self.pd, self.qd, shed))
             cost = check.cost + (self.effort.shed or 0.0) * self.grid.base_mva * shed.sum(axis=0)
             better = usable & check.ok & ~(self.result.cost <= cost + _CHEAPER * scale(cost))
             if not better.any():
@@ -93,7 +92,9 @@ class Worksheet:
         if (rows := np.flatnonzero(dual.bound > self.result.bound)).size:
             multipliers = laid_out(self.intact, vars(dual) | {"mu_w": dual.mu_w})
             for row in rows.tolist():
-                self.result.proof[row] = Proof.of(Step.BOUND, multipliers[row], self.effort.shed_price)
+                self.result.proof[row] = Proof.of(
+                    Step.BOUND, multipliers[row], self.effort.shed_price
+                )
             self.result.bound[rows] = dual.bound[rows]
 
     def offer_proof(self, bound: float, proof: Proof) -> None:

@@ -9,6 +9,7 @@ from typing import Any, get_args
 import numpy as np
 
 from dcp_jax.dispatch import DispatchSummary, summarize_dispatch
+from dcp_jax.dispatch.effort import MAX_REFINE
 from dcp_jax.errors import DcpError, require_range
 from dcp_jax.evaluation.breakdown import split_gap
 from dcp_jax.evaluation.instances import first_instances, has_costs, varied
@@ -20,7 +21,6 @@ from dcp_jax.grid import Array, Grid, apply_changes
 from dcp_jax.grid.storage import grid_digest
 from dcp_jax.loads import LoadFormat, Loads, read_loads
 from dcp_jax.proxy import Proxy, load_proxy
-from dcp_jax.proxy.proxy import MAX_REFINE
 from dcp_jax.runs import Run
 from dcp_jax.training.config import Kind, TrainConfig
 

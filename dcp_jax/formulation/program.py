@@ -1,6 +1,6 @@
 """A convex program in W = V V^H and further variables, and what a solver of it returns."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -45,16 +45,20 @@ class Program:
     limits: Rows  # matrix x <= right
     discs: Rows  # |matrix x| <= right, for a complex matrix
     parabolas: Array  # (2, rows) variables i and j with x[i]^2 / 2 <= x[j]
-    buses: Array  # (2, the rest) the one or two buses whose rows hold each
+    buses: Array  # (2, the rest) the one or two buses whose rows hold each; -1 for all
     start: Array  # (the rest,) typical values
 
     def with_variables(self, buses: Array, start: Array) -> "Program":
         """With more of the rest, at no cost and in no row."""
+        width = len(self.linear) + len(start)
+
+        def wide(rows: Rows) -> Rows:
+            return Rows(widened(rows.matrix, width), rows.right)
+
         linear, quadratic = (np.append(x, 0.0 * start) for x in (self.linear, self.quadratic))
-        rows = self.equations, self.limits, self.discs
-        wide = (Rows(widened(matrix, len(linear)), right) for matrix, right in rows)
-        found = Program(linear, quadratic, *wide, self.parabolas, self.buses, self.start)  # type: ignore
-        return replace(found, buses=np.c_[self.buses, buses], start=np.append(self.start, start))
+        buses, start = np.c_[self.buses, buses], np.append(self.start, start)
+        equations, limits, discs = map(wide, (self.equations, self.limits, self.discs))
+        return Program(linear, quadratic, equations, limits, discs, self.parabolas, buses, start)
 
 
 class ConicPoint(NamedTuple):

@@ -51,9 +51,9 @@ class Relaxation:
         self._buses = allowed_buses(grid) if bus_currents else np.zeros(0, int)
         if len(self._buses):
             self._limits.append(self._bus_currents(*load))
-        costs = (np.append(np.zeros(products.size), x) for x in (units.linear, units.quadratic))
         self.program = Program(
-            *(x / price for x in costs),  # type: ignore[call-arg]
+            linear=np.append(np.zeros(products.size), units.linear / price),
+            quadratic=np.append(np.zeros(products.size), units.quadratic / price),
             equations=joined(balance, self._fixed),
             limits=joined(*self._limits),
             discs=Rows(network.flow[network.limited], network.smax),
@@ -78,7 +78,7 @@ class Relaxation:
         return Rows(boxed[fixed], lower[fixed]), box
 
     def _bus_currents(self, pd: Array, qd: Array) -> Rows:
-        """|I|^2 + slope w <= constant, the secant of limits/bus_currents.py, over the admittance."""
+        """|I|^2 + slope w <= constant, as in limits/bus_currents.py, over the bus's admittance."""
         grid, buses, count = self.grid, self._buses, len(self._buses)
         stars = stars_at(grid.topology, buses)
         own, mutual = stars.terms(grid, np.ones(count))

@@ -16,7 +16,6 @@ import numpy as np
 
 from dcp_jax.grid.changes import Changes, changed_columns
 from dcp_jax.grid.model import Array, Grid
-from dcp_jax.xla.batching import batch_of_one
 from dcp_jax.xla.staging import array_module, never
 
 # A limit is out of scale from _TIMES_THE_LOAD times the nominal load, a threshold that is kept

@@ -50,6 +50,9 @@ def read_npz_loads(path: Path, grid: Grid) -> Loads:
     cost = _column(path, "cost", arrays["cost"], len(loads), "fiu", "real numbers")
     if np.isinf(cost).any():
         raise DcpError(f"{path}: cost[{np.isinf(cost).argmax()}] is infinite; use NaN for unknown")
+    if {"dispatch_format", "shed"} <= present:  # with load cut, it is no cost of serving all
+        shed = read_npz(path, array_limit(), ["shed"])["shed"]
+        cost = np.where(shed.any(axis=1), np.nan, cost) if shed.shape == loads.pd.shape else cost
     return replace(loads, cost=cost.astype(np.float64))
 
 

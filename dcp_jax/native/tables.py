@@ -54,4 +54,6 @@ class Handle:
     def __init__(self, library: ctypes.CDLL, name: str, argument: ctypes.Array) -> None:
         self._as_parameter_, self._argument = ctypes.c_void_p(), argument
         succeed(getattr(library, f"{name}_create")(argument, ctypes.byref(self._as_parameter_)))
-        weakref.finalize(self, getattr(library, f"{name}_destroy"), self._as_parameter_).atexit = False
+        weakref.finalize(
+            self, getattr(library, f"{name}_destroy"), self._as_parameter_
+        ).atexit = False

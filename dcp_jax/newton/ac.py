@@ -13,10 +13,10 @@ from dcp_jax.formulation.network import from_polar
 from dcp_jax.formulation.units import AIM_WEIGHT, UnitModel, build_units, read_primal
 from dcp_jax.grid.islands import island_references, no_load_angles
 from dcp_jax.grid.model import Array, Grid
+from dcp_jax.io.clock import Clock
 from dcp_jax.native.tables import Handle, rows, struct, struct_of_tables, succeed
 from dcp_jax.newton.ac_tables import AcTables
 from dcp_jax.primal import Primal
-from dcp_jax.io.clock import Clock
 from dcp_jax.xla.batching import batch_of_one
 
 STATUSES = np.array(
@@ -48,7 +48,7 @@ CAREFUL = AcSettings(most_steps=300, least_kept=0.1, longest=0.3, lead=1.0, damp
 
 
 class AcStart(NamedTuple):
-    """Arrays have a trailing batch axis. Multipliers are in $/h, each for its limit in network.h."""
+    """Arrays have a trailing batch axis. Multipliers are in $/h, for the limits of network.h."""
 
     log_voltage: Array  # (buses,) complex, with no jump of a full turn across a branch
     prices: Array  # (buses,) complex
@@ -87,14 +87,24 @@ class AcAnalysis:
 class AcNewton:
     """The method for a changed grid that has a trailing batch axis. Threads may share it."""
 
-    def __init__(self, analysis: AcAnalysis, grid: Grid, units: UnitModel | None = None, aim: Array | None = None) -> None:
+    def __init__(
+        self,
+        analysis: AcAnalysis,
+        grid: Grid,
+        units: UnitModel | None = None,
+        aim: Array | None = None,
+    ) -> None:
         """`units` replaces the grid's own, which must be its first variables, with prices of about
         1. With `aim` (buses, batch) the cost also has AIM_WEIGHT |log V - aim|^2."""
         self.grid, self.units = grid, units or build_units(grid)
         self.price = analysis.price if units is None else 1.0
         self._analysis, self._tables = analysis, analysis.tables
-        self._posed = self._tables.of_buses(grid, aim, 2 * AIM_WEIGHT), self._tables.of_branches(grid)
-        self._posed += self._tables.of_units(grid, self.units, self.price)
+        tables, of_units = analysis.tables, analysis.tables.of_units(grid, self.units, self.price)
+        self._posed = (
+            tables.of_buses(grid, aim, 2 * AIM_WEIGHT),
+            tables.of_branches(grid),
+            *of_units,
+        )
         self.references, self.flat = island_references(grid), analysis.flat
 
     def solve(
@@ -118,7 +128,10 @@ class AcNewton:
         if start is not None:
             self._write_start(start, x, u, z)
         kind = 0 if start is None else 1 if start.outputs is None else 2  # `AcStart` of job.h
-        options, arrays = np.array([*vars(settings).values()], float), (load, *self._posed, outcome, x, u, z)
+        options, arrays = (
+            np.array([*vars(settings).values()], float),
+            (load, *self._posed, outcome, x, u, z),
+        )
         words = [0, count, kind, n, m, units.size, len(units.low), options.ctypes.data]
         job = struct(words + rows(*arrays), (options, arrays))
         while succeed(native.solvers().dcp_ac_advance(self._analysis.workspace(), job)):
@@ -129,7 +142,10 @@ class AcNewton:
     def _write_start(self, start: AcStart, x: Array, u: Array, z: Array) -> None:
         buses, ends, count = self._tables.buses, self._tables.ends, len(x)
         pairs = x.view(complex).reshape(count, -1, 2)
-        pairs[..., 0], pairs[..., 1] = start.log_voltage[buses].T, start.prices[buses].T / self.price
+        pairs[..., 0], pairs[..., 1] = (
+            start.log_voltage[buses].T,
+            start.prices[buses].T / self.price,
+        )
         u[:] = 0.0 if start.outputs is None else start.outputs.T
         signed = np.broadcast_to(start.on_voltages, (len(buses), count))[buses].T / self.price
         z[:, : 2 * len(buses)] = np.stack([signed, -signed], axis=2).reshape(count, -1).clip(0)

@@ -49,7 +49,12 @@ class AcTables:
     def of_buses(self, grid: Grid, aim: Array | None, stiffness: float) -> Array:
         with np.errstate(divide="ignore"):
             low, high = np.log(grid.vmin), np.log(grid.vmax)
-        columns = grid.y_shunt.conj() + 0j, np.minimum(low, high - _ROOM), high, 0j * high if aim is None else aim
+        columns = (
+            grid.y_shunt.conj() + 0j,
+            np.minimum(low, high - _ROOM),
+            high,
+            0j * high if aim is None else aim,
+        )
         return table([], *(x[self.buses] for x in columns), stiffness * (aim is not None))
 
     def of_branches(self, grid: Grid) -> Array:

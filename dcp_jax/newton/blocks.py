@@ -33,7 +33,7 @@ class Blocks:
             if bus in heirs:
                 top[heirs[bus]] = top[bus]
         node = np.array(fill.rank)[top]
-        self._rank, self._nodes = np.argsort(np.lexsort((fill.rank, node))), np.sort(node)
+        self._rank, self._nodes = np.argsort(np.lexsort((np.array(fill.rank), node))), np.sort(node)
         if cliques is None:
             cliques = [[bus, *c] for bus, c in enumerate(columns) if c and bus not in heirs]
         groups = [np.take_along_axis(x, self._rank[x].argsort(1), 1) for x in _by_size(cliques)]
@@ -71,7 +71,9 @@ class Blocks:
         its last variable, so that its pivot is not 0.
         """
         rank, last = self._rank, np.zeros(equations.shape[0], int)
-        owner = np.r_[rank, rank[self._column].repeat(2), rank[buses].min(axis=0)]
+        owner = np.r_[
+            rank, rank[self._column].repeat(2), np.append(rank, self._n - 1)[buses].min(axis=0)
+        ]
         np.maximum.at(last, equations.row, owner[equations.col])
         within = np.r_[rank, rank[self._row].repeat(2), 0 * buses[0] - 1, 0 * last + self._n]
         order = np.lexsort((within, owner := np.append(owner, last)))

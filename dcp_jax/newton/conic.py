@@ -1,8 +1,6 @@
 """A `Program` by our own interior-point method: native/conic/."""
 
-import ctypes
 from collections.abc import Callable
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -123,4 +121,6 @@ class ConicNewton:
         discs = z[self._limits : self._limits + len(self._scale)]
         on_discs = -self._scale * (discs[:, 1] + 1j * discs[:, 2])
         x, prices = np.split(x[self._place], [self._size])
-        return ConicPoint(status, message, at.bound, at.violation, x, prices, z[: self._limits, 0], on_discs)
+        return ConicPoint(
+            status, message, at.bound, at.violation, x, prices, z[: self._limits, 0], on_discs
+        )

@@ -8,13 +8,13 @@ import numpy as np
 
 from dcp_jax.completion.factorization.compiled import solve_hermitian
 from dcp_jax.duals import Dual, DualPrediction
-from dcp_jax.primal import Primal
 from dcp_jax.formulation.units import stacked
 from dcp_jax.grid.islands import unwrapped_angles
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.limits.bus_currents import secant, stars_at
 from dcp_jax.newton.ac import AcNewton, AcStart
 from dcp_jax.operators import Hermitian, with_bus_currents
+from dcp_jax.primal import Primal
 from dcp_jax.xla.batching import instance_of
 from dcp_jax.xla.indexing import add_rows
 
@@ -32,7 +32,9 @@ def start_from_dual(newton: AcNewton, dual: Dual, pd: Array, qd: Array) -> AcSta
     # That leaves each island's scale open. The voltage limits that bind settle it.
     binding = np.log(np.where(mu >= 0, grid.vmax, np.maximum(grid.vmin, grid.vmax / 2)))
     weight, island = abs(mu) + 1e-9 * price, first * mu.shape[1] + np.arange(mu.shape[1])
-    moved, total = (np.bincount(island.ravel(), x.ravel()) for x in (weight * (binding - size), weight))
+    moved, total = (
+        np.bincount(island.ravel(), x.ravel()) for x in (weight * (binding - size), weight)
+    )
     size += moved[island] / total[island]
 
     square = np.exp(2 * size)
@@ -51,7 +53,9 @@ def start_from_point(newton: AcNewton, point: Primal, y: DualPrediction | None =
     if y is None:
         return AcStart(log_voltage, np.full(size.shape, newton.price + 0j), outputs)
     on_voltages = 0.0 if y.mu_w is None else 2 * size**2 * y.mu_w
-    return AcStart(log_voltage, y.lam_p + 1j * y.lam_q, outputs, on_voltages, _on_ends(grid, y, size**2))
+    return AcStart(
+        log_voltage, y.lam_p + 1j * y.lam_q, outputs, on_voltages, _on_ends(grid, y, size**2)
+    )
 
 
 def _on_ends(grid: Grid, y: DualPrediction, square: Array) -> Array:
@@ -60,7 +64,10 @@ def _on_ends(grid: Grid, y: DualPrediction, square: Array) -> Array:
         return stacked(*(0 * y.nu_p_fr if x is None else x for x in values))
 
     smax, imax = (stacked(x, x).clip(1e-9, 1e9) for x in (grid.smax, grid.current_limits))
-    power, twice = np.hypot(both("nu_p_fr", "nu_p_to"), both("nu_q_fr", "nu_q_to")), 2 / square[_near(grid)]
+    power, twice = (
+        np.hypot(both("nu_p_fr", "nu_p_to"), both("nu_q_fr", "nu_q_to")),
+        2 / square[_near(grid)],
+    )
     # Where a rating binds, a limit on |I|^2 has the same gradient as one on |S|, up to a factor.
     power += twice * both("rho_fr", "rho_to") / smax
     current = twice * both("mu_current_fr", "mu_current_to") * imax
@@ -78,7 +85,9 @@ def _null_vector(grid: Grid, dual: Dual, flat: Array, price: float) -> Array:
     little of the Laplacian whose null vector is the flat start picks a smooth one.
     """
     at, tie = grid.topology, _BLEND * price * abs(grid.y_ft)
-    diagonal = dual.s_diag + add_rows(np.full((grid.n_bus, tie.shape[1]), 1e-9 * price), _near(grid), stacked(tie, tie))
+    diagonal = dual.s_diag + add_rows(
+        np.full((grid.n_bus, tie.shape[1]), 1e-9 * price), _near(grid), stacked(tie, tie)
+    )
     across = dual.s_branch - tie * flat[at.f_bus] * flat[at.t_bus].conj()
     matrix = Hermitian(diagonal, across.real, across.imag)
     if dual.rho_bus is not None:

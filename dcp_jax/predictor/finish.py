@@ -13,8 +13,8 @@ from dcp_jax.duals import Dual
 from dcp_jax.grid.changes import Changes, changed_grid
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.io.clock import Clock
-from dcp_jax.solvers.relaxations import Method, solve_relaxation, within_reach
 from dcp_jax.predictor.layout import Layout
+from dcp_jax.solvers.relaxations import Method, solve_relaxation, within_reach
 
 NEWTON_FROM = 1000  # steps
 
@@ -45,4 +45,4 @@ def finished(
 def _optimal_dual(grid: Grid, strengthened: bool, pd: Array, qd: Array) -> Dual | None:
     method = Method(grid, "sdp+" if strengthened else "sdp", bus_currents=strengthened)
     y = solve_relaxation(method, within_reach(grid), pd, qd, Clock()).prediction
-    return y and complete_concrete(grid, y, pd, qd)
+    return None if y is None else complete_concrete(grid, y, pd, qd)

@@ -11,10 +11,10 @@ from dcp_jax.completion.objective import Completed, safe_bound, voltage_price
 from dcp_jax.completion.projection import project
 from dcp_jax.duals import Dual, DualPrediction
 from dcp_jax.grid import Array, Changes, Grid
+from dcp_jax.grid.changes import changed_columns
 from dcp_jax.limits import multipliers_of
 from dcp_jax.operators import network_matrix
 from dcp_jax.predictor.layout import Layout
-from dcp_jax.grid.changes import changed_columns
 from dcp_jax.predictor.model import Model, complete, predict
 
 

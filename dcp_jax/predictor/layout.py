@@ -11,8 +11,8 @@ from dcp_jax.duals import DualPrediction
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.limits import FAMILIES, Family, Multipliers, Sides
 from dcp_jax.limits.bus_currents import allowed_buses
-from dcp_jax.xla.staging import array_module, xp
 from dcp_jax.xla.indexing import add_rows
+from dcp_jax.xla.staging import array_module, xp
 
 Completion = Literal["cholesky", "eig", "soc"]
 Relaxation = Literal["sdp+", "sdp", "soc"]

@@ -18,14 +18,13 @@ from dcp_jax.completion.projection import project
 from dcp_jax.completion.ties import tie_prices
 from dcp_jax.duals import DualPrediction
 from dcp_jax.grid import Array, Grid
-from dcp_jax.grid.changes import Changes, changed_grid
+from dcp_jax.grid.changes import Changes
 from dcp_jax.limits.bus_currents import secant
 from dcp_jax.operators import network_matrix
 from dcp_jax.predictor.change_features import ChangeFeatures
 from dcp_jax.predictor.layout import Layout
 from dcp_jax.predictor.network import Features, Mlp
 from dcp_jax.predictor.response import Response
-from dcp_jax.xla.batching import batch_of_one
 from dcp_jax.xla.indexing import take_rows
 
 

@@ -12,11 +12,11 @@ from jax import lax
 
 from dcp_jax.completion.objective import objective
 from dcp_jax.grid import Array, Changes, Grid
+from dcp_jax.grid.changes import changed_columns
 from dcp_jax.predictor.basis import expand
 from dcp_jax.predictor.inference import Candidate, candidate
 from dcp_jax.predictor.laplacian import factor_laplacian
 from dcp_jax.predictor.lbfgs import Ascent, Point
-from dcp_jax.grid.changes import changed_columns
 from dcp_jax.predictor.model import Model, complete, kink_count
 from dcp_jax.xla.batching import batch_of_one
 

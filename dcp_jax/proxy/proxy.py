@@ -4,28 +4,29 @@ import warnings
 from collections.abc import Callable
 from functools import cache, cached_property, partial
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dcp_jax.dispatch import Dispatcher, DispatchResult
+from dcp_jax.dispatch.effort import MAX_REFINE
 from dcp_jax.duals import Dual
 from dcp_jax.errors import DcpError, require_range
-from dcp_jax.grid.changes import Changes
+from dcp_jax.grid.changes import Changes, changed_columns
 from dcp_jax.grid.invariants import checked_grid, holds
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.grid.reach import without_far_limits, without_far_outputs
 from dcp_jax.infeasibility import why_infeasible
 from dcp_jax.infeasibility.batch import proved_infeasible
 from dcp_jax.loads import LoadEnvelope
+from dcp_jax.loads.batch import as_batch
 from dcp_jax.predictor.finish import finished, finishes
 from dcp_jax.predictor.inference import Candidate, candidate, dual_of
-from dcp_jax.grid.changes import changed_columns
 from dcp_jax.predictor.model import Model
 from dcp_jax.predictor.refine import refined
-from dcp_jax.loads.batch import as_batch
 from dcp_jax.proxy.envelope import ChangeEnvelope
 from dcp_jax.proxy.frozen import frozen_grid, same_but_for_loads
 from dcp_jax.proxy.fused import Fused, as_candidate, fuse
@@ -34,11 +35,6 @@ from dcp_jax.proxy.tiles import run_size, tile_size
 from dcp_jax.runs import Run
 from dcp_jax.xla.compiling import tuned_jit
 from dcp_jax.xla.tiling import map_tiles, tile_by_tile
-
-if TYPE_CHECKING:
-    from dcp_jax.dispatch import Dispatcher, DispatchResult
-
-MAX_REFINE = 1_000_000
 
 
 class Proxy:
@@ -158,10 +154,15 @@ class Proxy:
         time_limit: float | None = None,
         workers: int | None = None,
         progress: bool = True,
-    ) -> "DispatchResult":
-        """`optimize`, from this proxy's duals. By default only a gap over 1% gets the relaxation."""
+    ) -> DispatchResult:
+        """`optimize`, from this proxy's duals. By default a gap over 1% gets the relaxation."""
         batch, single = as_batch(self._grid, pd, qd, changes)
-        effort = {"gap": gap, "shed": shed, "time_limit": time_limit, "workers": workers}
+        effort: dict[str, Any] = {
+            "gap": gap,
+            "shed": shed,
+            "time_limit": time_limit,
+            "workers": workers,
+        }
         result = self._dispatcher.solve(*batch, **effort, refine=refine, progress=progress)
         return result.take(0) if single else result
 
@@ -169,9 +170,7 @@ class Proxy:
         return refine == 0 and self._fused is not None and self._fused.takes(changes)
 
     @cached_property
-    def _dispatcher(self) -> "Dispatcher":
-        from dcp_jax.dispatch import Dispatcher  # only those who dispatch pay for the import
-
+    def _dispatcher(self) -> Dispatcher:
         return Dispatcher(jax.tree.map(np.array, self._shown), self)
 
     def __reduce__(self) -> tuple:

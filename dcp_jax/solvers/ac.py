@@ -21,7 +21,9 @@ from dcp_jax.solvers.starts import starting_point
 class AcSolver:
     """Variables are (magnitudes, angles, units)."""
 
-    def __init__(self, grid: Grid, time_limit: float | None = None, aim: Primal | None = None) -> None:
+    def __init__(
+        self, grid: Grid, time_limit: float | None = None, aim: Primal | None = None
+    ) -> None:
         """With `aim` it seeks the feasible point nearest to that, whose references are at 0."""
         n, m = grid.n_bus, grid.n_branch
         self._grid = grid
@@ -88,7 +90,9 @@ class AcSolver:
         u = units.outputs(point)
         start = np.r_[np.abs(voltage), unwrapped_angles(grid, voltage), u]
         if y is None:
-            return self._read(self._program.solve(self._units.load(pd, qd), start, self._options | NEAR_START))
+            return self._read(
+                self._program.solve(self._units.load(pd, qd), start, self._options | NEAR_START)
+            )
         rows = self._row_multipliers(np.abs(voltage), y)
         rows["links"] = -(units.linear * (u > 0))[units.follower]  # only a hinge has a cost
         slope = units.linear + 2 * units.quadratic * u + units.links.T @ rows["links"]
@@ -96,7 +100,9 @@ class AcSolver:
         on_outputs = units.injection.T @ rows["balance"] - slope
         multipliers = np.r_[on_magnitudes, np.zeros(grid.n_bus), on_outputs], rows
         options = self._options | WARM_START
-        return self._read(self._program.solve(self._units.load(pd, qd), start, options, multipliers))
+        return self._read(
+            self._program.solve(self._units.load(pd, qd), start, options, multipliers)
+        )
 
     def _row_multipliers(self, vm: Array, y: DualPrediction) -> dict[str, Array]:
         """The inverse of `from_polar`, exact where the limits with multipliers bind."""

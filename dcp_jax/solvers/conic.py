@@ -52,7 +52,9 @@ class ConicSolver:
         self._rows = joined(  # right - matrix x lies in the cones
             program.equations,
             program.limits,
-            _triples([0 * discs.real, discs.real, discs.imag], self._scale * program.discs.right, 0),
+            _triples(
+                [0 * discs.real, discs.real, discs.imag], self._scale * program.discs.right, 0
+            ),
             _triples([top, top, select(squared, size)], 0.5 + 0 * above, -0.5),
             Rows(-lifting.cones, np.zeros(lifting.cones.shape[0])),
         )
@@ -108,7 +110,9 @@ class ConicSolver:
             status = "optimal"
         bound = np.inf if "PrimalInfeasible" in word else result.obj_val_dual
         message, z = word.replace("CallbackTerminated", OUT_OF_TIME), np.array(result.z)
-        return ConicPoint(status, message, bound, result.r_prim, np.array(result.x), *self._multipliers(z))
+        return ConicPoint(
+            status, message, bound, result.r_prim, np.array(result.x), *self._multipliers(z)
+        )
 
     def _multipliers(self, z: Array) -> tuple[Array, Array, Array]:
         counts = len(self._program.equations[1]), len(self._program.limits[1]), 3 * len(self._scale)
@@ -129,7 +133,9 @@ def choose_cliques(
     """Blocks that hold the (pairs, 2) buses, and the size at which they were split, if any."""
     if model == "soc":
         return pairs.tolist(), None
-    cliques = chordal_cliques(grid.n_bus, pairs) if block is None else small_cliques(grid, pairs, block)
+    cliques = (
+        chordal_cliques(grid.n_bus, pairs) if block is None else small_cliques(grid, pairs, block)
+    )
     entries = sum((len(clique) * block_order(len(clique))) ** 2 for clique in cliques)
     if entries <= MOST_ENTRIES:
         return cliques, block

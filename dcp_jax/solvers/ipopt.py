@@ -8,11 +8,11 @@ import numpy as np
 from scipy import sparse
 
 from dcp_jax.formulation.network import compact
+from dcp_jax.formulation.program import OUT_OF_TIME
 from dcp_jax.formulation.units import UnitModel, select
 from dcp_jax.grid.model import Array
 from dcp_jax.io.interrupts import interruptible
 from dcp_jax.solvers.options import IPOPT_OPTIONS
-from dcp_jax.formulation.program import OUT_OF_TIME
 from dcp_jax.solvers.solution import Status
 
 STATUS: dict[str, Status] = {

@@ -40,7 +40,9 @@ class NewtonSolver:
     def _solve(self, pd: Array, qd: Array, settings: AcSettings, start: AcStart | None) -> Solution:
         began, clock = time.perf_counter(), Clock(self._time_limit)
         for tried in (settings, replace(CAREFUL, barrier=settings.barrier)):
-            found = self._newton.solve(pd[:, None], qd[:, None], tried, start, clock.left(), clock.left)
+            found = self._newton.solve(
+                pd[:, None], qd[:, None], tried, start, clock.left(), clock.left
+            )
             if (converged := found.status[0] == "converged") or clock.left() <= 0:
                 break
         seconds, y = time.perf_counter() - began, instance_of(found.prediction, 0)

@@ -8,11 +8,11 @@ from dcp_jax.duals import DualPrediction
 from dcp_jax.errors import DcpError
 from dcp_jax.formulation.inequalities import Inequalities, inequalities
 from dcp_jax.formulation.network import assemble_prediction, from_polar
+from dcp_jax.formulation.program import OUT_OF_TIME
 from dcp_jax.formulation.units import build_units, capability_lines, read_primal
 from dcp_jax.grid.islands import reference_buses
 from dcp_jax.grid.model import Array, Cost, Grid
 from dcp_jax.solvers.options import is_accurate
-from dcp_jax.formulation.program import OUT_OF_TIME
 from dcp_jax.solvers.solution import Model, Primal, Solution, Status
 from dcp_jax.solvers.starts import starting_point
 

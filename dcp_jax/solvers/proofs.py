@@ -1,7 +1,5 @@
 """Proofs that no operating point serves a load. Each is a ray that `verify_ray` has accepted."""
 
-import numpy as np
-
 from dcp_jax.certificates.rays import checked_ray, without_costs
 from dcp_jax.duals import Dual
 from dcp_jax.formulation.program import ConicPoint

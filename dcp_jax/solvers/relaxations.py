@@ -11,7 +11,7 @@ from dcp_jax.completion import largest_cost
 from dcp_jax.formulation import Model
 from dcp_jax.formulation.cliques import small_cliques
 from dcp_jax.formulation.lifting import Lifting, joined_pairs
-from dcp_jax.formulation.program import ConicPoint, Program
+from dcp_jax.formulation.program import Program
 from dcp_jax.formulation.relaxation import Relaxation
 from dcp_jax.formulation.units import build_units, read_primal
 from dcp_jax.grid.model import Array, Grid
@@ -41,7 +41,7 @@ class Method:
         block: int | None = None,
         own: bool = True,
     ) -> None:
-        """`own` takes our method if there is a compiler. `block` splits the cliques to that size."""
+        """`own` takes our method if there is a compiler. `block` is the most buses in one."""
         self.model, self.bus_currents, self._grid = model, bus_currents, grid
         links = stars_at(grid.topology).links if bus_currents else grid.topology
         self.products: Blocks | Lifting
@@ -56,7 +56,9 @@ class Method:
     def relaxation(self, grid: Grid, pd: Array, qd: Array) -> Relaxation:
         units = build_units(grid)
         price = units.marginal_price(pd.sum())
-        return Relaxation(grid, self.model, self.products, units, price, (pd, qd), self.bus_currents)
+        return Relaxation(
+            grid, self.model, self.products, units, price, (pd, qd), self.bus_currents
+        )
 
     def solver(self, program: Program, voltage: Array | None) -> ConicNewton:
         """`voltage` is where our method starts; by default, at no load."""

@@ -1,7 +1,6 @@
 """One interface to every model and back end."""
 
 import os
-import time
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -10,22 +9,21 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 
+from dcp_jax import native
 from dcp_jax.cases import load_case
 from dcp_jax.certificates.rays import checked_ray
 from dcp_jax.certificates.shortage import shortage_ray
 from dcp_jax.duals import Dual, DualPrediction
 from dcp_jax.errors import DcpError
+from dcp_jax.formulation.program import ACCURACY
 from dcp_jax.grid.invariants import checked_grid
 from dcp_jax.grid.model import Array, Grid
-from dcp_jax.grid.reach import far_dc_limits, without_any_far_limit
+from dcp_jax.io.clock import Clock
 from dcp_jax.solvers.arguments import Settings, vector, warm_start
 from dcp_jax.solvers.certify import certified, with_higher_bound
-from dcp_jax.formulation.program import ACCURACY
-from dcp_jax import native
-from dcp_jax.io.clock import Clock
 from dcp_jax.solvers.newton import NewtonSolver
-from dcp_jax.solvers.relaxations import Method, RelaxationSolver, within_reach
 from dcp_jax.solvers.proofs import search_ray
+from dcp_jax.solvers.relaxations import Method, RelaxationSolver, within_reach
 from dcp_jax.solvers.solution import Backend, Model, Primal, Solution
 from dcp_jax.solvers.threads import loaded_pools
 
@@ -68,7 +66,7 @@ def make_solver(
 
 
 def own_grid(case: Case) -> Grid:
-    """A checked copy, so that no later edit can part the grid that is solved from that certified."""
+    """A checked copy, so that no later edit can part the solved grid from the certified one."""
     grid = load_case(case) if isinstance(case, str | os.PathLike | Mapping) else case
     return jax.tree.map(np.array, checked_grid(grid, widen=True))
 

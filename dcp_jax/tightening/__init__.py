@@ -1,4 +1,4 @@
-"""Closing a gap: narrower ranges under the cost of a known dispatch, and branching where they stall.
+"""Closing a gap: narrower ranges under the cost of a known dispatch, and branching if they stall.
 
 Nothing here is trusted. It writes a `Proof`, and only what `verify_proof` confirms counts.
 """

@@ -85,22 +85,33 @@ class PartRelaxation:
         bound, multipliers = self._completed([point], np.zeros((self._products.shape[0], 1)))
         return point, bound[0], Proof.of(Step.BOUND, self._row(multipliers)[0], self._instance.shed)
 
-    def probes(self, limits: Array, seen: Array, costs: tuple[float, float], clock: Clock) -> list[Probe]:
+    def probes(
+        self, limits: Array, seen: Array, costs: tuple[float, float], clock: Clock
+    ) -> list[Probe]:
         """`costs` are the part's bound and the cutoff. `seen` (2, quantities) holds the least and
         the greatest values at known points, and is updated: a limit near one cannot move far."""
         quantities, found = self._instance.quantities, []
         program = self._under(costs[1])
         solver = self._instance.method.solver(program, self._instance.voltage)
         objectives = widened(quantities.matrix @ self._products, len(program.linear))
-        ranges, spare = quantities.squared(self.ranges), max(costs[1] - costs[0], 1e-4 * abs(costs[1]))
+        ranges, spare = (
+            quantities.squared(self.ranges),
+            max(costs[1] - costs[0], 1e-4 * abs(costs[1])),
+        )
         for limit in limits.tolist():
             side, k = divmod(limit, ranges.shape[1])
             width = min(ranges[1, k] - ranges[0, k], _WIDEST)
-            if abs(seen[side, k] - ranges[side, k]) < 5 * _PROBE_ACCURACY * width or clock.left() <= 0:
+            if (
+                abs(seen[side, k] - ranges[side, k]) < 5 * _PROBE_ACCURACY * width
+                or clock.left() <= 0
+            ):
                 continue
             # So weighted, the cutoff's multiplier is about 1 or more, as the cost's would be.
             weight = (1 - 2 * side) * 10 * spare / self._relaxation.price / width
-            linear, close = weight * objectives[[k]].toarray()[0], _PROBE_ACCURACY * abs(weight) * width
+            linear, close = (
+                weight * objectives[[k]].toarray()[0],
+                _PROBE_ACCURACY * abs(weight) * width,
+            )
 
             def enough(at: ConicPoint, linear: Array = linear, close: float = close) -> bool:
                 return at.violation < 1e-3 and linear @ at.x - at.bound < close
@@ -113,11 +124,13 @@ class PartRelaxation:
         return found
 
     def _under(self, cutoff: float) -> Program:
-        """With no cost, but the equation cost + slack = cutoff, where variables bound the squares."""
+        """With the equation cost + slack = cutoff, in which new variables bound the squares."""
         old = self._program
         squared, size = np.flatnonzero(old.quadratic), len(old.linear)
         own = squared - size + len(old.start)
-        new = old.with_variables(np.c_[old.buses[:, own], [0, 0]], np.append(old.start[own] ** 2 / 2, 0) + 1)
+        new = old.with_variables(
+            np.c_[old.buses[:, own], [-1, -1]], np.append(old.start[own] ** 2 / 2, 0) + 1
+        )
         cost = sparse.csr_array(np.r_[old.linear, 2 * old.quadratic[squared], 1.0][None])
         return replace(
             new,
@@ -138,25 +151,37 @@ class PartRelaxation:
         value = (bound - cutoff) / weight - np.sign(weight) * 1e-2 * _NARROWEST
         value = np.where(k < grid.n_bus, np.sqrt(value.clip(0)), value)
         low, high = self.ranges[:, k]
-        value = np.where(side, value.clip(low + _NARROWEST, None), value.clip(None, high - _NARROWEST))
-        for column, (kind, part) in enumerate(zip(*np.divmod(k - grid.n_bus, grid.n_branch), strict=True)):
+        value = np.where(
+            side, value.clip(low + _NARROWEST, None), value.clip(None, high - _NARROWEST)
+        )
+        for column, (kind, part) in enumerate(
+            zip(*np.divmod(k - grid.n_bus, grid.n_branch), strict=True)
+        ):
             if kind < 0:
                 mu["mu_w"][k[column], column] += weight[column]
             else:  # the part that is cut off has the value as its opposite limit
                 name = f"mu_{'pq'[kind]}_{'min' if side[column] else 'max'}"
                 mu[name][part, column] += abs(weight[column])
         rows = zip(probes, value.tolist(), self._row(mu), strict=True)
-        return [Proof.of(Step.TIGHTEN, row, self._instance.shed, x.limit, to) for x, to, row in rows if np.isfinite(to)]
+        return [
+            Proof.of(Step.TIGHTEN, row, self._instance.shed, x.limit, to)
+            for x, to, row in rows
+            if np.isfinite(to)
+        ]
 
     def _row(self, multipliers: dict[str, Array]) -> Array:
         return laid_out(self._instance.named, multipliers)
 
-    def _completed(self, points: list[ConicPoint], further: Array) -> tuple[Array, dict[str, Array]]:
+    def _completed(
+        self, points: list[ConicPoint], further: Array
+    ) -> tuple[Array, dict[str, Array]]:
         """(points,) bounds on the cost plus `further` (products, points), and their multipliers."""
         instance, base, added = self._instance, self._relaxation, self._added
         grid, first = replace(instance.grid, **self._limits), len(base.program.limits.right)
         points = [self._thinned(point) for point in points]
-        on_added = base.price * np.array([x.on_limits[first : first + len(added.room)] for x in points])
+        on_added = base.price * np.array(
+            [x.on_limits[first : first + len(added.room)] for x in points]
+        )
         slopes = added.rows.matrix.T @ on_added.T + further
         diagonal, real, imag = np.split(slopes, [grid.n_bus, grid.n_bus + grid.n_branch])
         y = _columns([base.prediction(point) for point in points])
@@ -167,16 +192,23 @@ class PartRelaxation:
         return dual.bound - on_added @ added.rows.right, vars(dual) | named | {"mu_w": dual.mu_w}
 
     def _thinned(self, point: ConicPoint) -> ConicPoint:
-        limits, discs, x = self._program.limits, self._program.discs, point.x[: len(self._program.linear)]
+        limits, discs, x = (
+            self._program.limits,
+            self._program.discs,
+            point.x[: len(self._program.linear)],
+        )
         on_limits, idle = point.on_limits[: len(limits.right)], _IDLE
         return point._replace(
             on_limits=on_limits * (on_limits > idle * (limits.right - limits.matrix @ x)),
-            on_discs=point.on_discs * (abs(point.on_discs) > idle * (discs.right - abs(discs.matrix @ x))),
+            on_discs=point.on_discs
+            * (abs(point.on_discs) > idle * (discs.right - abs(discs.matrix @ x))),
         )
 
 
 def _divided(point: ConicPoint, by: float) -> ConicPoint:
-    return point._replace(prices=point.prices / by, on_limits=point.on_limits / by, on_discs=point.on_discs / by)
+    return point._replace(
+        prices=point.prices / by, on_limits=point.on_limits / by, on_discs=point.on_discs / by
+    )
 
 
 def _columns(trees: list) -> Array:

@@ -38,7 +38,9 @@ class Quantities:
         cross = products[n : n + m] + 1j * products[n + m :]
         flow = build_network(grid, products[:n], cross).flow[:m]
         self.matrix = sparse.vstack([products[:n], flow.real, flow.imag], format="csr")
-        own = scale_rows(abs(grid.y_ff) ** 2, products[f]) + scale_rows(abs(grid.y_ft) ** 2, products[t])
+        own = scale_rows(abs(grid.y_ff) ** 2, products[f]) + scale_rows(
+            abs(grid.y_ft) ** 2, products[t]
+        )
         self._squared_current = own + scale_rows(2 * grid.y_ff * grid.y_ft.conj(), cross).real
         low, high = np.r_[grid.vmin, -grid.smax, -grid.smax], np.r_[grid.vmax, grid.smax, grid.smax]
         self.whole = np.array([low, high])
@@ -51,7 +53,9 @@ class Quantities:
         """(branches,) about the power that each loses for no flow. It is 0 at an AC point."""
         grid, values = self._grid, self.matrix @ products
         p, q = values[grid.n_bus :].reshape(2, -1)
-        excess = self._squared_current @ products - (p * p + q * q) / values[_ends(grid)[0]].clip(1e-3)
+        excess = self._squared_current @ products - (p * p + q * q) / values[_ends(grid)[0]].clip(
+            1e-3
+        )
         return excess.clip(0) / abs(grid.y_ft).clip(1e-3) * (grid.y_ft != 0)
 
     def rows(self, ranges: Array) -> RangeRows:
@@ -73,7 +77,9 @@ class Quantities:
         least = (np.clip(0.0, low, high) ** 2).sum(axis=0) / w[1]
         most = np.maximum(low**2, high**2).sum(axis=0) / w[0]
         for word, at_w, at_l in (("min", w[0], least), ("max", w[1], most)):
-            tangent = scale_rows(at_w, self._squared_current[k]) + scale_rows(at_l, self.matrix[bus])
+            tangent = scale_rows(at_w, self._squared_current[k]) + scale_rows(
+                at_l, self.matrix[bus]
+            )
             right = at_w * at_l - (low * high).sum(axis=0)
             parts.append(Rows(scale_rows(scale, tangent - secant), scale * right))
             branches[f"mu_secant_{word}"] = k

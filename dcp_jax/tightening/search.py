@@ -37,8 +37,10 @@ class _Part:
         self.bound, self._proof = -np.inf, self.steps  # the best so far
         self.halves: tuple[Proof, _Part, _Part] | None = None
         # How much each limit is expected to move, and where earlier probes burnt power.
-        self._hope = np.ones(ranges.shape) if parent is None else parent._hope.clip(0.1)
-        self._burnt = np.zeros(instance.grid.n_branch) if parent is None else parent._burnt.copy()
+        self._hope: Array = np.ones(ranges.shape) if parent is None else parent._hope.clip(0.1)
+        self._burnt: Array = (
+            np.zeros(instance.grid.n_branch) if parent is None else parent._burnt.copy()
+        )
         self.narrowing = 4 * _STALLED
 
     def solve(self, goal: Goal, clock: Clock) -> None:
@@ -54,7 +56,9 @@ class _Part:
         """(branches,) of the cost that a point of the relaxation saves by burning power."""
         at, size = self.instance.grid.topology, abs(self._point.prices)
         prices = size[: at.n_bus] + size[at.n_bus : 2 * at.n_bus]
-        worth = self.instance.quantities.burnt(products) * (prices[at.f_bus] + prices[at.t_bus] + 0.1)
+        worth = self.instance.quantities.burnt(products) * (
+            prices[at.f_bus] + prices[at.t_bus] + 0.1
+        )
         return np.nan_to_num(worth / (worth.sum() + 1e-12))
 
     def _blame(self) -> Array:
@@ -81,7 +85,9 @@ class _Part:
         self.steps.append(Proof.of(Step.RENEW, np.zeros(0), self.instance.shed))
         gains = [self._take(step) for step in relaxation.steps(probes, cutoff)] if probes else []
         self.narrowing += (sum(gains) / len(chosen) - self.narrowing) / 3
-        self._burnt = self._burnt / 2 + sum(self._shares(relaxation.products(x.point)) for x in probes)
+        self._burnt = self._burnt / 2 + sum(
+            self._shares(relaxation.products(x.point)) for x in probes
+        )
         if probes:
             goal.consider(relaxation.operating_point(probes[0].point))
 
@@ -128,7 +134,9 @@ class _Part:
         return self.bound, self._proof
 
 
-def close_gap(instance: Instance, goal: Goal, clock: Clock, threads: int, tighten: bool = True) -> tuple[float, Proof]:
+def close_gap(
+    instance: Instance, goal: Goal, clock: Clock, threads: int, tighten: bool = True
+) -> tuple[float, Proof]:
     """The relaxation's bound, raised until it reaches the cutoff or the time is up; and its proof.
 
     A proof of one step needs no check, since its bound is the completion's.

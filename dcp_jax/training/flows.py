@@ -18,14 +18,14 @@ from dcp_jax.completion.factorization import PivotRule
 from dcp_jax.completion.projection import project
 from dcp_jax.duals import DualPrediction
 from dcp_jax.grid import Array, Changes, Grid
+from dcp_jax.grid.changes import changed_columns
 from dcp_jax.limits import Family, Multipliers, Sides
 from dcp_jax.limits.bus_currents import allowed
 from dcp_jax.limits.currents import CurrentRatings
 from dcp_jax.limits.thermal import Thermal
-from dcp_jax.operators import network_matrix
-from dcp_jax.grid.changes import changed_columns
-from dcp_jax.predictor.model import Model, kink_count, predict
 from dcp_jax.loads.batch import Batch
+from dcp_jax.operators import network_matrix
+from dcp_jax.predictor.model import Model, kink_count, predict
 from dcp_jax.proxy.tiles import tile_size
 from dcp_jax.training.learner import Task
 from dcp_jax.xla.compiling import quick_jit

@@ -13,8 +13,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from dcp_jax.completion.objective import objective
 from dcp_jax.completion.soc import bus_pairs
+from dcp_jax.grid.changes import changed_columns
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.loads import LoadSet, Variation
+from dcp_jax.loads.batch import Batch
 from dcp_jax.predictor.basis import expand, root_units
 from dcp_jax.predictor.laplacian import Laplacian, factor_laplacian
 from dcp_jax.predictor.layout import Layout
@@ -22,13 +24,11 @@ from dcp_jax.predictor.model import (
     Anchors,
     Model,
     Whitening,
-    changed_columns,
     complete,
     kink_count,
     predict,
 )
 from dcp_jax.predictor.network import Mlp
-from dcp_jax.loads.batch import Batch
 from dcp_jax.training import soap
 from dcp_jax.training.batches import BatchSource
 from dcp_jax.training.config import Recipe

@@ -14,10 +14,10 @@ from dcp_jax.grid.model import Array, Grid
 from dcp_jax.io.progress import progress_bar
 from dcp_jax.limits.bus_currents import allowed_buses
 from dcp_jax.limits.family import Family, Findings
+from dcp_jax.loads.batch import Batch
 from dcp_jax.predictor.basis import root_units
 from dcp_jax.predictor.layout import Layout
 from dcp_jax.predictor.model import Model, predict
-from dcp_jax.loads.batch import Batch
 from dcp_jax.training.config import Recipe
 from dcp_jax.training.flows import excess_currents, excess_values, implied_flows
 from dcp_jax.training.learner import ROUND, Learner, Task

@@ -4,4 +4,11 @@ from dcp_jax.verify.check import Verification, verify_dual, verify_ray
 from dcp_jax.verify.dispatch import DispatchCheck, verify_dispatch
 from dcp_jax.verify.proof import verify_proof
 
-__all__ = ["DispatchCheck", "Verification", "verify_dispatch", "verify_dual", "verify_proof", "verify_ray"]
+__all__ = [
+    "DispatchCheck",
+    "Verification",
+    "verify_dispatch",
+    "verify_dual",
+    "verify_proof",
+    "verify_ray",
+]

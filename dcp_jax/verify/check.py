@@ -86,7 +86,7 @@ def without_costs(grid: Grid) -> Grid:
 
 
 def safe_prices(grid: Grid, dual: Dual) -> tuple[Dual, bool]:
-    """Infinite limits confine the prices exactly. The nearest that obey them, and whether any do."""
+    """Infinite limits confine the prices exactly. The nearest that obey, and whether any do."""
     active, reactive = units.active_price_limits(grid), units.reactive_price_limits(grid)
     safe = replace(dual, lam_p=active.clip(dual.lam_p), lam_q=reactive.clip(dual.lam_q))
     return safe, bool((active.low <= active.high).all())

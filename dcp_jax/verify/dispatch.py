@@ -111,7 +111,9 @@ def examine(
 
 
 @np.errstate(all="ignore")
-def examine_all(grid: Grid, x: Any, pd: Array, qd: Array, tolerance: float = TOLERANCE) -> DispatchCheck:
+def examine_all(
+    grid: Grid, x: Any, pd: Array, qd: Array, tolerance: float = TOLERANCE
+) -> DispatchCheck:
     """`examine` where all arrays have a trailing batch axis. Each figure is then (batch,)."""
     worst = {}
     for kind, _, excess, _ in _constraints(grid, x, pd + 1j * qd, 0.0):

@@ -28,74 +28,10 @@ class _Rejected(Exception):
     """With the kind of fault."""
 
 
-def verify_proof(
-    grid: Grid, proof: Proof, pd: Array, qd: Array, changes: Changes | None = None
-) -> Verification:
-    """Check one instance's proof, such as `result.proof`, and recompute its bound.
-
-    The bound holds for this grid and load, whichever the proof was made for. It is inf if the proof
-    shows that no dispatch exists. The arguments are those of `verify_dual`.
-    """
-    grid = checked_grid(grid, widen=True)
-    if not isinstance(proof, Proof):
-        raise DcpError(f"{grid.name}: one instance's Proof is needed, not {type(proof).__name__}")
-    load = read_array(grid, "pd", pd), read_array(grid, "qd", qd)
-    try:
-        with np.errstate(all="ignore"):  # an overflow ends as a fault
-            problem = _Problem(grid, check_changes(grid, changes), load, proof.shed)
-            return Verification(True, min(_bounds(problem, _steps(grid, proof))), {})
-    except _Rejected as fault:
-        return Verification(False, -np.inf, {str(fault): np.inf})
-
-
-def _steps(grid: Grid, proof: Proof) -> Iterator[tuple[int, int, float, dict[str, Array]]]:
-    """Each one's kind, limit, value and multipliers."""
-    steps, places, values = map(np.asarray, (proof.steps, proof.places, proof.values))
-    where, limits = positions(grid), 2 * (grid.n_bus + 2 * grid.n_branch)
-    size = max(part.stop for part in where.values())
-    kinds = steps.dtype.kind + places.dtype.kind + values.dtype.kind
-    if kinds != "fif" or steps.shape[1:] != (4,) or not places.shape == values.shape == (values.size,):
-        raise _Rejected("malformed")
-    whole = steps[:, [0, 1, 3]]
-    fits = ((whole == whole.round()) & (whole >= 0) & (whole < [len(Step), limits, size + 1])).all()
-    if not (fits and whole[:, 2].sum() == len(places) and ((places >= 0) & (places < size)).all()):
-        raise _Rejected("malformed")
-    if not (np.isfinite(steps).all() and np.isfinite(values).all()):
-        raise _Rejected("not_finite")
-    end = 0
-    for kind, limit, value, count in steps.tolist():
-        own, flat = slice(end, end := end + int(count)), np.zeros(size)
-        flat[places[own]] = values[own]
-        yield int(kind), int(limit), value, {name: flat[part] for name, part in where.items()}
-
-
-def _bounds(problem: "_Problem", steps: Iterator[tuple]) -> Iterator[float]:
-    """Those of parts that together hold every feasible point."""
-    open_parts = [(problem.ranges, problem.ranges)]  # each one's ranges, and wider ones from before
-    for kind, limit, value, multipliers in steps:
-        if not open_parts:
-            raise _Rejected("step_too_many")
-        ranges, wider = open_parts.pop()
-        if kind == Step.RENEW:
-            open_parts.append((ranges, ranges))
-            continue
-        if kind in (Step.BOUND, Step.RAY):
-            yield problem.bound(multipliers, ranges, ranges, is_ray=kind == Step.RAY)
-            continue
-        side, quantity = divmod(limit, ranges.shape[1])
-        kept, cut_off = ranges.copy(), ranges.copy()
-        kept[side, quantity] = cut_off[1 - side, quantity] = np.clip(value, *ranges[:, quantity])
-        if kind == Step.TIGHTEN:
-            yield problem.bound(multipliers, wider, cut_off)
-        else:
-            open_parts.append((cut_off, wider))
-        open_parts.append((kept, wider))
-    if open_parts:
-        raise _Rejected("part_without_bound")
-
-
 class _Problem:
-    def __init__(self, grid: Grid, changes: Changes, load: tuple[Array, Array], shed: float) -> None:
+    def __init__(
+        self, grid: Grid, changes: Changes, load: tuple[Array, Array], shed: float
+    ) -> None:
         if not (isinstance(shed, Real) and shed >= 0 and np.isfinite(load).all()):
             raise _Rejected("not_finite")
         self._masks, self._zero = in_service(grid, changes), zero_dual(grid)
@@ -141,3 +77,73 @@ class _Problem:
         paid = 0 * pd if is_ray else self._shed * pd
         terms = np.array([paid, none, -whole, -dual.lam_p * pd, -dual.lam_q * qd])
         return np.minimum(terms.sum(axis=0) - STEPS * EPS * abs(terms).sum(axis=0), 0.0)[pd > 0]
+
+
+def verify_proof(
+    grid: Grid, proof: Proof, pd: Array, qd: Array, changes: Changes | None = None
+) -> Verification:
+    """Check one instance's proof, such as `result.proof`, and recompute its bound.
+
+    The bound holds for this grid and load, whichever the proof was made for. It is inf if the proof
+    shows that no dispatch exists. The arguments are those of `verify_dual`.
+    """
+    grid = checked_grid(grid, widen=True)
+    if not isinstance(proof, Proof):
+        raise DcpError(f"{grid.name}: one instance's Proof is needed, not {type(proof).__name__}")
+    load = read_array(grid, "pd", pd), read_array(grid, "qd", qd)
+    try:
+        with np.errstate(all="ignore"):  # an overflow ends as a fault
+            problem = _Problem(grid, check_changes(grid, changes), load, proof.shed)
+            return Verification(True, min(_bounds(problem, _steps(grid, proof))), {})
+    except _Rejected as fault:
+        return Verification(False, -np.inf, {str(fault): np.inf})
+
+
+def _steps(grid: Grid, proof: Proof) -> Iterator[tuple[int, int, float, dict[str, Array]]]:
+    """Each one's kind, limit, value and multipliers."""
+    steps, places, values = map(np.asarray, (proof.steps, proof.places, proof.values))
+    where, limits = positions(grid), 2 * (grid.n_bus + 2 * grid.n_branch)
+    size = max(part.stop for part in where.values())
+    kinds = steps.dtype.kind + places.dtype.kind + values.dtype.kind
+    if (
+        kinds != "fif"
+        or steps.shape[1:] != (4,)
+        or not places.shape == values.shape == (values.size,)
+    ):
+        raise _Rejected("malformed")
+    whole = steps[:, [0, 1, 3]]
+    fits = ((whole == whole.round()) & (whole >= 0) & (whole < [len(Step), limits, size + 1])).all()
+    if not (fits and whole[:, 2].sum() == len(places) and ((places >= 0) & (places < size)).all()):
+        raise _Rejected("malformed")
+    if not (np.isfinite(steps).all() and np.isfinite(values).all()):
+        raise _Rejected("not_finite")
+    end = 0
+    for kind, limit, value, count in steps.tolist():
+        own, flat = slice(end, end := end + int(count)), np.zeros(size)
+        flat[places[own]] = values[own]
+        yield int(kind), int(limit), value, {name: flat[part] for name, part in where.items()}
+
+
+def _bounds(problem: _Problem, steps: Iterator[tuple]) -> Iterator[float]:
+    """Those of parts that together hold every feasible point."""
+    open_parts = [(problem.ranges, problem.ranges)]  # each one's ranges, and wider ones from before
+    for kind, limit, value, multipliers in steps:
+        if not open_parts:
+            raise _Rejected("step_too_many")
+        ranges, wider = open_parts.pop()
+        if kind == Step.RENEW:
+            open_parts.append((ranges, ranges))
+            continue
+        if kind in (Step.BOUND, Step.RAY):
+            yield problem.bound(multipliers, ranges, ranges, is_ray=kind == Step.RAY)
+            continue
+        side, quantity = divmod(limit, ranges.shape[1])
+        kept, cut_off = ranges.copy(), ranges.copy()
+        kept[side, quantity] = cut_off[1 - side, quantity] = np.clip(value, *ranges[:, quantity])
+        if kind == Step.TIGHTEN:
+            yield problem.bound(multipliers, wider, cut_off)
+        else:
+            open_parts.append((cut_off, wider))
+        open_parts.append((kept, wider))
+    if open_parts:
+        raise _Rejected("part_without_bound")

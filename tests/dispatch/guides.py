@@ -6,7 +6,8 @@ from functools import cached_property
 import jax
 import numpy as np
 
-from dcp_jax import Changes, DualPrediction, Grid, apply_changes, complete_dual
+from dcp_jax import Changes, DualPrediction, Grid, apply_changes
+from dcp_jax.completion import complete_concrete
 from dcp_jax.dispatch import Dispatcher
 from dcp_jax.grid.model import Capability
 from tests.random_grids import random_grid
@@ -41,7 +42,7 @@ def full_grid(seed):
 
 @dataclass
 class OnePrice:
-    """Predicts the same price everywhere, and never proves anything."""
+    """Predicts the same price everywhere."""
 
     grid: Grid
 
@@ -55,18 +56,14 @@ class OnePrice:
 
     def dual(self, pd, qd, refine=0, changes=None):
         grids = [apply_changes(self.grid, changes.take(k)) for k in range(len(pd))]
-        with jax.enable_x64(True):
-            duals = [
-                complete_dual(grid, self.prediction(grid, *load), *load)
-                for grid, *load in zip(grids, pd, qd, strict=True)
-            ]
+        duals = [
+            complete_concrete(grid, self.prediction(grid, *load), *load)
+            for grid, *load in zip(grids, pd, qd, strict=True)
+        ]
         return jax.tree.map(lambda *x: np.stack(x), *duals)
 
-    def infeasible(self, pd, qd, changes=None):
-        return False
-
-    def solve(self, changes=None, scale=1.0):
+    def solve(self, changes=None, scale=1.0, **effort):
         """One instance, at a multiple of the nominal load."""
         batch = jax.tree.map(lambda x: np.asarray(x)[None], changes or Changes())
         pd, qd = scale * self.grid.pd[None], scale * self.grid.qd[None]
-        return self._dispatcher.solve(pd, qd, batch).take(0)
+        return self._dispatcher.solve(pd, qd, batch, **effort).take(0)

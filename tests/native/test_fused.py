@@ -13,18 +13,18 @@ from scipy.sparse import block_diag, eye_array
 import dcp_jax as dcp
 from dcp_jax import native
 from dcp_jax.completion.objective import ROUNDING, Completed, rounding_margin
+from dcp_jax.grid.changes import changed_columns
 from dcp_jax.limits import FAMILIES, multipliers_of
 from dcp_jax.limits.bus_currents import allowed_buses
+from dcp_jax.loads.batch import as_batch
 from dcp_jax.predictor.change_features import ChangeFeatures
 from dcp_jax.predictor.inference import candidate
 from dcp_jax.predictor.laplacian import factor_matrix, laplacian_matrix
 from dcp_jax.predictor.layout import Layout
-from dcp_jax.grid.changes import changed_columns
 from dcp_jax.predictor.model import Model
 from dcp_jax.predictor.network import Features, Mlp
 from dcp_jax.predictor.response import Response
 from dcp_jax.proxy import Proxy, fused
-from dcp_jax.loads.batch import as_batch
 from tests.random_grids import random_grid, without_dc_line
 
 pytestmark = pytest.mark.skipif(not native.available(), reason=native.describe())

@@ -14,9 +14,9 @@ import pytest
 
 from dcp_jax.cases import load_case
 from dcp_jax.errors import DcpError
+from dcp_jax.formulation.program import OUT_OF_TIME
 from dcp_jax.formulation.units import build_units
 from dcp_jax.grid.model import Capability
-from dcp_jax.formulation.program import OUT_OF_TIME
 from dcp_jax.solvers import Solution, julia, make_solver, solve
 from dcp_jax.solvers.options import IPOPT_OPTIONS
 from dcp_jax.solvers.powermodels import _families, network_data, read_answer

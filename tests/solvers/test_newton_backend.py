@@ -7,8 +7,8 @@ import pytest
 
 from dcp_jax import Changes, apply_changes, load_case
 from dcp_jax.errors import DcpError
-from dcp_jax.solvers import make_solver, solve
 from dcp_jax.formulation.program import OUT_OF_TIME
+from dcp_jax.solvers import make_solver, solve
 from dcp_jax.verify import verify_ray
 from tests.random_grids import random_grid
 from tests.solvers.grids import rated_grid, tight_grid

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from dcp_jax.cases import load_case
-from dcp_jax.solvers import conic, solve
 from dcp_jax.formulation.program import OUT_OF_TIME
+from dcp_jax.solvers import conic, solve
 from tests.solvers.grids import rated_grid, tight_grid
 
 

@@ -14,11 +14,11 @@ from dcp_jax.grid.changes import Changes, unchanged
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.io.machine import map_threads, usable_cores
 from dcp_jax.limits import with_multipliers
+from dcp_jax.loads.batch import Batch
 from dcp_jax.native.tables import rows, struct, struct_of_tables, succeed
 from dcp_jax.predictor.inference import Candidate
 from dcp_jax.predictor.layout import Layout
 from dcp_jax.predictor.model import Model
-from dcp_jax.loads.batch import Batch
 from dcp_jax.proxy.fused.tables import completion_tables, has_known_cone, network_tables
 from dcp_jax.xla.batching import batch_of_one
 
@@ -110,9 +110,7 @@ class Fused:
                 succeed(self._kernel(self._proxy, job))
             else:  # ctypes releases the interpreter's lock, and the threads share the job's tiles
                 jobs = [job] * min(worth, threads or usable_cores())
-                succeed(
-                    min(map_threads(partial(self._kernel, self._proxy), jobs, len(jobs)))
-                )
+                succeed(min(map_threads(partial(self._kernel, self._proxy), jobs, len(jobs))))
         return bound
 
 

@@ -1,5 +1,7 @@
 """AC optimal power flow with its proof, and with no training."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -40,9 +42,14 @@ def optimize(
     grid = own_grid(case)
     if pd is None or qd is None:
         given = [x for x in (pd, qd) if x is not None]
-        rows = np.zeros(check_loads(grid, *2 * given)[0].shape if given else grid.n_bus)
+        rows = np.zeros(check_loads(grid, given[0], given[0])[0].shape if given else grid.n_bus)
         pd, qd = (rows + own if x is None else x for x, own in ((pd, grid.pd), (qd, grid.qd)))
     batch, single = as_batch(grid, pd, qd, changes)
-    effort = {"gap": gap, "shed": shed, "time_limit": time_limit, "workers": workers}
+    effort: dict[str, Any] = {
+        "gap": gap,
+        "shed": shed,
+        "time_limit": time_limit,
+        "workers": workers,
+    }
     result = Dispatcher(grid).solve(*batch, **effort, progress=progress)
     return result.take(0) if single else result

@@ -1,0 +1,200 @@
+"""What `dcp dispatch` and `dcp certify` share: their options, and where their rows go."""
+
+import io
+import re
+import sys
+from collections.abc import Callable, Generator, Iterator, Mapping
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from itertools import chain, count
+from pathlib import Path
+from tempfile import TemporaryFile
+from typing import Any, Literal, TextIO
+
+import numpy as np
+
+from dcp_jax.cli.formats import print_tables
+from dcp_jax.cli.program import Costs
+from dcp_jax.dispatch import dispatch_tables, solved_case
+from dcp_jax.dispatch.archive import Journal, as_arrays
+from dcp_jax.dispatch.certificate import Dispatched
+from dcp_jax.dispatch.effort import MAX_REFINE, Effort
+from dcp_jax.dispatch.matpower import write_case
+from dcp_jax.errors import DcpError, require_range
+from dcp_jax.grid import Grid
+from dcp_jax.grid.storage import grid_digest
+from dcp_jax.io.files import arrays_digest, atomic_write, os_errors
+from dcp_jax.loads import Loads, write_columns
+
+
+@dataclass(frozen=True)
+class Shared:
+    """The options of both commands."""
+
+    # Folder for buses.csv, generators.csv, branches.csv and dclines.csv, in MW and the case's own
+    # numbers. Files of those names are replaced.
+    tables: Path | None = None
+    # Folder for a solved MATPOWER case of each dispatch, named by its row number and id. Files of
+    # those names are replaced.
+    matpower: Path | None = None
+    # Those cases as text for MATPOWER, or as MATLAB data, which PYPOWER reads too.
+    matpower_format: Literal["m", "mat"] = "m"
+    # With a run: steps of ascent on each instance's dual. They never lower a bound.
+    refine: int = 0
+    # Threads. None: one per core.
+    workers: int | None = None
+    # The proven gap to aim for, in %. None: solve the relaxation where the gap is open (with a run,
+    # over 1%), and go no further. inf: spend nothing on it.
+    gap: float | None = None
+    # CPU seconds for one instance, over all stages. None: 60, and 20 more for each 1,000 buses.
+    time_limit: float | None = None
+    # With a case: its own costs, those without the quadratic terms, or 1 for each MW generated.
+    costs: Costs = "file"
+    # Go on after the rows that the same command kept when it was stopped.
+    resume: bool = False
+
+    def __post_init__(self) -> None:
+        require_range("--refine", self.refine, 0, MAX_REFINE)
+        require_range("--workers", self.workers, 0)
+        self.effort()
+
+    def effort(self, shed: float | None = None) -> Effort:
+        return Effort(self.gap, shed, self.time_limit, self.workers, self.refine, progress=True)
+
+
+@dataclass(frozen=True)
+class Job:
+    """A command's instances, and how it works on them."""
+
+    grid: Grid
+    loads: Loads
+    kind: type[Dispatched]
+    work: Callable[[int], Generator[Dispatched, None, None]]  # from that row on
+    columns: Callable[[Any], dict[str, Any]]  # that are printed, of a batch; it sees each row once
+    depends_on: Mapping[str, Any]  # besides the grid and the instances
+
+    def digest(self, shared: Shared) -> str:
+        loads, own = self.loads, dict[str, Any](grid=grid_digest(self.grid))
+        own["effort"] = f"{shared.gap} {shared.refine}"
+        own |= {"pd": loads.pd, "qd": loads.qd, "id": loads.ids, **self.depends_on}
+        own |= loads.changes.given if loads.changes else {}
+        return arrays_digest({name: np.asarray(x) for name, x in own.items()})[:32]
+
+
+def open_journal(
+    job: Job, shared: Shared, out: Path | None, default: Path | None, source: Path | None
+) -> Journal | None:
+    """Refuse, before any long work, places that cannot or must not be written."""
+    if out is not None:
+        with os_errors(out, "write"):
+            if out.suffix.lower() != ".npz" or out.is_dir():
+                raise DcpError(f"{out}: --out names an .npz file; for CSV files use --tables")
+            if out.exists() and source and source.exists() and out.samefile(source):
+                raise DcpError(f"{out}: --out would replace the file that is being read")
+    for folder in filter(None, (out.parent if out else default, shared.tables, shared.matpower)):
+        with os_errors(folder, "write here (choose another place with --out or its own flag)"):
+            folder.mkdir(parents=True, exist_ok=True)
+            TemporaryFile(dir=folder).close()
+    digest, names = job.digest(shared), (f"dispatch{f'-{k}' * (k > 1)}.npz" for k in count(1))
+    if shared.resume:
+        begun = (
+            [out]
+            if out
+            else [x.with_suffix("") for x in sorted(default.glob("*.partial"))]
+            if default
+            else []
+        )
+        if found := [x for x in (Journal(path, digest) for path in begun) if x.is_begun()]:
+            return found[0]
+        if not out or Journal.folder_of(out).exists():
+            raise DcpError(
+                "--resume finds no kept rows of this grid, these instances and these options"
+            )
+    if out is not None and Journal.folder_of(out).exists():
+        raise DcpError(
+            f"{Journal.folder_of(out)} holds unfinished work: add --resume, or remove it"
+        )
+    if out is None and default is not None:
+        out = next(
+            x
+            for x in map(default.joinpath, names)
+            if not (x.exists() or Journal.folder_of(x).exists())
+        )
+    return None if out is None else Journal(out, digest)
+
+
+def run(job: Job, shared: Shared, journal: Journal | None, as_json: bool) -> None:
+    """Each row is kept before it is printed. A reader who closes the pipe loses no file."""
+    with closing(_written(job, shared, journal)) as tables:
+        try:
+            print_tables(tables, as_json)
+        except BrokenPipeError:
+            if journal or shared.tables or shared.matpower:
+                for _ in tables:
+                    pass
+            raise
+
+
+def _written(
+    job: Job, shared: Shared, journal: Journal | None
+) -> Generator[dict[str, Any], None, None]:
+    row, streams = 0, dict[str, TextIO]()
+
+    def fresh() -> Iterator[Dispatched]:
+        for result in stack.enter_context(closing(job.work(row))):
+            if journal is not None:
+                journal.add(row, as_arrays(job.grid, _rows(job.loads, row, result), result))
+            yield result
+
+    with ExitStack() as stack:
+        kept = stack.enter_context(journal).kept(job.kind) if journal else ()
+        try:
+            for result in chain(kept, fresh()):
+                loads = _rows(job.loads, row, result)
+                if shared.tables is not None:
+                    _add_to_tables(job.grid, loads, result, shared.tables, streams, stack)
+                if shared.matpower is not None:
+                    _write_cases(job.grid, loads, result, row, shared)
+                row += len(loads)
+                yield {"id": loads.ids} | job.columns(result)
+                sys.stdout.flush()
+        except (KeyboardInterrupt, GeneratorExit):
+            if journal is not None and row:
+                print(
+                    f"{row:,} rows are kept in {journal.folder}; go on with --resume",
+                    file=sys.stderr,
+                )
+            raise
+        if journal is not None:
+            journal.finish()
+            print(f"the dispatches are in {journal.archive}", file=sys.stderr)
+
+
+def _rows(loads: Loads, first: int, result: Dispatched) -> Loads:
+    return loads.subset(first + np.arange(len(result.cost)))
+
+
+def _add_to_tables(
+    grid: Grid,
+    loads: Loads,
+    result: Dispatched,
+    folder: Path,
+    streams: dict[str, TextIO],
+    stack: ExitStack,
+) -> None:
+    for name, columns in dispatch_tables(grid, result, loads.pd, loads.qd, loads.ids).items():
+        if is_new := name not in streams:
+            stream = stack.enter_context(atomic_write(folder / f"{name}.csv"))
+            streams[name] = text = io.TextIOWrapper(stream, "utf-8", "backslashreplace", newline="")
+            stack.callback(text.detach)
+        write_columns(streams[name], columns, header=is_new)
+
+
+def _write_cases(grid: Grid, loads: Loads, result: Dispatched, first: int, shared: Shared) -> None:
+    for k in np.flatnonzero(np.isfinite(result.voltage).all(axis=1)):
+        changes, number = loads.changes and loads.changes.take(k), first + k + 1
+        case = solved_case(grid, result.take(k), loads.pd[k], loads.qd[k], changes)
+        # MATLAB wants a function's name, and the row number keeps repeated ids apart.
+        label = "" if loads.ids[k] == str(number) else f"_{loads.ids[k][:40]}"
+        name = re.sub(r"[^A-Za-z0-9]", "_", f"case_{number}{label}")
+        write_case(Path(shared.matpower or "") / f"{name}.{shared.matpower_format}", case)
