@@ -43,14 +43,15 @@ SANITIZED = CXX='g++ -g -fsanitize=address,undefined -fno-sanitize-recover=all' 
 sanitize: $(DEV_SETUP)
 	$(SANITIZED) $(BIN)/python -m dcp_jax --version | grep 'completion: C++ kernels'
 	$(SANITIZED) $(BIN)/python -m pytest --capture=sys tests/native/test_fused.py \
-		tests/completion/test_factor.py tests/completion/test_eig.py \
+		tests/completion/test_factor.py tests/completion/test_eig.py tests/newton/test_ac.py \
+		tests/newton/test_conic.py \
 		tests/proxy/test_model.py::test_two_half_solves_invert_the_grounded_laplacian \
 		-k 'not without_kernels' $(ARGS)
 
 # The two files of commands train, bound, refine, dispatch and certify.
 no-kernels: $(DEV_SETUP)
 	DCP_NATIVE=0 $(BIN)/python -m pytest tests/completion tests/cli/test_bound.py \
-		tests/cli/test_dispatch.py $(ARGS)
+		tests/cli/test_dispatch.py tests/dispatch/test_solve.py $(ARGS)
 
 lint: $(DEV_SETUP)
 	$(BIN)/ruff check .

@@ -56,7 +56,8 @@ class Proof:
     @classmethod
     def joined(cls, parts: Sequence["Proof"]) -> "Proof":
         arrays = zip(*((x.steps, x.places, x.values) for x in parts), strict=True)
-        return cls(*map(np.concatenate, arrays), shed=parts[0].shed)  # type: ignore[misc]
+        steps, places, values = map(np.concatenate, arrays)
+        return cls(steps, places, values, parts[0].shed)
 
 
 def positions(grid: Grid) -> dict[str, slice]:
@@ -68,7 +69,7 @@ def positions(grid: Grid) -> dict[str, slice]:
     return found
 
 
-def laid_out(grid: Grid, multipliers: Mapping[str, Array | None]) -> Array:
+def laid_out(grid: Grid, multipliers: Mapping[str, Array]) -> Array:
     """(batch, places) from (parts, batch) arrays. Those of further generators are left out."""
     where = positions(grid)
     found = np.zeros((np.shape(multipliers["lam_p"])[1], where["mu_secant_max"].stop))

@@ -12,7 +12,7 @@ from tyro.conf import Positional, arg
 
 from dcp_jax.cli.program import parse, warn
 from dcp_jax.cli.results import Job, Shared, open_journal, run
-from dcp_jax.cli.sources import Source, SourceArgument
+from dcp_jax.cli.subject import Subject, SubjectArgument
 from dcp_jax.dispatch.certificate import Certificate, certificates, check_point, dispatcher_of
 from dcp_jax.dispatch.files import read_dispatches
 from dcp_jax.errors import require_range
@@ -36,7 +36,7 @@ class Options:
     """
 
     # A case as for `dcp train`, or a run folder.
-    source: SourceArgument
+    source: SubjectArgument
     # Loads with their dispatches: an .npz archive, a table, a solved MATPOWER case, or a dataset
     # with stored solutions.
     file: Annotated[Positional[Path], arg(metavar="FILE")]
@@ -62,7 +62,7 @@ class Options:
 
 def main(arguments: Sequence[str]) -> None:
     options = parse(Options, "dcp certify", arguments)
-    shared, source = options.shared, Source.open(options.source, options.shared.costs)
+    shared, source = options.shared, Subject.open(options.source, options.shared.costs)
     grid, dispatcher = source.grid, dispatcher_of(source.proxy or source.grid)
     given = read_dispatches(options.file, grid, options.load_format)
     loads, rounding = given.loads, 5 * 10.0**-options.digits if options.digits else given.rounding

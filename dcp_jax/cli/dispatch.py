@@ -8,7 +8,7 @@ from typing import Any
 
 from dcp_jax.cli.program import parse, warn
 from dcp_jax.cli.results import Job, Shared, open_journal, run
-from dcp_jax.cli.sources import OptionalLoads, Source, SourceArgument
+from dcp_jax.cli.subject import OptionalLoads, Subject, SubjectArgument
 from dcp_jax.dispatch import DispatchResult, describe
 from dcp_jax.dispatch.certificate import dispatcher_of
 from dcp_jax.loads import LoadFormat
@@ -26,7 +26,7 @@ class Options:
     """
 
     # A case as for `dcp train`, or a run folder, whose proxy then gives the start and the bound.
-    source: SourceArgument
+    source: SubjectArgument
     # A load file or a dataset, as for `dcp bound`. None: the nominal load.
     loads: OptionalLoads = None
     # How to read an ambiguous load file.
@@ -48,7 +48,7 @@ class Options:
 def main(arguments: Sequence[str]) -> None:
     options = parse(Options, "dcp dispatch", arguments)
     shared = options.shared
-    source = Source.open(options.source, shared.costs)
+    source = Subject.open(options.source, shared.costs)
     grid, loads = source.grid, source.loads(options.loads, options.load_format)
     batch, dispatcher = (
         as_batch(grid, loads.pd, loads.qd, loads.changes)[0],

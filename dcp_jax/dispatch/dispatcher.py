@@ -95,6 +95,7 @@ class Dispatcher:
         """The runs of rows that the quick stages settle, and between them the other rows."""
         sheet = Worksheet(self.grid, self.price, batch, effort)
         self._quick_stages(sheet, Clock(None, cancelled).left)
+        sheet.offer_one_price()
         usual = _OPEN if self.guide is None else _OPEN_WITH_A_PROXY
         wanted, done = usual if effort.gap is None else effort.gap, sheet.finished()
         parts: list = []
@@ -133,10 +134,9 @@ class Dispatcher:
         if is_forked and not self.guide._needs_no_jax(changes, sheet.effort.refine):
             return None
         dual = jax.tree.map(np.transpose, self.guide.dual(pd, qd, sheet.effort.refine, changes))
-        if sheet.effort.shed is None:
-            sheet.offer_dual(dual)
-        else:
-            sheet.offer_multipliers(dual.prediction)
+        if sheet.effort.shed is not None:  # the proxy's bound is for serving all
+            return sheet.offer_multipliers(dual.prediction)
+        sheet.offer_dual(dual)
         return dual
 
     @staticmethod

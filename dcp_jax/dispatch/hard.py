@@ -16,7 +16,7 @@ from dcp_jax.completion import largest_cost
 from dcp_jax.dispatch.reasons import why_failed, why_ruled_out
 from dcp_jax.dispatch.result import DispatchResult
 from dcp_jax.dispatch.worksheet import Worksheet
-from dcp_jax.duals import Dual, DualPrediction
+from dcp_jax.duals import Dual
 from dcp_jax.gaps import gap, scale
 from dcp_jax.grid.model import Grid
 from dcp_jax.io.clock import Clock
@@ -191,9 +191,6 @@ class HardRow:
 
     def _give_up(self) -> None:
         sheet = self._sheet
-        buses, zero = np.zeros(sheet.pd.shape), np.zeros((self._grid.n_branch, 1))
-        for price in (sheet.price, 0.0):  # so that there is a bound, whatever else has failed
-            sheet.offer_multipliers(DualPrediction(buses + price, buses, zero, zero, zero, zero))
         sheet.result.reason[0] = why_failed(
             self._dispatcher.analysis if native.built() else None, sheet, self._clock, self._message
         )

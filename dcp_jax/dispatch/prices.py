@@ -4,12 +4,14 @@ Arrays have a trailing batch axis.
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from dcp_jax.duals import Dual, DualPrediction
+from dcp_jax.duals import DualPrediction
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.primal import Primal
+from dcp_jax.verify.dispatch import TOLERANCE
 
 
 class Flows:
@@ -26,7 +28,7 @@ class Flows:
     def binding(self, y: DualPrediction, price: float) -> DualPrediction:
         """An interior method leaves a trace of a multiplier on every limit. This keeps those that
         exceed their limit's slack, in units of a typical price."""
-        grid, kept = self._grid, {}
+        grid, kept = self._grid, dict[str, Array]()
         for end, apparent in zip(("fr", "to"), self._apparent, strict=True):
             nu = {name: getattr(y, name) for name in (f"nu_p_{end}", f"nu_q_{end}")}
             binds = sum(map(abs, nu.values())) > price * (grid.smax - apparent)
@@ -47,9 +49,7 @@ class Flows:
             kept[name] = np.where(getattr(y, name) > price * slack, getattr(y, name), 0.0)
         return replace(y, **kept)
 
-    def fields(
-        self, point: Primal, y: DualPrediction, dual: Dual, price: float
-    ) -> dict[str, Array]:
+    def fields(self, point: Primal, y: Any, dual: Any, price: float) -> dict[str, Array]:
         """Those of `DispatchResult`, from `binding` multipliers and their completion."""
         grid, base, gen, dc = self._grid, self._grid.base_mva, self._grid.gen, self._grid.dcline
         loading = np.maximum(*self._apparent) / grid.smax.clip(1e-9)
@@ -60,9 +60,8 @@ class Flows:
             at_to = at_to + 2 * y.mu_current_to * self._current[1]
 
         def at_limit(worth: Array, low: Array, value: Array, high: Array) -> Array:
-            return np.where(
-                abs(worth) > price * np.where(worth > 0, high - value, value - low), worth, 0.0
-            )
+            slack = np.where(worth > 0, high - value, value - low).clip(TOLERANCE)
+            return np.where(abs(worth) > price * slack, worth, 0.0)
 
         own = slice(grid.n_gen)
         found = {

@@ -22,7 +22,8 @@ from dcp_jax.proofs import Proof, Step, laid_out
 from dcp_jax.verify.dispatch import examine_all
 from dcp_jax.xla.batching import batch_of_one
 
-_TRACE = 2e-7  # per unit; less than this is not shed, but left by the barrier
+_TRACE = 2e-7  # per unit; so little is left by the barrier, and is paid for but not shed
+_POOR = 20.0  # %, of a gap
 _CHEAPER = 1e-6  # relative; a dispatch that gains less is the same optimum again
 
 
@@ -61,9 +62,10 @@ class Worksheet:
         """Points of `posed`, with their multipliers. Where the relaxation is exact, those prove the
         point optimal."""
         with np.errstate(all="ignore"):
-            shed, point = self._shed(point.pg), self._own_units(point)
+            shed, cut = self._shed(point.pg), point.pg[self.grid.n_gen :].clip(0).sum(axis=0)
+            point = self._own_units(point)
             check = examine_all(self.grid, point, *served(self.pd, self.qd, shed))
-            cost = check.cost + (self.effort.shed or 0.0) * self.grid.base_mva * shed.sum(axis=0)
+            cost = check.cost + (self.effort.shed or 0.0) * self.grid.base_mva * cut
             better = usable & check.ok & ~(self.result.cost <= cost + _CHEAPER * scale(cost))
             if not better.any():
                 return
@@ -86,6 +88,15 @@ class Worksheet:
     def offer_multipliers(self, y: DualPrediction) -> Dual:
         self.offer_dual(dual := complete_concrete(self.posed, y, self.pd, self.qd))
         return dual
+
+    def offer_one_price(self) -> None:
+        """The bound of a grid with no congestion, where nothing better is known."""
+        if (self.gap() < _POOR).all():
+            return
+        local = self.grid.base_mva * np.median(self.result.price, axis=1)
+        buses, zero = np.zeros(self.pd.shape), np.zeros((self.grid.n_branch, len(local)))
+        price = buses + np.where(np.isnan(local), self.price, local)
+        self.offer_multipliers(DualPrediction(price, buses, zero, zero, zero, zero, buses))
 
     def offer_dual(self, dual: Dual) -> None:
         """A completed one of `posed`."""

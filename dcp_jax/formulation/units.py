@@ -72,7 +72,9 @@ class UnitModel:
         prices = abs(self.linear[active]) + self.quadratic[active] * upper.clip(0, _WIDEST)
         order = np.argsort(prices)
         needed = np.cumsum((upper - lower)[order]) - (upper - lower)[order] < load - lower.sum()
-        return float(prices[order][needed].max(initial=self.typical_price))
+        # Where nearly free units could serve it all, congestion may still call on the dear ones.
+        dear = np.quantile(np.append(prices, 0.0), 0.9) / 30
+        return float(prices[order][needed].max(initial=max(self.typical_price, dear)))
 
     def span(self) -> tuple[Array, Array]:
         """The limits, but near to 0 where they are far or absent."""

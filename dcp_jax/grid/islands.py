@@ -33,9 +33,9 @@ def islands_under(grid: Grid, live: Array) -> Array:
 def island_references(grid: Grid) -> Array:
     """(buses, batch or 1) the first bus of each bus's island, for a grid with a batch axis."""
     island = islands_under(grid, joining_branches(grid).T)
-    first = np.zeros_like(island)
-    np.put_along_axis(first, island[:, ::-1], np.arange(grid.n_bus)[::-1], axis=1)
-    return np.take_along_axis(first, island, axis=1).T
+    apart = island + grid.n_bus * np.arange(len(island))[:, None]
+    _, first, of_bus = np.unique(apart.ravel(), return_index=True, return_inverse=True)
+    return (first % grid.n_bus)[of_bus].reshape(island.shape).T
 
 
 def reference_buses(grid: Grid) -> Array:

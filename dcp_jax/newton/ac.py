@@ -28,7 +28,7 @@ STATUSES = np.array(
 class AcSettings:
     """The defaults are for a flat start."""
 
-    most_steps: int = 100
+    most_steps: int = 200
     # To stop, the violation must be half of what the verifier allows. The sum of slacks times
     # multipliers, and the Lagrangian's slope, count relative to the cost.
     violation: float = 5e-7
@@ -43,7 +43,7 @@ class AcSettings:
 
 FLAT = AcSettings()
 WARM = AcSettings(most_steps=40, barrier=3e-4)
-NEAR = AcSettings(barrier=3e-3)  # from a point with no multipliers
+NEAR = AcSettings(most_steps=100, barrier=3e-3)  # from a point with no multipliers
 CAREFUL = AcSettings(most_steps=300, least_kept=0.1, longest=0.3, lead=1.0, damping=1e-4)
 
 

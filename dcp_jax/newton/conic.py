@@ -37,7 +37,7 @@ class _Progress(NamedTuple):
 
     @property
     def error(self) -> float:
-        gap = max(self.gap, abs(self.cost - self.lagrangian), self.slope / 2)
+        gap = max(self.gap, abs(self.cost - self.lagrangian), self.slope / 8)
         return max(gap / (abs(self.cost) + 1e-2), self.violation / 10)
 
 

@@ -14,6 +14,10 @@ IPOPT_OPTIONS: dict[str, Any] = {
     # The defaults would accept a point that misses the load by 1e-2.
     "constr_viol_tol": 1e-6,
     "acceptable_constr_viol_tol": 1e-6,
+}
+
+# For the first solve of a load. On a singular problem it fails more often than the defaults do.
+QUICK: dict[str, Any] = {
     # With prices of about 10 it takes the fewest steps. The tolerance is scaled alike.
     "obj_scaling_factor": 10.0,
     "tol": 1e-7,
@@ -31,7 +35,7 @@ SMALL_BLOCK = 5
 # By default Ipopt moves well inside the limits and begins with a large barrier, so that all starts
 # tend to the same optimum. The second set is for a start that has multipliers too.
 NEAR_START: dict[str, Any] = {"mu_init": 1e-4, "bound_push": 1e-4, "bound_frac": 1e-4}
-WARM_START: dict[str, Any] = {
+WARM_START: dict[str, Any] = QUICK | {
     "mu_init": 1e-6,
     "warm_start_init_point": "yes",
     "warm_start_bound_push": 1e-6,

@@ -7,7 +7,7 @@ import numpy as np
 from dcp_jax.formulation.units import UnitModel
 from dcp_jax.grid.islands import no_load_angles
 from dcp_jax.grid.model import Array, Grid
-from dcp_jax.solvers.options import NEAR_START
+from dcp_jax.solvers.options import NEAR_START, QUICK
 
 
 class Start(NamedTuple):
@@ -26,7 +26,9 @@ def starting_point(grid: Grid, units: UnitModel, attempt: int) -> Start:
     angle, (low, high) = no_load_angles(grid), units.span()
     lowest, highest = (np.clip(v, grid.vmin, grid.vmax) for v in (0.8, 1.2))
     if attempt == 0:
-        return Start(np.clip(1.0, grid.vmin, grid.vmax), angle, (low + high) / 2, {})
+        boxed = np.isfinite(units.upper - units.lower)
+        outputs = np.where(boxed, (low + high) / 2, np.clip(0.0, low, high))
+        return Start(np.clip(1.0, grid.vmin, grid.vmax), angle, outputs, QUICK)
     if attempt == 1:
         return Start((lowest + highest) / 2, angle, (low + high) / 2, NEAR_START)
     rng = np.random.default_rng(attempt)

@@ -145,7 +145,7 @@ class PartRelaxation:
         grid, quantities = self._instance.grid, self._instance.quantities
         side, k = np.divmod([probe.limit for probe in probes], self.ranges.shape[1])
         # Over the cutoff's multiplier, a probe's are those of cost + weight x quantity.
-        points = [_divided(probe.point, -probe.point.prices[-1]) for probe in probes]
+        points = [self._thinned(_divided(x.point, -x.point.prices[-1])) for x in probes]
         weight = self._relaxation.price * np.array([x.weight / -x.point.prices[-1] for x in probes])
         bound, mu = self._completed(points, quantities.matrix[k].T.toarray() * weight)
         value = (bound - cutoff) / weight - np.sign(weight) * 1e-2 * _NARROWEST
@@ -178,7 +178,6 @@ class PartRelaxation:
         """(points,) bounds on the cost plus `further` (products, points), and their multipliers."""
         instance, base, added = self._instance, self._relaxation, self._added
         grid, first = replace(instance.grid, **self._limits), len(base.program.limits.right)
-        points = [self._thinned(point) for point in points]
         on_added = base.price * np.array(
             [x.on_limits[first : first + len(added.room)] for x in points]
         )

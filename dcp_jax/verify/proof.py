@@ -29,6 +29,14 @@ class _Rejected(Exception):
 
 
 class _Problem:
+    _grid: Grid
+    _excess: float
+    _masks: tuple[Array, Array]
+    _zero: Dual
+    _load: tuple[Array, Array]
+    _shed: float  # $/h per unit
+    ranges: Array  # (2, quantities) of the whole problem
+
     def __init__(
         self, grid: Grid, changes: Changes, load: tuple[Array, Array], shed: float
     ) -> None:

@@ -40,6 +40,17 @@ def full_grid(seed):
     )
 
 
+def random_changes(grid, seed):
+    """Any branch may be out, a bridge too."""
+    rng = np.random.default_rng(seed)
+    return Changes(
+        branch_status=np.arange(grid.n_branch) != rng.integers(grid.n_branch),
+        gen_status=np.arange(grid.n_gen) != rng.choice([1, 4, 5, 6]),
+        pmax=grid.gen.pmax * rng.uniform(0.8, 1, grid.n_gen),
+        cost_factor=rng.uniform(0.5, 2, grid.n_gen),
+    )
+
+
 @dataclass
 class OnePrice:
     """Predicts the same price everywhere."""

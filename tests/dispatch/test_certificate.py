@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from dcp_jax import Changes, DcpError, certify, verify_dispatch
-from dcp_jax.dispatch import newton
+from dcp_jax.dispatch import repair
+from dcp_jax.newton.ac import AcSettings
 from dcp_jax.primal import POINT
 
 
@@ -40,7 +41,7 @@ def test_a_point_that_is_nearly_feasible_is_repaired_and_gets_no_gap(guide, solv
 
 
 def test_where_the_repair_fails_our_own_dispatch_stands_in(guide, solved, monkeypatch):
-    monkeypatch.setattr(newton, "MAX_STEPS", 0)
+    monkeypatch.setattr(repair, "_SETTINGS", [AcSettings(most_steps=0)] * 2)
     point = point_of(solved)
     point["pg"][2] -= 0.01
     point["voltage"] *= np.exp(0.7j)

@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 from pypower.api import ppoption, runopf, runpf
 
-from dcp_jax import Changes, DcpError, apply_changes, load_case, solve, verify_dispatch
+from dcp_jax import Changes, DcpError, apply_changes, load_case, optimize, solve, verify_dispatch
 from dcp_jax.dispatch import DispatchResult, dispatch_tables, solved_case
-from dcp_jax.dispatch.files import read_dispatches, save_dispatches
+from dcp_jax.dispatch.archive import as_arrays
+from dcp_jax.dispatch.files import read_dispatches
 from dcp_jax.dispatch.matpower import write_case
 from dcp_jax.loads import Loads, read_loads
 from dcp_jax.primal import POINT
@@ -88,6 +89,13 @@ def test_pypowers_own_optimum_is_accepted_with_its_rows_out_of_service(tmp_path)
     theirs = runopf(case, ppoption(QUIET, PDIPM_FEASTOL=1e-9))
     write_case(path := tmp_path / "theirs.m", theirs)
     assert is_feasible(path, grid)
+    ours = solved_case(grid, optimize(grid), grid.pd, grid.qd)
+    for table, rows, first in (
+        ("bus", slice(None), 13),
+        ("gen", slice(1, None), 21),
+        ("branch", slice(None), 17),
+    ):
+        np.testing.assert_allclose(ours[table][:, first:], theirs[table][rows, first:], 1e-2, 1e-2)
     theirs["gen"][0, 7] = 1
     write_case(path, theirs)
     with pytest.raises(DcpError, match="no such generator"):
@@ -105,25 +113,25 @@ def test_tables_are_in_mw_and_skip_what_is_unsolved(guide, solved):
     grid = guide.grid
     batch = DispatchResult.stack([DispatchResult.unsolved(grid, "none", 0, 0.0), solved])
     tables = dispatch_tables(grid, batch, grid.pd, grid.qd, ["night", "day"])
-    buses, generators, dclines = tables.values()
+    buses, generators, dclines, branches = tables.values()
     assert buses["id"].tolist() == ["day"] * 8 and buses["bus"].tolist() == list(range(10, 90, 10))
     np.testing.assert_array_equal(buses["price_per_mwh"], solved.price)
     lone = generators["bus"] == 80  # it serves its own load and shunt
     shunt = 100 * grid.y_shunt[-1].real * buses["vm_pu"][-1] ** 2
     assert generators["pg_mw"][lone] == pytest.approx([buses["pd_mw"][-1] + shunt], abs=1e-4)
     assert dclines["delivered_mw"] == pytest.approx(0.98 * dclines["drawn_mw"] - 1)
+    assert branches["loss_mw"] == pytest.approx(branches["p_from_mw"] + branches["p_to_mw"])
 
 
 def test_an_archive_is_a_file_of_dispatches_and_of_loads(guide, tmp_path):
     grid, path = guide.grid, tmp_path / "out.npz"
     changes = Changes(gen_status=np.arange(grid.n_gen)[None] != 5)
     result = DispatchResult.stack([guide.solve(changes.take(0))])
-    save_dispatches(
-        path, grid, Loads(grid.pd[None], grid.qd[None], ("a",), changes=changes), result
-    )
+    instance = Loads(grid.pd[None], grid.qd[None], ("a",), changes=changes)
+    np.savez(path, **as_arrays(grid, instance, result))
     loads = read_loads(path, grid)
     assert is_feasible(path, grid) and (loads.ids, loads.cost) == (("a",), result.cost)
-    np.savez(path, **dict(np.load(path)) | {"dispatch_format": 2})
+    np.savez(path, **dict(np.load(path)) | {"dispatch_format": 3})
     with pytest.raises(DcpError, match="newer format"):
         read_dispatches(path, grid)
 

@@ -1,6 +1,6 @@
+import multiprocessing
 from dataclasses import replace
 
-import jax
 import numpy as np
 import pytest
 
@@ -8,19 +8,21 @@ from dcp_jax import (
     Changes,
     DcpError,
     apply_changes,
-    complete_dual,
+    load_case,
     load_proxy,
+    native,
+    optimize,
     solve,
     verify_dispatch,
+    verify_proof,
 )
-from dcp_jax.dispatch import DispatchResult, newton, summarize_dispatch
-from dcp_jax.dispatch.problem import Problem
-from dcp_jax.dispatch.start import NullVector, from_dual
-from dcp_jax.limits.bus_currents import allowed, secant
-from dcp_jax.operators import network_matrix
+from dcp_jax.dispatch import DispatchResult, describe, summarize_dispatch
+from dcp_jax.newton.ac import AcNewton
 from dcp_jax.primal import POINT
 from dcp_jax.solvers.ac import AcSolver
-from tests.dispatch.guides import OnePrice, full_grid
+from tests.dispatch.guides import OnePrice, full_grid, random_changes
+
+needs_kernels = pytest.mark.skipif(not native.built(), reason="needs the C++ kernels")
 
 
 def check(grid, result, scale=1.0):
@@ -28,17 +30,7 @@ def check(grid, result, scale=1.0):
     return verify_dispatch(grid, pd=scale * grid.pd, qd=scale * grid.qd, **point)
 
 
-def random_changes(grid, seed):
-    """Any branch may be out, a bridge too."""
-    rng = np.random.default_rng(seed)
-    return Changes(
-        branch_status=np.arange(grid.n_branch) != rng.integers(grid.n_branch),
-        gen_status=np.arange(grid.n_gen) != rng.choice([1, 4, 5, 6]),
-        pmax=grid.gen.pmax * rng.uniform(0.8, 1, grid.n_gen),
-        cost_factor=rng.uniform(0.5, 2, grid.n_gen),
-    )
-
-
+@needs_kernels
 def test_what_ipopt_solves_is_solved_as_cheaply_without_it():
     compared = 0
     for seed in range(10):
@@ -58,52 +50,13 @@ def test_what_ipopt_solves_is_solved_as_cheaply_without_it():
     assert compared >= 5
 
 
+@needs_kernels
 def test_a_huge_limit_is_like_none(guide, solved):
     grid, huge = guide.grid, {"posinf": 1e30, "neginf": -1e30}
     limits = {name: np.nan_to_num(getattr(grid.gen, name), **huge) for name in ("pmax", "qmin")}
     grid = replace(grid, smax=np.nan_to_num(grid.smax, **huge), gen=replace(grid.gen, **limits))
     result = OnePrice(grid).solve()
     assert result.path == "polish" and result.cost == pytest.approx(solved.cost, rel=1e-6)
-
-
-def optimum(grid):
-    """Ipopt's voltages, and the dual that its multipliers complete to."""
-    found = solve(grid, certify=False)
-    dual = complete_dual(grid, found.prediction, grid.pd, grid.qd)
-    return found.primal.voltage, jax.device_get(dual)
-
-
-def test_an_optimal_dual_holds_the_optimal_voltages(guide):
-    grid, (expected, dual) = guide.grid, optimum(guide.grid)
-    voltage = np.exp(NullVector(grid)(Problem(grid), grid.pd + 1j * grid.qd, dual))
-    # Only the first island has losses, which settle its voltages.
-    np.testing.assert_allclose(voltage[:5], expected[:5], atol=1e-3)
-
-
-def test_a_price_on_bus_currents_does_not_move_the_start(small_grid):
-    """Add rho |I + conj(load) V / w|^2 to V^H S V. That is 0 at the optimum, whose |V|^2 is w."""
-    wide = {name: 5 * getattr(small_grid, name) for name in ("smax", "angmin", "angmax")}
-    voltage, plain = optimum(grid := replace(small_grid, **wide))  # now the relaxation is exact
-    problem, load, w = Problem(grid), grid.pd + 1j * grid.qd, np.abs(voltage) ** 2
-    rho = allowed(grid, np.full(grid.n_bus, problem.price))
-    pull = 2 * rho * load / w
-    assert pull.any()
-    moved = replace(plain.prediction, lam_p=pull.real, lam_q=pull.imag)
-    diagonal, real, imag = jax.device_get(network_matrix(grid, moved, []))
-    dual = replace(
-        plain,
-        rho_bus=rho,
-        lam_p=plain.lam_p + pull.real,
-        lam_q=plain.lam_q + pull.imag,
-        mu_w_max=plain.mu_w_max + secant(grid, rho, grid.pd, grid.qd)[1],
-        s_diag=plain.s_diag + diagonal + rho * np.abs(load / w) ** 2,
-        s_branch=plain.s_branch + real + 1j * imag,
-    )
-    found = np.exp(NullVector(grid)(problem, load, dual))
-    # No voltage limit binds, so the scale is open.
-    np.testing.assert_allclose(found / found[0], voltage / voltage[0], atol=1e-3)
-    starts = (from_dual(problem, load, x, np.log(voltage)).y for x in (dual, plain))
-    np.testing.assert_allclose(*starts, atol=1e-9)
 
 
 def test_the_solutions_own_multipliers_improve_a_poor_bound(guide, solved):
@@ -118,24 +71,23 @@ def test_prices_are_the_cost_of_more_load(guide, solved):
     assert paid == pytest.approx(slope, rel=5e-3)
 
 
-def test_each_fallback_is_named_and_no_solver_is_believed(guide, solved, monkeypatch):
-    monkeypatch.setattr(newton, "MAX_STEPS", 0)
-    result = guide.solve()
-    assert result.path == "ipopt_warm" and result.cost == pytest.approx(solved.cost, rel=1e-5)
-
-    def spoil(name):
-        honest = getattr(AcSolver, name)
+@needs_kernels
+def test_ipopt_is_the_fallback_and_no_solver_is_believed(guide, solved, monkeypatch):
+    def spoil(solver, name, field):
+        honest = getattr(solver, name)
 
         def spoilt(*arguments):
-            solution = honest(*arguments)
-            return replace(solution, primal=replace(solution.primal, pg=solution.primal.pg - 1e-5))
+            found = honest(*arguments)
+            wrong = {field: replace(getattr(found, field), pg=getattr(found, field).pg - 1e-5)}
+            return found._replace(**wrong) if field == "point" else replace(found, **wrong)
 
-        monkeypatch.setattr(AcSolver, name, spoilt)
+        monkeypatch.setattr(solver, name, spoilt)
 
-    spoil("warm")
-    result = guide.solve()
+    spoil(AcNewton, "solve", "point")
+    load = (np.tile(x, (2, 1)) for x in (guide.grid.pd, guide.grid.qd))
+    result = optimize(guide.grid, *load, workers=2).take(1)
     assert result.path == "ipopt_cold" and check(guide.grid, result).ok
-    spoil("__call__")
+    spoil(AcSolver, "__call__", "primal")
     result = guide.solve()
     assert (result.status, result.path) == ("failed", "none") and result.bound < solved.cost
     assert all(np.isnan(getattr(result, name)).all() for name in (*POINT, "cost", "gap_percent"))
@@ -148,14 +100,68 @@ def test_a_batch_holds_each_instance_as_it_is_alone(small_run):
     batch, alone = proxy.solve(pd, qd), proxy.solve(pd[2], qd[2])
     assert batch.status.tolist() == ["solved", "infeasible", "solved"]
     assert batch.bound[1] == np.inf and np.isnan(batch.voltage[1]).all()
-    assert (alone.status, alone.path) == ("solved", "polish")
+    assert alone.path == ("polish" if native.built() else "ipopt_cold")
     np.testing.assert_allclose(batch.voltage[2], alone.voltage, atol=1e-7)
     assert proxy.solve(pd[:0], qd[:0]).voltage.shape == (0, 3)
     with pytest.raises(DcpError, match="workers"):
         proxy.solve(pd, qd, workers=-1)
 
-    elsewhere = proxy.solve(pd[::2], qd[::2], workers=1)
-    np.testing.assert_allclose(elsewhere.cost, batch.cost[::2], rtol=1e-9)
+    for k in range(3):
+        found = verify_proof(proxy.grid, batch.proof[k], pd[k], qd[k])
+        assert found.bound == pytest.approx(batch.bound[k], rel=1e-6)
+
+
+@needs_kernels
+def test_threads_keep_the_order_of_easy_and_hard_rows(small_grid):
+    scale = np.where(np.arange(700) % 101 == 7, 3.0, np.linspace(0.5, 1, 700))[:, None]
+    load = scale * small_grid.pd, scale * small_grid.qd
+    one, three = (optimize(small_grid, *load, gap=np.inf, workers=k) for k in (0, 3))
+    np.testing.assert_array_equal(one.cost, three.cost)
+    np.testing.assert_array_equal(three.status == "infeasible", scale[:, 0] == 3)
+    assert (np.diff(three.cost[three.status == "solved"]) > 0).all()
+
+
+@needs_kernels
+@pytest.mark.filterwarnings("ignore:os.fork")
+def test_a_forked_process_solves_too(small_run):
+    proxy, context = load_proxy(small_run), multiprocessing.get_context("fork")
+    load = np.tile(proxy.grid.pd, (3, 1)), np.tile(proxy.grid.qd, (3, 1))
+    expected, costs = proxy.solve(*load, refine=1).cost[0], context.SimpleQueue()
+    child = context.Process(
+        target=lambda: [costs.put(proxy.solve(*load, refine=k).cost[0]) for k in (0, 1)],
+        daemon=True,
+    )
+    child.start()
+    child.join(60)
+    assert child.exitcode == 0 and [costs.get(), costs.get()] == pytest.approx([expected] * 2, 1e-5)
+
+
+def test_a_time_limit_leaves_a_reason_and_a_bound(guide, solved):
+    result = optimize(guide.grid, time_limit=1e-9)
+    assert result.status == "failed" and "time limit of 1e-09 s" in result.reason
+    assert 0 < result.bound < solved.cost and "No dispatch costs less" in describe(
+        guide.grid, result
+    )
+
+
+def test_a_load_below_the_summed_pmin_says_so():
+    grid = load_case("24_ieee_rts")
+    result = optimize(grid, 0.2 * grid.pd, 0.2 * grid.qd)
+    assert "the load of 570 MW is below the summed PMIN of 1036 MW" in result.reason
+
+
+@needs_kernels
+def test_what_is_neither_solved_nor_ruled_out_says_where_power_is_lacking():
+    grid = load_case("ieee118")
+    result = optimize(grid, 1.295 * grid.pd, 1.295 * grid.qd)
+    assert result.status == "failed" and "at the nearest point found, bus" in result.reason
+
+
+@pytest.mark.parametrize("keyword", ["gap", "shed", "time_limit", "workers"])
+def test_bad_effort_is_refused(small_grid, keyword):
+    for value in (-1, np.nan, "1"):
+        with pytest.raises(DcpError, match=f"{keyword} must be"):
+            optimize(small_grid, **{keyword: value})
 
 
 def test_the_summary_counts_only_what_the_reference_solved(guide, solved):

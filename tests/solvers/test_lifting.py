@@ -34,7 +34,7 @@ def test_a_cone_holds_exactly_the_semidefinite_blocks():
     for spread in np.geomspace(0.1, 30, 20):
         x = np.r_[np.ones(grid.n_bus), spread * rng.normal(size=lifting.size - grid.n_bus)]
         x[grid.n_bus :: 2] = 20 + x[grid.n_bus :: 2]
-        rest = lifting.cones() @ x
+        rest = lifting.cones @ x
         for clique in lifting.cliques:
             k, order = len(clique), block_order(len(clique))
             block = (lifting.entries(np.repeat(clique, k), np.tile(clique, k)) @ x).reshape(k, k)

@@ -1,4 +1,4 @@
-"""The newton back end against Clarabel, which shares neither its rows nor its steps."""
+"""The newton back end against Clarabel, which shares its rows and none of its steps."""
 
 from dataclasses import replace
 
@@ -84,7 +84,5 @@ def test_a_generators_limits_stop_its_step_up_branch_from_making_power():
 
 
 def test_it_refuses_what_it_does_not_solve():
-    with pytest.raises(DcpError, match="newton back end solves relaxations"):
-        solve(tight_grid(0), backend="newton")
     with pytest.raises(DcpError, match="bus currents are for"):
         solve(tight_grid(0), model="sdp+", bus_currents=True)

@@ -7,6 +7,7 @@ import pytest
 
 from dcp_jax.cases import load_case
 from dcp_jax.formulation.program import OUT_OF_TIME
+from dcp_jax.io.clock import Clock
 from dcp_jax.solvers import conic, solve
 from tests.solvers.grids import rated_grid, tight_grid
 
@@ -40,15 +41,8 @@ def test_the_lifted_cuts_raise_the_bound_without_any_rating():
 
 
 def test_sdp_plus_that_stalls_still_certifies_what_sdp_does(monkeypatch):
-    grid, build = tight_grid(0), conic.ConicSolver._build
-
-    def impatient(solver):
-        clarabel = build(solver)
-        if "rho_fr" in solver._inequalities:
-            clarabel.set_termination_callback(lambda info: info.iterations >= 3)
-        return clarabel
-
-    monkeypatch.setattr(conic.ConicSolver, "_build", impatient)
+    grid, honest, clocks = tight_grid(0), conic.ConicSolver.solve, iter([Clock(0.0), Clock()])
+    monkeypatch.setattr(conic.ConicSolver, "solve", lambda x, *_: honest(x, next(clocks, Clock())))
     plus = solve(grid, model="sdp+", prove=False)
     assert plus.status == "failed"
     assert plus.certified_bound == solve(grid, model="sdp").certified_bound

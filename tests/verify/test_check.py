@@ -166,7 +166,7 @@ def test_a_grid_that_breaks_the_bounds_assumptions_is_refused(grid):
 def test_the_verifier_imports_nothing_of_the_completion():
     for path in Path(dcp_jax.verify.__file__).parent.glob("*.py"):
         imported = set(re.findall(r"dcp_jax\.(\w+)", path.read_text()))
-        assert imported <= {"duals", "errors", "grid", "primal", "verify"}
+        assert imported <= {"duals", "errors", "grid", "primal", "proofs", "verify"}
 
 
 def test_small_pivots_on_a_large_grid_cost_little():

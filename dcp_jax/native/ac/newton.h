@@ -109,14 +109,16 @@ class AcNewton {
 
   AcStatus judge(double gap, double scale) const {
     Quad worst{}, all{};
-    for (const Quad& residual : residual_) {
-      const Quad size = residual < 0.0 ? -residual : residual;
+    double unpaid = 0;  // by which the imbalances lower the cost
+    for (size_t i = 0; i < x.size(); ++i) {
+      const Quad residual = residual_[i], size = residual < 0.0 ? -residual : residual;
       worst = worst < size ? size : worst, all += size;
+      unpaid += x[i][2] * residual[2] + x[i][3] * residual[3];
     }
     if (!(gap + sum(all) < 1e20)) return kDiverged;  // also if it is NaN
     const bool feasible = std::max({limits.violation, worst[2], worst[3]}) < settings_.violation;
     const bool level = std::max({worst[0], worst[1], units.steepest()}) < settings_.slope * scale;
-    if (feasible && level && gap < settings_.gap * scale) return kConverged;
+    if (feasible && level && gap + 3 * absolute(unpaid) < settings_.gap * scale) return kConverged;
     if (short_steps_ >= kMostShortSteps) return kStalled;
     return steps >= settings_.most_steps ? kOutOfSteps : kRunning;
   }

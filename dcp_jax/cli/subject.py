@@ -14,18 +14,18 @@ from dcp_jax.grid import Grid
 from dcp_jax.loads import LoadFormat, Loads, read_loads
 from dcp_jax.xla.cache import enable_compilation_cache
 
-SourceArgument: TypeAlias = Annotated[Positional[str], arg(metavar="CASE")]
+SubjectArgument: TypeAlias = Annotated[Positional[str], arg(metavar="CASE")]
 OptionalLoads: TypeAlias = Annotated[Positional[Path | None], arg(metavar="[LOADS]")]
 
 
 @dataclass(frozen=True)
-class Source:
+class Subject:
     grid: Grid
     proxy: Any  # None for a case
     folder: Path  # for results
 
     @classmethod
-    def open(cls, argument: str, costs: str = "file") -> "Source":
+    def open(cls, argument: str, costs: str = "file") -> "Subject":
         path = Path(argument)
         is_lost_run = os.sep in argument and not (path.suffix or os.path.exists(path.expanduser()))
         enable_compilation_cache()
