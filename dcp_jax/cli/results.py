@@ -3,13 +3,14 @@
 import io
 import re
 import sys
-from collections.abc import Callable, Generator, Iterator, Mapping
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain, count
 from pathlib import Path
 from tempfile import TemporaryFile
-from typing import Any, Literal, TextIO
+from typing import Any, Literal, TextIO, TypeAlias
 
 import numpy as np
 
@@ -25,6 +26,10 @@ from dcp_jax.grid import Grid
 from dcp_jax.grid.storage import grid_digest
 from dcp_jax.io.files import arrays_digest, atomic_write, os_errors
 from dcp_jax.loads import Loads, write_columns
+
+# A writer gets every run of rows in order, kept ones too: the first's position, and the batch.
+Writer: TypeAlias = Callable[[int, Loads, Any], None]
+Sink: TypeAlias = AbstractContextManager[Writer]  # it finishes its files unless there is an error
 
 
 @dataclass(frozen=True)
@@ -72,6 +77,7 @@ class Job:
     work: Callable[[int], Generator[Dispatched, None, None]]  # from that row on
     columns: Callable[[Any], dict[str, Any]]  # that are printed, of a batch; it sees each row once
     depends_on: Mapping[str, Any]  # besides the grid and the instances
+    sinks: Sequence[Sink] = ()  # besides those of `Shared`
 
     def digest(self, shared: Shared) -> str:
         loads, own = self.loads, dict[str, Any](grid=grid_digest(self.grid))
@@ -125,76 +131,81 @@ def open_journal(
 
 def run(job: Job, shared: Shared, journal: Journal | None, as_json: bool) -> None:
     """Each row is kept before it is printed. A reader who closes the pipe loses no file."""
-    with closing(_written(job, shared, journal)) as tables:
+    sinks = [*job.sinks]
+    if shared.tables is not None:
+        sinks.append(_tables(job.grid, shared.tables))
+    if shared.matpower is not None:
+        sinks.append(
+            nullcontext(partial(_cases, job.grid, shared.matpower, shared.matpower_format))
+        )
+    with closing(_written(job, journal, sinks)) as tables:
         try:
             print_tables(tables, as_json)
         except BrokenPipeError:
-            if journal or shared.tables or shared.matpower:
+            if journal or sinks:
                 for _ in tables:
                     pass
             raise
 
 
 def _written(
-    job: Job, shared: Shared, journal: Journal | None
+    job: Job, journal: Journal | None, sinks: list[Sink]
 ) -> Generator[dict[str, Any], None, None]:
-    row, streams = 0, dict[str, TextIO]()
+    row = 0
+
+    def rows_of(result: Dispatched) -> Loads:
+        return job.loads.subset(row + np.arange(len(result.cost)))
 
     def fresh() -> Iterator[Dispatched]:
         for result in stack.enter_context(closing(job.work(row))):
             if journal is not None:
-                journal.add(row, as_arrays(job.grid, _rows(job.loads, row, result), result))
+                journal.add(row, as_arrays(job.grid, rows_of(result), result))
             yield result
 
     with ExitStack() as stack:
         kept = stack.enter_context(journal).kept(job.kind) if journal else ()
+        writers = [stack.enter_context(sink) for sink in sinks]
         try:
             for result in chain(kept, fresh()):
-                loads = _rows(job.loads, row, result)
-                if shared.tables is not None:
-                    _add_to_tables(job.grid, loads, result, shared.tables, streams, stack)
-                if shared.matpower is not None:
-                    _write_cases(job.grid, loads, result, row, shared)
+                loads = rows_of(result)
+                for write in writers:
+                    write(row, loads, result)
                 row += len(loads)
                 yield {"id": loads.ids} | job.columns(result)
                 sys.stdout.flush()
         except (KeyboardInterrupt, GeneratorExit):
             if journal is not None and row:
-                print(
-                    f"{row:,} rows are kept in {journal.folder}; go on with --resume",
-                    file=sys.stderr,
-                )
+                advice = f"{row:,} rows are kept in {journal.folder}; go on with --resume"
+                print(advice, file=sys.stderr)
             raise
         if journal is not None:
             journal.finish()
             print(f"the dispatches are in {journal.archive}", file=sys.stderr)
 
 
-def _rows(loads: Loads, first: int, result: Dispatched) -> Loads:
-    return loads.subset(first + np.arange(len(result.cost)))
+@contextmanager
+def _tables(grid: Grid, folder: Path) -> Iterator[Writer]:
+    streams: dict[str, TextIO] = {}
+
+    def write(first: int, loads: Loads, result: Dispatched) -> None:
+        for name, columns in dispatch_tables(grid, result, loads.pd, loads.qd, loads.ids).items():
+            if is_new := name not in streams:
+                raw = stack.enter_context(atomic_write(folder / f"{name}.csv"))
+                streams[name] = text = io.TextIOWrapper(raw, "utf-8", "backslashreplace", "")
+                stack.callback(text.detach)
+            write_columns(streams[name], columns, header=is_new)
+
+    with ExitStack() as stack:
+        yield write
 
 
-def _add_to_tables(
-    grid: Grid,
-    loads: Loads,
-    result: Dispatched,
-    folder: Path,
-    streams: dict[str, TextIO],
-    stack: ExitStack,
+def _cases(
+    grid: Grid, folder: Path, suffix: str, first: int, loads: Loads, result: Dispatched
 ) -> None:
-    for name, columns in dispatch_tables(grid, result, loads.pd, loads.qd, loads.ids).items():
-        if is_new := name not in streams:
-            stream = stack.enter_context(atomic_write(folder / f"{name}.csv"))
-            streams[name] = text = io.TextIOWrapper(stream, "utf-8", "backslashreplace", newline="")
-            stack.callback(text.detach)
-        write_columns(streams[name], columns, header=is_new)
-
-
-def _write_cases(grid: Grid, loads: Loads, result: Dispatched, first: int, shared: Shared) -> None:
     for k in np.flatnonzero(np.isfinite(result.voltage).all(axis=1)):
         changes, number = loads.changes and loads.changes.take(k), first + k + 1
         case = solved_case(grid, result.take(k), loads.pd[k], loads.qd[k], changes)
         # MATLAB wants a function's name, and the row number keeps repeated ids apart.
         label = "" if loads.ids[k] == str(number) else f"_{loads.ids[k][:40]}"
         name = re.sub(r"[^A-Za-z0-9]", "_", f"case_{number}{label}")
-        write_case(Path(shared.matpower or "") / f"{name}.{shared.matpower_format}", case)
+        write_case(folder / f"{name}.{suffix}", case)

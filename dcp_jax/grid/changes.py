@@ -23,6 +23,9 @@ class Changes:
     pmin: Array | None = None  # (generators,) per unit, in place of the grid's
     pmax: Array | None = None
     cost_factor: Array | None = None  # (generators,) >= 0, multiplies each whole cost curve
+    smax: Array | None = None  # (branches,) per unit, in place of the grid's
+    vmin: Array | None = None  # (buses,)
+    vmax: Array | None = None
 
     @property
     def given(self) -> dict[str, Array]:
@@ -42,7 +45,7 @@ class Changes:
 class ChangeField(NamedTuple):
     """What one field of `Changes` holds."""
 
-    part: str  # "branch" or "generator": what each of its values belongs to
+    part: str  # "bus", "branch" or "generator": what each of its values belongs to
     kind: str  # a "status", a "limit" in per unit, or a "factor"
     usual: Callable[[Grid], Array]  # the values that change nothing
 
@@ -55,7 +58,13 @@ CHANGE_FIELDS = {
     "pmin": ChangeField("generator", "limit", lambda grid: grid.gen.pmin),
     "pmax": ChangeField("generator", "limit", lambda grid: grid.gen.pmax),
     "cost_factor": ChangeField("generator", "factor", lambda grid: np.ones(grid.n_gen)),
+    "smax": ChangeField("branch", "limit", lambda grid: grid.smax),
+    "vmin": ChangeField("bus", "limit", lambda grid: grid.vmin),
+    "vmax": ChangeField("bus", "limit", lambda grid: grid.vmax),
 }
+
+
+_OF_GRID = ("smax", "vmin", "vmax")  # the fields that replace those of `Grid` itself
 
 
 def unchanged(grid: Grid) -> dict[str, Array]:
@@ -75,8 +84,9 @@ def apply_changes(grid: Grid, changes: Changes | None) -> Grid:
 def changed_grid(grid: Grid, changes: Changes) -> Grid:
     """`apply_changes` without its checks. All arrays may share a trailing batch axis."""
     changes.require_only(
-        ("branch_status", "gen_status", "pmin", "pmax", "cost_factor"), "apply_changes"
+        ("branch_status", "gen_status", "pmin", "pmax", "cost_factor", *_OF_GRID), "apply_changes"
     )
+    grid = replace(grid, **{name: x for name, x in changes.given.items() if name in _OF_GRID})
     xp = array_module(grid, changes)
     if changes.branch_status is not None:
         absent = {"smax": np.inf, "imax": np.inf, "angmin": -np.inf, "angmax": np.inf}

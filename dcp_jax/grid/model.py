@@ -35,6 +35,10 @@ class Origin:
     # file, whose row numbers are not its positions if any row was out of service.
     lost: bool = False
     base_kv: tuple[float, ...] | None = None  # of each bus; 0 where the file gives none
+    # The file's own name for each part in service, or "". None if it names none of that kind.
+    bus_names: tuple[str, ...] | None = None
+    branch_names: tuple[str, ...] | None = None
+    gen_names: tuple[str, ...] | None = None
 
     def require_rows(self) -> None:
         """Call this before taking a user's number as a branch's, generator's or DC line's row."""
@@ -178,6 +182,11 @@ class Grid:
     def ids(self, part: str) -> Array:
         """The case file's numbers of every "bus", "branch", "generator" or "DC line"."""
         return getattr(self, {"generator": "gen", "DC line": "dcline"}.get(part, part) + "_ids")
+
+    def names(self, part: str) -> Array | None:
+        """The case file's names of every "bus", "branch" or "generator", if it gives any."""
+        given = getattr(self.origin, {"generator": "gen"}.get(part, part) + "_names", None)
+        return np.array(given, object) if given and len(given) == len(self.ids(part)) else None
 
     @property
     def current_limits(self) -> Array:
