@@ -35,6 +35,7 @@ class Result(NamedTuple):
     status: Status
     seconds: float
     message: str
+    steps: int
     x: Array
     on_bounds: Array  # multipliers in $/h, positive at an upper limit
     on_rows: dict[str, Array]
@@ -118,12 +119,13 @@ class NonlinearProgram:
         with interruptible():  # casadi would report Ctrl-C as a failed solve
             result = solver(**given)
         seconds = time.perf_counter() - began
-        message = solver.stats()["return_status"].replace("Maximum_CpuTime_Exceeded", OUT_OF_TIME)
+        stats = solver.stats()
+        message = stats["return_status"].replace("Maximum_CpuTime_Exceeded", OUT_OF_TIME)
         x, on_bounds, on_rows = (result[key].full().ravel() for key in ("x", "lam_x", "lam_g"))
         parts = np.split(self._price * on_rows, np.cumsum(list(self._sizes.values()))[:-1])
         by_name = dict(zip(self._sizes, parts, strict=True))
-        status = STATUS.get(message, "failed")
-        return Result(status, seconds, message, x, self._price * on_bounds, by_name)
+        status, steps = STATUS.get(message, "failed"), stats["iter_count"]
+        return Result(status, seconds, message, steps, x, self._price * on_bounds, by_name)
 
 
 def _stacked(*parts: Constraint) -> Constraint:

@@ -12,7 +12,7 @@ from dcp_jax.io.clock import Clock
 from dcp_jax.newton.ac import CAREFUL, FLAT, NEAR, WARM, AcAnalysis, AcNewton, AcSettings, AcStart
 from dcp_jax.newton.warm import start_from_point
 from dcp_jax.primal import Primal
-from dcp_jax.solvers.solution import Solution
+from dcp_jax.solvers.solution import Solution, with_dc_flows
 from dcp_jax.solvers.starts import starting_point
 from dcp_jax.xla.batching import batch_of_one, instance_of
 
@@ -34,19 +34,22 @@ class NewtonSolver:
 
     def warm(self, pd: Array, qd: Array, point: Primal, y: DualPrediction | None) -> Solution:
         """One solve from `point`, and from the multipliers `y` if there are any."""
+        point = with_dc_flows(point, np.zeros(self._grid.n_dcline))
         start = start_from_point(self._newton, *batch_of_one((point, y)))
         return self._solve(pd, qd, NEAR if y is None else WARM, start)
 
     def _solve(self, pd: Array, qd: Array, settings: AcSettings, start: AcStart | None) -> Solution:
-        began, clock = time.perf_counter(), Clock(self._time_limit)
+        began, clock, steps = time.perf_counter(), Clock(self._time_limit), 0
         for tried in (settings, replace(CAREFUL, barrier=settings.barrier)):
             found = self._newton.solve(
                 pd[:, None], qd[:, None], tried, start, clock.left(), clock.left
             )
+            steps += int(found.steps[0])
             if (converged := found.status[0] == "converged") or clock.left() <= 0:
                 break
         seconds, y = time.perf_counter() - began, instance_of(found.prediction, 0)
         if not converged:
-            return Solution("failed", seconds, str(found.status[0]), prediction=y)
+            return Solution("failed", seconds, str(found.status[0]), prediction=y, steps=steps)
         cost, point = self._units.cost(found.outputs[:, 0]), instance_of(found.point, 0)
-        return Solution("optimal", seconds, f"converged in {found.steps[0]} steps", cost, point, y)
+        message = f"converged in {steps} steps"
+        return Solution("optimal", seconds, message, cost, point, y, steps=steps)

@@ -1,10 +1,11 @@
-"""What a reference solve returns."""
+"""What a solve returns, and what it may start from."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal, TypeAlias
 
 from dcp_jax.duals import Dual, DualPrediction
 from dcp_jax.formulation import Model as Model
+from dcp_jax.grid.model import Array
 from dcp_jax.primal import Primal
 
 Backend: TypeAlias = Literal["python", "newton", "julia"]
@@ -32,3 +33,24 @@ class Solution:
     certified_bound: float | None = None  # $/h; at most the AC optimum, whatever the status
     # The proof of "infeasible", for `verify_ray`. Solutions that differ only in it are equal.
     ray: Dual | None = field(default=None, compare=False)
+    # Of our AC method or of Ipopt, from the start that gave this result. None for the others.
+    steps: int | None = field(default=None, compare=False)
+
+
+def start_at(
+    voltage: Array,
+    pg: Array,
+    qg: Array,
+    *,
+    p_dc: Array | None = None,
+    q_dc_fr: Array | None = None,
+    q_dc_to: Array | None = None,
+) -> Primal:
+    """A `start` for an AC solver, from any guess. DC flows that are left out start at 0."""
+    return Primal(None, voltage, pg, qg, p_dc, q_dc_fr, q_dc_to)
+
+
+def with_dc_flows(start: Primal, zero: Array) -> Primal:
+    """With `zero` for each flow that it lacks."""
+    lacking = (name for name in ("p_dc", "q_dc_fr", "q_dc_to") if getattr(start, name) is None)
+    return replace(start, **dict.fromkeys(lacking, zero))
