@@ -10,10 +10,12 @@ from dcp_jax.errors import DcpError
 from dcp_jax.grid import Changes, Grid, apply_changes
 from dcp_jax.operators import A_I, A_R
 from dcp_jax.solvers import make_solver, solve
+from dcp_jax.solvers.solution import start_at
 from dcp_jax.verify import verify_dispatch, verify_dual, verify_proof, verify_ray
 
 if TYPE_CHECKING:
     from dcp_jax.dispatch import certify, optimize
+    from dcp_jax.optimum import ac_residuals, optimal_point
     from dcp_jax.proxy import Cuts, Proxy, load_proxy
     from dcp_jax.training import TrainConfig, train
 
@@ -28,6 +30,7 @@ __all__ = [
     "Grid",
     "Proxy",
     "TrainConfig",
+    "ac_residuals",
     "apply_changes",
     "certify",
     "complete_dual",
@@ -35,8 +38,10 @@ __all__ = [
     "load_case",
     "load_proxy",
     "make_solver",
+    "optimal_point",
     "optimize",
     "solve",
+    "start_at",
     "train",
     "verify_dispatch",
     "verify_dual",
@@ -48,6 +53,8 @@ __all__ = [
 _LAZY = {
     "certify": "dispatch",
     "optimize": "dispatch",
+    "ac_residuals": "optimum",
+    "optimal_point": "optimum",
     "Cuts": "proxy",
     "Proxy": "proxy",
     "load_proxy": "proxy",

@@ -1,5 +1,6 @@
 // The solvers' entry points. The Python callers make every table, so shapes are not checked here.
 #include "ac/job.h"
+#include "ac/sensitivity.h"
 #include "conic/newton.h"
 
 using namespace dcp;
@@ -13,6 +14,10 @@ int dcp_ac_create(const Table<int32_t>* slots, AcNewton** made) {
 
 int dcp_ac_advance(AcNewton* newton, AcJob* job) {
   return unless_out_of_memory([&] { return advance(*newton, *job); });
+}
+
+int dcp_ac_solve_linear(AcNewton* newton, const SensitivityJob* job) {
+  return unless_out_of_memory([&] { return Sensitivity(*newton, *job).solve_all(), 0; });
 }
 
 void dcp_ac_destroy(AcNewton* newton) { delete newton; }

@@ -39,6 +39,7 @@ class AcSettings:
     longest: float = np.inf  # the most that a step may change a magnitude or a branch's angle
     lead: float = 1.5  # the most that the prices' step may be, as a multiple of the voltages'
     damping: float = 0.0  # the least that is added where the Hessian leads uphill; 0 never checks
+    sharpenings: int = 0  # times that the gap is then cut a hundredfold, for as long as that works
 
 
 FLAT = AcSettings()
@@ -132,7 +133,7 @@ class AcNewton:
             np.array([*vars(settings).values()], float),
             (load, *self._posed, outcome, x, u, z),
         )
-        words = [0, count, kind, n, m, units.size, len(units.low), options.ctypes.data]
+        words = [0, kind, options.ctypes.data, count, n, m, units.size, len(units.low)]
         job = struct(words + rows(*arrays), (options, arrays))
         while succeed(native.solvers().dcp_ac_advance(self._analysis.workspace(), job)):
             poll()

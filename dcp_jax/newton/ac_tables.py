@@ -12,7 +12,7 @@ from dcp_jax.native.tables import table
 
 _FAR = 1e6  # a limit this large would swamp the barrier, so it is left to the verifier
 _ROOM = 1e-9  # between two limits on a voltage or an angle that coincide
-_LEAST_RATING = 3e-7  # within the verifier's tolerance of 0
+LEAST_RATING = 3e-7  # within the verifier's tolerance of 0
 
 
 def _upper(limit: Array) -> Array:
@@ -62,7 +62,7 @@ class AcTables:
             return np.concatenate([at_from, at_to])[self.ends]
 
         ratings = (
-            _upper(x[self._branches]).clip(_LEAST_RATING) for x in (grid.smax, grid.current_limits)
+            _upper(x[self._branches]).clip(LEAST_RATING) for x in (grid.smax, grid.current_limits)
         )
         return table(
             [*self._at_ends, self.slots.slot_of_branch[self._branches]],

@@ -22,12 +22,19 @@ class AcSolver:
     """Variables are (magnitudes, angles, units)."""
 
     def __init__(
-        self, grid: Grid, time_limit: float | None = None, aim: Primal | None = None
+        self,
+        grid: Grid,
+        time_limit: float | None = None,
+        aim: Primal | None = None,
+        tolerance: float | None = None,
     ) -> None:
-        """With `aim` it seeks the feasible point nearest to that, whose references are at 0."""
+        """With `aim` it seeks the feasible point nearest to that, whose references are at 0.
+
+        `tolerance` replaces Ipopt's usual one, from the numbered starts.
+        """
         n, m = grid.n_bus, grid.n_branch
         self._grid = grid
-        self.time_limit = time_limit
+        self.time_limit, self._tolerance = time_limit, tolerance
         self._units, self._aim = build_units(grid), aim
         if aim is not None:
             self._units = self._units.nearest_to(aim)
@@ -82,6 +89,7 @@ class AcSolver:
         """One solve, from the `starting_point` of that number."""
         *start, options = starting_point(self._grid, self._units, attempt)
         x = np.concatenate(start)
+        options = options | ({"tol": self._tolerance} if self._tolerance else {})
         return self._read(self._program.solve(self._units.load(pd, qd), x, self._options | options))
 
     def warm(self, pd: Array, qd: Array, point: Primal, y: DualPrediction | None) -> Solution:

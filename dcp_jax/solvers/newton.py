@@ -23,9 +23,10 @@ def numbered_start(newton: AcNewton, grid: Grid, number: int) -> AcStart:
 
 
 class NewtonSolver:
-    def __init__(self, grid: Grid, time_limit: float | None = None) -> None:
+    def __init__(self, grid: Grid, time_limit: float | None = None, sharpenings: int = 0) -> None:
         self._grid, self._units, self._time_limit = grid, build_units(grid), time_limit
         self._newton = AcNewton(AcAnalysis(grid), batch_of_one(grid))
+        self._sharpenings = sharpenings
 
     def __call__(self, pd: Array, qd: Array, attempt: int = 0) -> Solution:
         """One solve, from the `starting_point` of that number."""
@@ -40,7 +41,8 @@ class NewtonSolver:
 
     def _solve(self, pd: Array, qd: Array, settings: AcSettings, start: AcStart | None) -> Solution:
         began, clock, steps = time.perf_counter(), Clock(self._time_limit), 0
-        for tried in (settings, replace(CAREFUL, barrier=settings.barrier)):
+        for base in (settings, CAREFUL):
+            tried = replace(base, barrier=settings.barrier, sharpenings=self._sharpenings)
             found = self._newton.solve(
                 pd[:, None], qd[:, None], tried, start, clock.left(), clock.left
             )

@@ -17,19 +17,15 @@ struct AcOutcome {
 
 // The last four hold the start, if there is one, and then the result.
 struct AcJob {
-  int64_t next, count, start, n_bus, n_branch, n_outputs, n_links;
+  int64_t next, start;
   const AcSettings* settings;
-  Rows<Phasor> load;
-  Rows<AcBus> buses;
-  Rows<AcBranch> branches;
-  Rows<Output> outputs;
-  Rows<Link> links;
+  AcInstances instances;
   Rows<AcOutcome> outcome;
   Rows<double> x;            // (buses, 4)
   Rows<double> values;       // (outputs,)
   Rows<double> multipliers;  // (2 buses + 6 branches,) of the network's limits
 };
-static_assert(kColumns<AcOutcome> == 3 && kColumns<AcJob> == 8 + 2 * 9);
+static_assert(kColumns<AcOutcome> == 3 && kColumns<AcJob> == 3 + kColumns<AcInstances> + 2 * 4);
 
 inline double thread_seconds() {
   timespec now;
@@ -38,15 +34,10 @@ inline double thread_seconds() {
 }
 
 inline void begin(AcNewton& newton, const AcJob& job, int64_t k) {
-  const AcInstance instance{job.load[k],
-                            {job.buses[k], job.n_bus},
-                            {job.branches[k], job.n_branch},
-                            {job.outputs[k], job.n_outputs},
-                            {job.links[k], job.n_links}};
-  newton.pose(instance, *job.settings);
+  newton.pose(job.instances[k], *job.settings);
   if (job.start == kFlat) return newton.start_flat();
-  std::memcpy(newton.x.data(), job.x[k], job.n_bus * sizeof(Quad));
-  std::copy_n(job.values[k], job.n_outputs, newton.units.value.data());
+  std::memcpy(newton.x.data(), job.x[k], newton.x.size() * sizeof(Quad));
+  std::copy_n(job.values[k], job.instances.n_outputs, newton.units.value.data());
   for (int64_t l = 0; l < newton.network.end; ++l) {
     newton.limits.z[l] = newton.limits.present[l] * job.multipliers[k][l];
   }
@@ -54,15 +45,17 @@ inline void begin(AcNewton& newton, const AcJob& job, int64_t k) {
 }
 
 inline void finish(AcNewton& newton, const AcJob& job, int64_t k) {
-  std::memcpy(job.x[k], newton.x.data(), job.n_bus * sizeof(Quad));
-  std::copy_n(newton.units.value.data(), job.n_outputs, job.values[k]);
-  std::copy_n(newton.limits.z.data(), newton.network.end, job.multipliers[k]);
+  do {
+    std::memcpy(job.x[k], newton.x.data(), newton.x.size() * sizeof(Quad));
+    std::copy_n(newton.units.value.data(), job.instances.n_outputs, job.values[k]);
+    std::copy_n(newton.limits.z.data(), newton.network.end, job.multipliers[k]);
+  } while (job.outcome[k]->status == kConverged && newton.sharpen());
 }
 
 // Work for a tenth of a second or so, so that Python can answer Ctrl-C. Returns 1 if work is left.
 inline int advance(AcNewton& newton, AcJob& job) {
   const double end = thread_seconds() + 0.1;
-  for (double now = 0; job.next < job.count && now < end;) {
+  for (double now = 0; job.next < job.instances.count && now < end;) {
     AcOutcome& outcome = *job.outcome[job.next];
     const double began = thread_seconds();
     if (!outcome.steps) begin(newton, job, job.next);
@@ -73,7 +66,7 @@ inline int advance(AcNewton& newton, AcJob& job) {
     outcome.steps = newton.steps, outcome.seconds -= now - began;
     if (outcome.status) finish(newton, job, job.next++);
   }
-  return job.next < job.count;
+  return job.next < job.instances.count;
 }
 
 }  // namespace dcp

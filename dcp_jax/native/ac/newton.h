@@ -13,9 +13,9 @@ enum AcStatus : int64_t { kRunning, kConverged, kOutOfSteps, kStalled, kDiverged
 
 // `AcSettings` of newton/ac.py, which says what they mean.
 struct AcSettings {
-  double most_steps, violation, gap, slope, barrier, least_kept, longest, lead, damping;
+  double most_steps, violation, gap, slope, barrier, least_kept, longest, lead, damping, sharpenings;
 };
-static_assert(kColumns<AcSettings> == 9);
+static_assert(kColumns<AcSettings> == 10);
 
 class AcNewton {
  public:
@@ -94,10 +94,29 @@ class AcNewton {
     return kRunning;
   }
 
+  // After convergence, go on to a hundredth of the gap. If it returns false, discard the point.
+  bool sharpen() {
+    if (settings_.sharpenings-- < 1) return false;
+    settings_.gap /= 100, settings_.most_steps = steps + kMostSharpeningSteps;
+    AcStatus status;
+    while (!(status = step())) continue;
+    return status == kConverged;
+  }
+
+  // Factor the matrix at `x`, with the multipliers and weights that the caller has put in `limits`.
+  void linearize() { evaluate(), factor(); }
+
+  // Then solve with it in place: (buses,) and (outputs,). The caller sets the limits' pull.
+  void solve_linear(Quad* at_buses, double* at_outputs) {
+    units.set_right(at_outputs);
+    solve(at_buses);
+    units.get_step(at_outputs);
+  }
+
  private:
   static constexpr double kLeastSlack = 0.05;  // a smaller one would cut the first steps short
   static constexpr double kLeastCost = 1e-3;
-  static constexpr double kShort = 0.02, kMostShortSteps = 6;
+  static constexpr double kShort = 0.02, kMostShortSteps = 6, kMostSharpeningSteps = 8;
   // Added to the diagonal, they keep the matrix regular. They change a step, but not the solution.
   static constexpr double kOnVariables = 1e-8, kOnPrices = 1e-10, kHeld = 1e30;
 
@@ -145,10 +164,14 @@ class AcNewton {
   Lengths direction(double aim, double second_order, double share) {
     limits.aim_at(aim, second_order);
     for (size_t i = 0; i < x.size(); ++i) step_[i] = -residual_[i];
-    network.subtract_pull(limits, step_.data()), units.subtract_pull(limits, step_.data());
-    matrix_.solve(step_.data());
-    size_ = network.follow(step_.data(), limits), units.follow(step_.data(), limits);
+    solve(step_.data());
     return limits.follow(share);
+  }
+
+  void solve(Quad* right) {
+    network.subtract_pull(limits, right), units.subtract_pull(limits, right);
+    matrix_.solve(right);
+    size_ = network.follow(right, limits), units.follow(right, limits);
   }
 
   AcInstance instance_;

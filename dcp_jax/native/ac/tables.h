@@ -43,4 +43,19 @@ struct AcInstance {
   Table<Link> links;
 };
 
+struct AcInstances {
+  int64_t count, n_bus, n_branch, n_outputs, n_links;
+  Rows<Phasor> load;
+  Rows<AcBus> buses;
+  Rows<AcBranch> branches;
+  Rows<Output> outputs;
+  Rows<Link> links;
+
+  AcInstance operator[](int64_t k) const {
+    return {load[k], {buses[k], n_bus}, {branches[k], n_branch}, {outputs[k], n_outputs},
+            {links[k], n_links}};
+  }
+};
+static_assert(kColumns<AcInstances> == 5 + 2 * 5);
+
 }  // namespace dcp

@@ -180,6 +180,15 @@ class AcUnits {
     }
   }
 
+  // For a linear system whose right-hand side is not the Lagrangian's own slope.
+  void set_right(const double* right) {
+    for (int64_t u = 0; u < outputs_.size; ++u) state_[u].slope = -right[u];
+  }
+
+  void get_step(double* step) const {
+    for (int64_t u = 0; u < outputs_.size; ++u) step[u] = state_[u].step;
+  }
+
   void move(double length) {
     for (int64_t u = 0; u < outputs_.size; ++u) value[u] += length * state_[u].step;
   }
