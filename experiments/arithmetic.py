@@ -1,6 +1,8 @@
 """The least time that a bound could take: its operations over this machine's peak rate."""
 
+import sys
 import time
+from pathlib import Path
 
 import numpy as np
 
@@ -40,3 +42,15 @@ def peak_rate(dtype: str) -> float:
         x[0] @ x[1]
         seconds.append(time.perf_counter() - began)
     return 2 * _SIDE**3 / min(seconds)
+
+
+def peak_bytes() -> int:
+    """Of this process's memory so far; 0 on Windows, whose Python does not tell."""
+    if sys.platform == "win32":
+        return 0
+    # On Linux, getrusage would count the peak of the process that started this one.
+    if sys.platform == "linux":
+        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

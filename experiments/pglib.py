@@ -1,6 +1,7 @@
 """A certified bound and a feasible cost for PGLib's cases, beside its published gaps."""
 
 import json
+import math
 import sys
 from collections.abc import Sequence
 from contextlib import closing
@@ -14,15 +15,15 @@ from dcp_jax.cli.program import exit_code, parse, warn
 from dcp_jax.errors import DcpError, require_range
 from dcp_jax.io.parallel import Failure, run_tasks
 from dcp_jax.io.progress import progress_bar
-from experiments.pglib_cases import PREFIX, Published, Task, baseline, solve_case
-from experiments.pglib_report import row_of, save_plot, summary
+from experiments.pglib_cases import PREFIX, Task, baseline, solve_case
+from experiments.pglib_report import closing_summary, row_of, save_plot, summary
 
-VERSION = 1  # of a case's stored result
+VERSION = 2  # of a case's stored result; those of version 1 lie in another folder
 
 
 @dataclass(frozen=True)
 class Options:
-    """Solve PGLib's cases at nominal load, with their own costs, by Ipopt and the sdp+ relaxation.
+    """Solve PGLib's cases at nominal load, with their own costs, as `dcp dispatch` does.
 
     Each result is stored as it arrives, and a second run solves only what is missing. The table,
     the plot and the printed summary cover every case in the folder.
@@ -30,13 +31,16 @@ class Options:
 
     # Names of PGLib's cases. None given: all up to --buses, in all three variants.
     cases: tuple[str, ...] = ()
-    # The largest grid to solve, when no cases are named.
-    buses: int = 1354
-    # CPU seconds of solving for each case. One that reached a lower limit is solved again.
-    time_limit: float = 300.0
-    # The largest grid that Clarabel solves exactly. Larger ones get --backend newton --block 5.
-    exact_buses: int = 1354
-    # Also limit the currents into buses. The results go in the subfolder bus-currents.
+    # The largest grid to solve, when no cases are named. None: all, or 300 with --gap.
+    buses: int | None = None
+    # The gap to aim for, in %. The results go in a subfolder, such as gap-0.01.
+    gap: float | None = None
+    # CPU seconds for each case. One that reached a lower limit is solved again. None: as in `dcp
+    # dispatch`, or 600 with --gap.
+    time_limit: float | None = None
+    # No effect: the solver splits the cliques that it cannot afford.
+    exact_buses: int | None = None
+    # No effect: the currents into buses are always limited.
     bus_currents: bool = False
     # The folder of pglib.csv, pglib.png, and a file for each case.
     out: Path = Path("results/pglib")
@@ -45,28 +49,28 @@ class Options:
 
     def __post_init__(self) -> None:
         require_range("--buses", self.buses, 3)
+        require_range("--gap", self.gap, 0)
         require_range("--time-limit", self.time_limit, 0.001)
-        require_range("--exact-buses", self.exact_buses, 0)
         require_range("--workers", self.workers, 0)
 
 
 def main(arguments: Sequence[str]) -> None:
     options = parse(Options, "python -m experiments.pglib", arguments)
-    if options.bus_currents:
-        options = replace(options, out=options.out / "bus-currents")
-    published = baseline()
+    if closes := options.gap is not None:
+        limits = {"buses": options.buses or 300, "time_limit": options.time_limit or 600.0}
+        options = replace(options, out=options.out / f"gap-{options.gap:g}", **limits)  # type: ignore[arg-type]
+    published, most = baseline(), options.buses or math.inf
     named = dict.fromkeys(find_pglib(case).stem.removeprefix(PREFIX) for case in options.cases)
-    cases = list(named) or [case for case, row in published.items() if row.buses <= options.buses]
-    effort = options.time_limit, options.exact_buses, options.bus_currents
-    tasks = [Task(case, *effort) for case in cases]
-    broken = _solve([t for t in tasks if not _is_done(t, published[t.case], options.out)], options)
+    cases = list(named) or [case for case, row in published.items() if row.buses <= most]
+    tasks = [Task(case, options.time_limit, options.gap) for case in cases]
+    broken = _solve([task for task in tasks if not _is_done(task, options.out)], options)
 
     stored = {case: _read(options.out, case) for case in published}
     rows = [row_of(published[case], found) for case, found in stored.items() if found]
     if rows:
         write_text(options.out / "pglib.csv", csv_text(rows))
         save_plot(rows, options.out / "pglib.png")
-        print(summary(rows))
+        print(closing_summary(rows, options.gap or 0.0) if closes else summary(rows))
     if broken:
         raise DcpError(f"no result for {', '.join(broken)}; run again to retry")
 
@@ -88,17 +92,16 @@ def _solve(tasks: list[Task], options: Options) -> list[str]:
     return broken
 
 
-def _is_done(task: Task, published: Published, folder: Path) -> bool:
-    """Whether the stored result had as much time as it could use, and blocks as large."""
+def _is_done(task: Task, folder: Path) -> bool:
+    """Whether the stored result had as much time as it could use."""
     if (found := _read(folder, task.case)) is None:
         return False
-    finished = "failed" not in (found["ac_status"], found["sdp_status"])
-    too_split = found["exact_buses"] < published.buses <= task.exact_buses
-    return (finished or found["time_limit"] >= task.time_limit) and not too_split
+    allowed = found["allowed_seconds"]
+    return found["seconds"] < 0.8 * allowed or (task.time_limit or 0) <= allowed
 
 
 def _path(folder: Path, case: str) -> Path:
-    return folder / "cases" / f"{case}.json"
+    return folder / "solved" / f"{case}.json"
 
 
 def _read(folder: Path, case: str) -> dict[str, Any] | None:

@@ -1,6 +1,5 @@
 """Time and memory of the proxy, the completions, training and the solvers, on one case."""
 
-import sys
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -24,7 +23,7 @@ from dcp_jax.runs import Run
 from dcp_jax.solvers import Model, make_solver
 from dcp_jax.training.config import TrainConfig, recipe_for
 from dcp_jax.training.learner import ROUND, Learner, Task
-from experiments.arithmetic import operations
+from experiments.arithmetic import operations, peak_bytes
 
 BATCHES = (1, 64, 1024)
 MAPPED = 64  # instances of `complete_dual` under `vmap`
@@ -75,9 +74,9 @@ def time_run(path: Path, varied: Path | None, effort: Effort) -> Timings:
     changing = load_proxy(varied) if varied else proxy
     clock.add("changes", partial(changing.bound, pd, qd, changes=changes), most)
     clock.add("no_changes", partial(changing.bound, pd, qd), most)
-    peak_bytes = {"proxy": _peak_bytes()}
+    memory = {"proxy": peak_bytes()}
     _add_training(clock, run, model.layout, model.anchors)
-    peak_bytes["training"] = _peak_bytes()
+    memory["training"] = peak_bytes()
     _add_completions(clock, proxy, pd[:MAPPED], qd[:MAPPED], solvable)
 
     rounds = effort.solves
@@ -95,7 +94,7 @@ def time_run(path: Path, varied: Path | None, effort: Effort) -> Timings:
         warm={name: float(np.median(seconds)) for name, seconds in clock.warm.items()},
         compiling=clock.compiling,
         tracing=clock.tracing,
-        peak_bytes={name: size for name, size in peak_bytes.items() if size},
+        peak_bytes={name: size for name, size in memory.items() if size},
         operations=operations(grid, model),
     )
 
@@ -176,15 +175,3 @@ def _solver_seconds(grid: Grid, model: Model, pd: Array, qd: Array, tries: int) 
         solution = solver(*load)
         if solution.objective is not None:
             yield solution.seconds
-
-
-def _peak_bytes() -> int:
-    """0 on Windows, whose Python does not tell."""
-    if sys.platform == "win32":
-        return 0
-    # On Linux, getrusage would count the peak of the process that started this one.
-    if sys.platform == "linux":
-        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
-    import resource
-
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from dcp_jax import DcpError
-from experiments import benchmark, commands, timing
+from experiments import arithmetic, benchmark, commands
 from experiments.speed_report import LABELS, tables
 from experiments.timing import Timings
 
@@ -62,4 +62,4 @@ def test_the_benchmark_imports_without_the_resource_module(monkeypatch):
     """Windows has none."""
     monkeypatch.setitem(sys.modules, "resource", None)
     monkeypatch.setattr(sys, "platform", "win32")
-    assert runpy.run_path(timing.__file__)["_peak_bytes"]() == 0
+    assert runpy.run_path(arithmetic.__file__)["peak_bytes"]() == 0

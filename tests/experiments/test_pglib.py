@@ -23,31 +23,32 @@ def test_a_run_is_stored_and_resumes(case, monkeypatch, capsys):
     (row,) = csv.DictReader((folder / "pglib.csv").read_text().splitlines())
     assert float(row["certified_bound"]) < float(row["cost"]) == pytest.approx(5812.643)
     assert float(row["gap_percent"]) < 0.002 and (folder / "pglib.png").stat().st_size
-    assert "Not below QC: none" in capsys.readouterr().out
+    assert "Above QC: none" in capsys.readouterr().out
 
-    stored = folder / "cases/3_lmbd.json"
+    stored = folder / "solved/3_lmbd.json"
     found, asked = json.loads(stored.read_text()), []
     monkeypatch.setattr(pglib, "solve_case", lambda task: asked.append(task.case) or found)
     pglib.main(["--buses", "3", "--workers", "0"])
     assert asked == ["3_lmbd__api", "3_lmbd__sad"]
-    stored.write_text(json.dumps(found | {"sdp_status": "failed", "time_limit": 1}))
-    pglib.main(flags)
+    stored.write_text(json.dumps(found | {"seconds": 1, "allowed_seconds": 1}))
+    pglib.main([*flags, "--time-limit", "2"])
     assert asked[2:] == ["3_lmbd"]
-    pglib.main([*flags, "--bus-currents"])
-    assert asked[3:] == ["3_lmbd"] and (folder / "bus-currents/pglib.csv").exists()
+    pglib.main([*flags, "--gap", "0.01"])
+    assert asked[3:] == ["3_lmbd"] and (folder / "gap-0.01/pglib.csv").exists()
+    assert "Of 1 cases: 1 at most 0.01%" in capsys.readouterr().out
     stored.write_text("{}")
     with pytest.raises(DcpError, match="not a result of format"):
         pglib.main(flags)
 
 
 def test_the_summary_names_every_case_that_needs_a_word():
-    def row(name, cost, bound, status="optimal"):
-        found = {"cost": cost, "bound": bound, "ac_status": "optimal", "sdp_status": status}
-        found |= dict.fromkeys(("sdp_message", "ac_seconds", "sdp_seconds", "time_limit"))
+    def row(name, cost, bound, path="flat"):
+        found = {"cost": cost, "bound": bound, "path": path}
+        found |= dict.fromkeys(("proof_steps", "seconds", "peak_gb"), 1)
         return row_of(Published(name, 9, 200.0, 1.0, 2.0), found)
 
-    rows = [row("good", 100, 99.9), row("weak", 100, 97, "failed"), row("wrong", 100, 101)]
+    rows = [row("good", 100, 99.9), row("weak", 100, 97, "ipopt_cold"), row("wrong", 100, 101)]
     text = summary([*rows, row("costless", None, 199)])
-    assert "Not below QC: weak (3.00 against 1.00)." in text
-    assert "converge: weak" in text and "above the cost: wrong" in text
+    assert "Above QC: weak (3.00 against 1.00)." in text
+    assert "by Ipopt: weak" in text and "above the cost: wrong" in text
     assert "published one: costless (0.500 against 1.00)." in text
