@@ -26,7 +26,7 @@ def table(whole: Sequence[Array], *real: Array) -> Array:
     parts = [(x.real, x.imag) if np.iscomplexobj(x) else (x,) for x in real]
     columns = [np.asarray(x, np.int64).T for x in whole]
     columns += [np.asarray(x, float).T.view(np.int64) for part in parts for x in part]
-    return np.ascontiguousarray(np.stack(np.broadcast_arrays(*columns), axis=-1))
+    return np.array(np.stack(np.broadcast_arrays(*columns), axis=-1), order="C", ndmin=2)
 
 
 def struct(words: Sequence[int], arrays: Any) -> ctypes.Array:

@@ -20,7 +20,7 @@ def add_rows(array: Array, rows: Array, values: Array) -> Array:
     """array[rows] += values, where rows may repeat."""
     if on_host(array, rows, values):
         if np.ndim(values) == 2 and values.shape[1] > 1:  # a product is quicker than `add.at`
-            entries = np.ones(len(rows)), rows, np.arange(len(rows) + 1)
+            entries = np.ones(len(rows), array.dtype), rows, np.arange(len(rows) + 1)
             return array + sparse.csc_array(entries, (len(array), len(rows))) @ values
         array = array.astype(np.result_type(array, values))
         np.add.at(array, rows, values)
