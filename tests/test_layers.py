@@ -14,7 +14,7 @@ LAYERS = [
     "cases loads datasets",
     "formulation certificates",
     "newton solvers tightening",
-    "infeasibility dispatch",
+    "infeasibility dispatch optimum",
     "predictor proxy runs training",
     "studies evaluation cli __init__ __main__",
 ]

@@ -1,6 +1,6 @@
 """Published datasets, whose instances bring their own grid, changes and solutions.
 
-This package only reads them. `cases` takes a grid from it, and `loads` the instances.
+`cases` takes a grid from this package, and `loads` the instances. Only PGLearn's is written too.
 """
 
 from pathlib import Path

@@ -16,6 +16,7 @@ from dcp_jax.datasets.pglearn_case import case_data, find_case_json, owners, rea
 from dcp_jax.datasets.pglearn_splits import Group, H5Split, ParquetSplit, true_and_given
 from dcp_jax.errors import DcpError
 from dcp_jax.grid import Changes, Grid
+from dcp_jax.grid.changes import unchanged
 from dcp_jax.grid.storage import grid_differences
 from dcp_jax.io.case_sizes import MAX_BYTES
 from dcp_jax.io.checks import check_size, naming, warn
@@ -49,12 +50,16 @@ class PgLearn:
             seeds = group("seed", (None,), "iu")
             check_size(path, len(seeds), grid.n_bus)
             seeds = seeds[()]
-            changes = Changes(**{k: _status(path, group, k, seeds, x) for k, x in in_case.items()})
+            changes = {k: _status(path, group, k, seeds, x) for k, x in in_case.items()}
+            for name, usual in unchanged(grid).items():
+                if name not in changes and case.get(f"dcp_varies_{name}"):
+                    changes[name] = group(name, (len(seeds), len(usual)), "f")[()]
             per_load = (group(name, (len(seeds), len(buses)), "f") for name in ("pd", "qd"))
             pd, qd = (_per_bus(values, buses, grid.n_bus) for values in per_load)
-        objectives = self._objectives(path, grid, seeds)
+        objectives = self._objectives(path, grid, theirs, seeds)
         solution = partial(self._solution, seeds, grid.n_bus, in_case["gen_status"])
-        return Instances(path, tuple(map(str, seeds)), pd, qd, changes, objectives, solution)
+        ids = tuple(map(str, seeds))
+        return Instances(path, ids, pd, qd, Changes(**changes), objectives, solution)
 
     def _case(self, left_out: list[str]) -> tuple[Path, dict[str, Any], Grid]:
         above = (place.parent for place in true_and_given(self.split.folder))
@@ -79,17 +84,21 @@ class PgLearn:
                 part[unsolved] = np.nan
         return parts
 
-    def _objectives(self, path: Path, grid: Grid, seeds: np.ndarray) -> dict[str, np.ndarray]:
+    def _objectives(
+        self, path: Path, grid: Grid, theirs: Grid, seeds: np.ndarray
+    ) -> dict[str, np.ndarray]:
         found = {}
         for model, names in _FORMULATIONS.items():
             if name := next((name for name in names if self.split.has(f"{name}/meta")), None):
                 found[model] = name
-        if found and np.any(grid.gen.cost.c2):
-            warn(
-                path.parent,
-                "not using the stored objectives: PGLearn leaves out the quadratic cost terms "
-                "that this grid has; train with --costs linear to use them",
+        if found and not np.allclose(grid.gen.cost.c2, theirs.gen.cost.c2, TOLERANCE, 0):
+            cause = (
+                "they include quadratic cost terms that are not this grid's"
+                if theirs.gen.cost.c2.any()
+                else "PGLearn leaves out the quadratic cost terms that this grid has; train with "
+                "--costs linear to use them"
             )
+            warn(path.parent, f"not using the stored objectives: {cause}")
             return {}
         return {model: self._objective(name, seeds) for model, name in found.items()}
 

@@ -22,7 +22,8 @@ _ADMITTANCES = tuple(part + ends for part in "gb" for ends in _ENDS)
 # JSON has no infinity, so Julia writes null for it.
 _NULL = dict.fromkeys(("pgmin", "qgmin", "dvamin"), -np.inf)
 _NULL |= dict.fromkeys(("pgmax", "qgmax", "dvamax", "smax"), np.inf)
-_INFINITE = 10**100  # squares and products of smaller numbers stay finite
+INFINITE = 10**100  # squares and products of smaller numbers stay finite
+FORMAT = 1  # under "dcp_format" in a case that we wrote, whose quadratic costs count
 
 
 def find_case_json(folder: Path) -> Path | None:
@@ -39,6 +40,8 @@ def case_data(document: Any) -> dict[str, Any] | None:
 @np.errstate(all="ignore")  # the finished grid is checked
 def read_pglearn(data: dict[str, Any], path: Path, left_out: list[str]) -> Grid:
     """The grid that PGLearn solved. Its buses are numbered 1, 2, ... in the file's order."""
+    if data.get("dcp_format", FORMAT) != FORMAT:
+        raise DcpError(f"its dcp_format is {data['dcp_format']!r}; this version reads {FORMAT}")
     bus, load = _table(data, ("vmin", "vmax", "gs", "bs")), _table(data, ("pd", "qd"))
     gen, branch, count = _table(data, _GEN), _table(data, _BRANCH + _ADMITTANCES), len(bus["ids"])
     load_bus = owners(data, "bus_loads", count, len(load["ids"]))
@@ -58,7 +61,8 @@ def read_pglearn(data: dict[str, Any], path: Path, left_out: list[str]) -> Grid:
     gen |= {x + end: gen[f"{x}g{end}"] for x in "pq" for end in ("min", "max")}
     # The file lists quadratic terms, but PGLearn's objective omits them. Kept, they would lift
     # bounds above the dataset's own optimal costs. NaN stays, to be refused.
-    quadratic, gen["c2"] = gen["c2"] != 0, 0 * abs(gen["c2"])
+    quadratic = (gen["c2"] != 0) & ("dcp_format" not in data)
+    gen["c2"] = np.where(quadratic, 0 * abs(gen["c2"]), gen["c2"])
     dropped = f"{_rows('generator', gen, quadratic)}: quadratic cost term dropped"
     warnings = (f"{dropped}, as in PGLearn's own solves",) if quadratic.any() else ()
     stem, suffix = split_name(path)
@@ -93,7 +97,7 @@ def _numbers(entries: Any, field: str) -> np.ndarray:
     if len(entries) > MAX_ROWS:
         raise DcpError(f"field {field} has more rows than the limit of {MAX_ROWS:,}")
     values = np.array([_NULL.get(field, np.nan) if x is None else x for x in entries], object)
-    values[values >= _INFINITE], values[values <= -_INFINITE] = np.inf, -np.inf
+    values[values >= INFINITE], values[values <= -INFINITE] = np.inf, -np.inf
     return values.astype(float)
 
 

@@ -7,6 +7,7 @@ from contextlib import closing
 from dataclasses import replace
 from functools import cached_property, partial
 from itertools import groupby
+from operator import itemgetter
 from typing import Any, Protocol
 
 import jax
@@ -26,8 +27,9 @@ from dcp_jax.io.clock import Clock
 from dcp_jax.io.machine import usable_cores
 from dcp_jax.io.progress import progress_bar
 from dcp_jax.loads.batch import Batch
-from dcp_jax.newton.ac import FLAT, WARM, AcAnalysis, AcBatch, AcNewton, AcSettings, AcStart
-from dcp_jax.newton.warm import start_from_dual
+from dcp_jax.newton.ac import FLAT, NEAR, WARM, AcAnalysis, AcBatch, AcNewton, AcSettings, AcStart
+from dcp_jax.newton.warm import start_from_dual, start_from_point
+from dcp_jax.primal import Primal
 
 # Work is counted in buses times instances, of which a core does some 100,000 a second.
 _PER_CHUNK, _MOST_INSTANCES = 16_000, 256
@@ -65,12 +67,16 @@ class Dispatcher:
 
         return AcSolver(self.grid)
 
-    def solve(self, pd: Array, qd: Array, changes: Changes, **effort: Any) -> DispatchResult:
+    def solve(
+        self, pd: Array, qd: Array, changes: Changes, start: Primal | None = None, **effort: Any
+    ) -> DispatchResult:
         """The instances must have been checked, and every array has a row for each."""
-        found = self.stream(Batch(pd, qd, changes), Effort(**effort))
+        found = self.stream(Batch(pd, qd, changes), Effort(**effort), start)
         return DispatchResult.concatenate([DispatchResult.blank(self.grid, 0), *found])
 
-    def stream(self, batch: Batch, effort: Effort) -> Generator[DispatchResult, None, None]:
+    def stream(
+        self, batch: Batch, effort: Effort, start: Primal | None = None
+    ) -> Generator[DispatchResult, None, None]:
         """The same a few rows at a time, in order. Closing the iterator ends the work."""
         (count, buses), cancelled = batch.pd.shape, threading.Event()
         threads, size = 1, 1  # Ipopt takes one instance at a time
@@ -80,8 +86,11 @@ class Dispatcher:
         # A lone instance has the threads, and the progress, to itself.
         alone = count == 1
         own = replace(effort, workers=threads if alone else 1, progress=effort.progress and alone)
-        chunks = (batch.take(slice(k, k + size)) for k in range(0, count, size))
-        tasks = (partial(self._chunk, chunk, own, cancelled) for chunk in chunks)
+        chunks = (slice(k, k + size) for k in range(0, count, size))
+        tasks = (
+            partial(self._chunk, batch.take(k), jax.tree.map(itemgetter(k), start), own, cancelled)
+            for k in chunks
+        )
         is_long = count * buses > _WORTH_A_BAR or effort.gap not in (None, np.inf)
         bar = progress_bar(
             "dispatching", count, effort.progress and is_long and not alone, 0, "row"
@@ -91,10 +100,12 @@ class Dispatcher:
                 bar.update(len(found.status))
                 yield found
 
-    def _chunk(self, batch: Batch, effort: Effort, cancelled: threading.Event) -> list:
+    def _chunk(
+        self, batch: Batch, start: Primal | None, effort: Effort, cancelled: threading.Event
+    ) -> list:
         """The runs of rows that the quick stages settle, and between them the other rows."""
         sheet = Worksheet(self.grid, self.price, batch, effort)
-        self._quick_stages(sheet, Clock(None, cancelled).left)
+        self._quick_stages(sheet, start, Clock(None, cancelled).left)
         sheet.offer_one_price()
         usual = _OPEN if self.guide is None else _OPEN_WITH_A_PROXY
         wanted, done = usual if effort.gap is None else effort.gap, sheet.finished()
@@ -108,17 +119,21 @@ class Dispatcher:
                 parts.append(done.take(slice((rows := list(run))[0], rows[-1] + 1)))
         return parts
 
-    def _quick_stages(self, sheet: Worksheet, poll: Callable[[], object]) -> None:
+    def _quick_stages(
+        self, sheet: Worksheet, start: Primal | None, poll: Callable[[], object]
+    ) -> None:
         dual = self._guidance(sheet)
         if not native.built():
             return
         newton = AcNewton(self.analysis, sheet.posed)
-        if dual is None:
+        if start is not None:
+            settings, warm = NEAR, start_from_point(newton, sheet.posed_point(start))
+        elif dual is not None:
+            settings, warm = WARM, start_from_dual(newton, dual, sheet.pd, sheet.qd)
+        else:
             self.attempt(sheet, newton, "flat", FLAT, None, poll)
             return
-        self.attempt(
-            sheet, newton, "polish", WARM, start_from_dual(newton, dual, sheet.pd, sheet.qd), poll
-        )
+        self.attempt(sheet, newton, "polish", settings, warm, poll)
         if (rows := np.flatnonzero((sheet.result.status != "solved") & (sheet.seconds > 0))).size:
             rest = sheet.take(rows)
             self.attempt(rest, AcNewton(self.analysis, rest.posed), "restart", FLAT, None, poll)

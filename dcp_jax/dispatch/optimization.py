@@ -2,14 +2,19 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dcp_jax.dispatch.certificate import check_point
 from dcp_jax.dispatch.dispatcher import Dispatcher
 from dcp_jax.dispatch.result import DispatchResult
 from dcp_jax.grid.changes import Changes
+from dcp_jax.grid.model import Grid
 from dcp_jax.loads import check_loads
 from dcp_jax.loads.batch import as_batch
+from dcp_jax.primal import POINT, Primal
+from dcp_jax.solvers.solution import as_start
 from dcp_jax.solvers.solver import Case, own_grid
 
 
@@ -24,6 +29,7 @@ def optimize(
     time_limit: float | None = None,
     workers: int | None = None,
     progress: bool = True,
+    start: Primal | DispatchResult | None = None,
 ) -> DispatchResult:
     """A verified dispatch with its prices and proven gap, or a proof that there is none.
 
@@ -38,6 +44,8 @@ def optimize(
             thousand buses.
         workers: threads. None: one per core.
         progress: show it on standard error, for long work.
+        start: for our solver, from `start_at` or an earlier result; with a row per instance, or one
+            for all. Where it leads nowhere, a flat start follows.
     """
     grid = own_grid(case)
     if pd is None or qd is None:
@@ -51,5 +59,14 @@ def optimize(
         "time_limit": time_limit,
         "workers": workers,
     }
-    result = Dispatcher(grid).solve(*batch, **effort, progress=progress)
+    point = None if start is None else _rows_of_start(grid, start, len(batch.pd))
+    result = Dispatcher(grid).solve(*batch, point, **effort, progress=progress)
     return result.take(0) if single else result
+
+
+def _rows_of_start(grid: Grid, start: Primal | DispatchResult, count: int) -> Primal:
+    given = {name: getattr(as_start(grid, start), name) for name in POINT}
+    for name, x in given.items():
+        if isinstance(x, np.ndarray | jax.Array) and x.ndim == 1:
+            given[name] = np.broadcast_to(x, (count, len(x)))
+    return Primal.at(**check_point(grid, given, (count,), "start"))

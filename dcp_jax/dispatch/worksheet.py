@@ -44,6 +44,12 @@ class Worksheet:
         shed = self.effort.shed
         return self.grid if shed is None else with_shedding(self.grid, self.pd, self.qd, shed)
 
+    def posed_point(self, point: Primal) -> Primal:
+        """A point of the grid, with the instances first, as one of `posed` that sheds nothing."""
+        point, more = jax.tree.map(np.transpose, point), self.posed.n_gen - self.grid.n_gen
+        pg, qg = (np.pad(x, ((0, more), (0, 0))) for x in (point.pg, point.qg))
+        return replace(point, pg=pg, qg=qg)
+
     def take(self, rows: Array) -> "Worksheet":
         """A copy of some rows."""
         sheet = Worksheet(self.intact, self.price, self.batch.take(rows), self.effort)

@@ -18,7 +18,7 @@ from dcp_jax.primal import Primal
 
 
 def find_active_set(grid: Grid, x: Primal, y: DualPrediction) -> tuple[Array, ActiveSet]:
-    """The unknowns of conditions.py, with 0 for each multiplier that is let go, and what is held."""
+    """The unknowns of conditions.py, with 0 for a multiplier that is let go, and what is held."""
     z = {"log_size": np.log(x.w) / 2, "angle": np.angle(x.voltage), "lam_p": y.lam_p}
     z |= {"lam_q": y.lam_q} | {name: getattr(x, name) for name in OUTPUTS}
     on = _on_network(grid, x, y) | _paid_to_units(grid, x, y)

@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from dcp_jax import native
@@ -21,7 +20,7 @@ from dcp_jax.optimum.conditions import OUTPUTS, by_kind, in_prices_of, lagrangia
 from dcp_jax.optimum.kernel import solve_by_blocks
 from dcp_jax.optimum.solving import Optimum, solve_rows
 from dcp_jax.primal import Primal
-from dcp_jax.solvers.solution import with_dc_flows
+from dcp_jax.solvers.solution import as_start
 
 
 @jax.tree_util.register_dataclass
@@ -66,10 +65,7 @@ def optimal_point(
     qd = instance_vector(grid, "qd", grid.qd if qd is None else qd)
     if start is None:
         return _optimal_point(grid, pd, qd)
-    if not isinstance(start, OptimalPoint | Primal):
-        raise DcpError("start must be an earlier optimal point, or come from `start_at`")
-    start = with_dc_flows(start, np.zeros(grid.n_dcline))
-    names = ("voltage", *OUTPUTS)
+    start, names = as_start(grid, start), ("voltage", *OUTPUTS)
     parts = [instance_vector(grid, name, getattr(start, name), "start.") for name in names]
     return _optimal_point(grid, pd, qd, jnp.concatenate(parts))
 

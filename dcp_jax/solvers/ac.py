@@ -14,7 +14,7 @@ from dcp_jax.grid.islands import reference_buses, unwrapped_angles
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.solvers.ipopt import Constraint, NonlinearProgram, Result, times
 from dcp_jax.solvers.options import NEAR_START, WARM_START
-from dcp_jax.solvers.solution import Primal, Solution, with_dc_flows
+from dcp_jax.solvers.solution import Primal, Solution
 from dcp_jax.solvers.starts import starting_point
 
 
@@ -95,7 +95,7 @@ class AcSolver:
     def warm(self, pd: Array, qd: Array, point: Primal, y: DualPrediction | None) -> Solution:
         """One solve from `point`, and from the multipliers `y` if there are any."""
         grid, units, voltage = self._grid, self._units, np.asarray(point.voltage)
-        u = units.outputs(with_dc_flows(point, np.zeros(grid.n_dcline)))
+        u = units.outputs(point)
         start = np.r_[np.abs(voltage), unwrapped_angles(grid, voltage), u]
         if y is None:
             return self._read(

@@ -12,7 +12,7 @@ from dcp_jax.io.clock import Clock
 from dcp_jax.newton.ac import CAREFUL, FLAT, NEAR, WARM, AcAnalysis, AcNewton, AcSettings, AcStart
 from dcp_jax.newton.warm import start_from_point
 from dcp_jax.primal import Primal
-from dcp_jax.solvers.solution import Solution, with_dc_flows
+from dcp_jax.solvers.solution import Solution
 from dcp_jax.solvers.starts import starting_point
 from dcp_jax.xla.batching import batch_of_one, instance_of
 
@@ -35,7 +35,6 @@ class NewtonSolver:
 
     def warm(self, pd: Array, qd: Array, point: Primal, y: DualPrediction | None) -> Solution:
         """One solve from `point`, and from the multipliers `y` if there are any."""
-        point = with_dc_flows(point, np.zeros(self._grid.n_dcline))
         start = start_from_point(self._newton, *batch_of_one((point, y)))
         return self._solve(pd, qd, NEAR if y is None else WARM, start)
 

@@ -1,12 +1,15 @@
 """What a solve returns, and what it may start from."""
 
-from dataclasses import dataclass, field, replace
-from typing import Literal, TypeAlias
+from dataclasses import dataclass, field
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
 
 from dcp_jax.duals import Dual, DualPrediction
+from dcp_jax.errors import DcpError
 from dcp_jax.formulation import Model as Model
-from dcp_jax.grid.model import Array
-from dcp_jax.primal import Primal
+from dcp_jax.grid.model import Array, Grid
+from dcp_jax.primal import POINT, Primal
 
 Backend: TypeAlias = Literal["python", "newton", "julia"]
 Status: TypeAlias = Literal[
@@ -50,7 +53,13 @@ def start_at(
     return Primal(None, voltage, pg, qg, p_dc, q_dc_fr, q_dc_to)
 
 
-def with_dc_flows(start: Primal, zero: Array) -> Primal:
-    """With `zero` for each flow that it lacks."""
-    lacking = (name for name in ("p_dc", "q_dc_fr", "q_dc_to") if getattr(start, name) is None)
-    return replace(start, **dict.fromkeys(lacking, zero))
+def as_start(grid: Grid, given: Any) -> Primal:
+    """The point of any result, with 0 for each DC flow that it lacks. Its arrays are unchecked."""
+    arrays = {name: getattr(given, name, None) for name in POINT}
+    if missing := [name for name in POINT[:3] if arrays[name] is None]:
+        raise DcpError(
+            "start must be a Primal with voltages, such as an AC solution's `primal`, an earlier "
+            f"result, or one from `start_at`; this {type(given).__name__} has no {missing[0]}"
+        )
+    zero = np.zeros(grid.n_dcline)
+    return Primal(None, **{name: zero if x is None else x for name, x in arrays.items()})

@@ -24,7 +24,7 @@ from dcp_jax.solvers.certify import certified, with_higher_bound
 from dcp_jax.solvers.newton import NewtonSolver
 from dcp_jax.solvers.proofs import search_ray
 from dcp_jax.solvers.relaxations import Method, RelaxationSolver, within_reach
-from dcp_jax.solvers.solution import Backend, Model, Primal, Solution
+from dcp_jax.solvers.solution import Backend, Model, Primal, Solution, as_start
 from dcp_jax.solvers.threads import loaded_pools
 
 Case: TypeAlias = Grid | str | os.PathLike | Mapping[str, Any]  # a grid, or what `load_case` takes
@@ -47,7 +47,7 @@ def make_solver(
 ) -> Solver:
     """Set a model up once; call the result with (pd, qd), per unit, for each load.
 
-    An AC solver other than Julia's also takes `start`, a `Primal` with voltages, and with it
+    An AC solver other than Julia's also takes `start`, a point as from `start_at`, and with it
     `multipliers`, a `DualPrediction` or `Dual`. It then solves once from there, and seeks no proof.
 
     Args:
@@ -84,11 +84,13 @@ def solve(
     block: int | None = None,
     time_limit: float | None = None,
     bus_currents: bool = False,
+    start: Primal | None = None,
 ) -> Solution:
     """Solve one instance; a load that is left out is the nominal one. See `make_solver`."""
     effort: dict[str, Any] = {"starts": starts, "block": block, "time_limit": time_limit}
     effort["bus_currents"] = bus_currents
-    return make_solver(grid, model, backend, certify=certify, prove=prove, **effort)(pd, qd)
+    solver = make_solver(grid, model, backend, certify=certify, prove=prove, **effort)
+    return solver(pd, qd, start=start)
 
 
 class _Solver:
@@ -117,7 +119,8 @@ class _Solver:
             if start is None and multipliers is None:
                 solution = self._search(pd, qd)
             elif settings.model == "ac" and settings.backend != "julia":
-                solution = self._run.warm(pd, qd, *warm_start(grid, start, multipliers))
+                given = warm_start(grid, as_start(grid, start), multipliers)
+                solution = self._run.warm(pd, qd, *given)
             else:
                 raise DcpError("only the ac model of the python and newton back ends takes a start")
         if not settings.certify:

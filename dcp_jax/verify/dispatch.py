@@ -4,7 +4,7 @@ This uses Ohm's and Kirchhoff's laws on complex voltages, and no code of the sol
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from numbers import Real
 from typing import Any
@@ -13,7 +13,8 @@ import numpy as np
 from scipy import sparse
 
 from dcp_jax.errors import DcpError
-from dcp_jax.grid.invariants import checked_grid
+from dcp_jax.grid.changes import Changes, changed_grid, check_changes
+from dcp_jax.grid.invariants import checked_grid, require_valid
 from dcp_jax.grid.model import Array, Cost, Grid
 from dcp_jax.grid.topology import Topology
 from dcp_jax.primal import Primal
@@ -38,12 +39,14 @@ class Violation(float):
 
 @dataclass(frozen=True)
 class DispatchCheck:
-    """The verdict on an operating point."""
+    """The verdict on an operating point. For a batch, each number is an array over the instances,
+    which names no part, and `violations` has the kinds that fail in any of them."""
 
     ok: Any
     cost: Any  # $/h; a cost of the problem only if `ok`
-    violations: dict[str, Violation]  # each kind of constraint that fails, the worst kind first
-    worst: dict[str, Violation]  # each kind that the grid has, failing or not; 0 if it is slack
+    violations: dict[str, Any]  # each kind of constraint that fails, the worst kind first
+    worst: dict[str, Any]  # each kind that the grid has, failing or not; 0 if it is slack
+    mean: dict[str, Any] = field(default_factory=dict)  # over each kind's constraints, likewise
 
 
 @np.errstate(all="ignore")  # a number that overflows fails its check
@@ -60,8 +63,11 @@ def verify_dispatch(
     q_dc_to: Array | None = None,
     tolerance: float = TOLERANCE,
     rounding: float = 0.0,
+    changes: Changes | None = None,
 ) -> DispatchCheck:
-    """Check one instance's dispatch, and compute its cost. Everything is per unit.
+    """Check a dispatch, and compute its cost. Everything is per unit.
+
+    If `voltage` has a batch first, so has each other array that is not the same for all.
 
     Args:
         grid: the grid, changed or not.
@@ -73,18 +79,39 @@ def verify_dispatch(
         tolerance: the violation that is allowed.
         rounding: the relative error with which magnitudes, angles and powers were stored, such as
             2**-24 for float32. The result is then `ok` if a point that passes is found within it.
+        changes: applied to the grid.
     """
     grid = checked_grid(grid, widen=True)
     check_tolerances(tolerance, rounding)
-    voltage = _read(grid, "voltage", voltage, grid.n_bus)
-    pg, qg = _read(grid, "pg", pg, grid.n_gen), _read(grid, "qg", qg, grid.n_gen)
-    load = _read(grid, "pd", pd, grid.n_bus), _read(grid, "qd", qd, grid.n_bus)
-    given = {"p_dc": p_dc, "q_dc_fr": q_dc_fr, "q_dc_to": q_dc_to}
-    if all(x is None for x in given.values()):
-        flows = balancing_dc_flows(grid, voltage, pg, qg, *load)
-    else:
-        flows = [_read(grid, name, x, grid.n_dcline) for name, x in given.items()]
-    return examine(grid, Primal.at(voltage, pg, qg, *flows), *load, tolerance, rounding)
+    voltage = _numbers(grid, "voltage", voltage)
+    batch = voltage.shape[:1] if voltage.ndim == 2 else ()
+    given = {"voltage": voltage, "pg": pg, "qg": qg, "pd": pd, "qd": qd}
+    flows = {"p_dc": p_dc, "q_dc_fr": q_dc_fr, "q_dc_to": q_dc_to}
+    given |= flows if any(x is not None for x in flows.values()) else {}
+    arrays = [_read(grid, name, x, batch) for name, x in given.items()]
+    checked = check_changes(grid, changes, *batch)
+
+    def check(row: Any) -> DispatchCheck:
+        changed = changed_grid(grid, checked.take(row))
+        if checked.given:
+            require_valid(changed)
+        voltage, pg, qg, pd, qd, *dc = (x[row] for x in arrays)
+        point = Primal.at(
+            voltage, pg, qg, *dc or balancing_dc_flows(changed, voltage, pg, qg, pd, qd)
+        )
+        return examine(changed, point, pd, qd, tolerance, rounding)
+
+    return _stacked([check(row) for row in range(*batch)]) if batch else check(...)
+
+
+def _stacked(checks: list[DispatchCheck]) -> DispatchCheck:
+    kinds = checks[0].worst if checks else {}
+    worst = {kind: np.array([x.worst[kind] for x in checks]) for kind in kinds}
+    mean = {kind: np.array([x.mean[kind] for x in checks]) for kind in kinds}
+    failing = [kind for kind in kinds if any(kind in x.violations for x in checks)]
+    failed = {kind: worst[kind] for kind in sorted(failing, key=lambda kind: -worst[kind].max())}
+    ok, cost = np.array([x.ok for x in checks], bool), np.array([x.cost for x in checks])
+    return DispatchCheck(ok, cost, failed, worst, mean)
 
 
 def check_tolerances(tolerance: float, rounding: float) -> None:
@@ -114,7 +141,7 @@ def examine(
 def examine_all(
     grid: Grid, x: Any, pd: Array, qd: Array, tolerance: float = TOLERANCE
 ) -> DispatchCheck:
-    """`examine` where all arrays have a trailing batch axis. Each figure is then (batch,)."""
+    """`examine` where all arrays have a trailing batch axis. It takes no means."""
     worst = {}
     for kind, _, excess, _ in _constraints(grid, x, pd + 1j * qd, 0.0):
         if len(excess):
@@ -126,7 +153,7 @@ def examine_all(
 
 def _verdict(grid: Grid, x: Any, load: Array, tolerance: float, rounding: float) -> DispatchCheck:
     """With `rounding`, each constraint by itself is allowed what that can cause in it."""
-    worst, failed = {}, {}
+    worst, failed, mean = {}, {}, {}
     for kind, part, excess, allowance in _constraints(grid, x, load, rounding):
         if not excess.size:
             continue
@@ -135,11 +162,12 @@ def _verdict(grid: Grid, x: Any, load: Array, tolerance: float, rounding: float)
         k = (np.where(fails, excess, -np.inf) if (bad := fails.any()) else excess).argmax()
         amount = np.inf if np.isnan(excess[k]) else max(excess[k], 0.0)
         worst[kind] = Violation(amount, f"{part} {(ids := grid.ids(part))[k % len(ids)]}")
+        mean[kind] = np.inf if amount == np.inf else float(np.maximum(excess, 0.0).mean())
         if bad:
             failed[kind] = worst[kind]
     cost = _cost(grid.gen.cost, x.pg) + _cost(grid.dcline.cost, x.p_dc)
     ordered = dict(sorted(failed.items(), key=lambda item: -item[1]))
-    return DispatchCheck(not failed, float(cost), ordered, worst)
+    return DispatchCheck(not failed, float(cost), ordered, worst, mean)
 
 
 def _constraints(
@@ -246,15 +274,21 @@ def _cost(cost: Cost, p: Array) -> Array:
     return (cost.c0 + (cost.c1 + cost.c2 * p) * p + kinks.sum(axis=1)).sum(axis=0)
 
 
-def _read(grid: Grid, name: str, given: Array, size: int) -> Array:
-    kinds, number = ("fiuc", "complex") if name == "voltage" else ("fiu", "real")
+def _numbers(grid: Grid, name: str, given: Array) -> Array:
     try:
-        values = np.asarray(given)
+        return np.asarray(given)
     except (TypeError, ValueError) as error:
         raise DcpError(f"{grid.name}: {name} is not an array of numbers: {error}") from error
-    if values.shape != (size,) or values.dtype.kind not in kinds:
+
+
+def _read(grid: Grid, name: str, given: Array, batch: tuple[int, ...]) -> Array:
+    kinds, number = ("fiuc", "complex") if name == "voltage" else ("fiu", "real")
+    size = grid.n_dcline if "_dc" in name else grid.n_gen if name in ("pg", "qg") else grid.n_bus
+    values, shape = _numbers(grid, name, given), (*batch, size)
+    if values.shape not in (shape, (size,)) or values.dtype.kind not in kinds:
         raise DcpError(
-            f"{grid.name}: verify_dispatch takes one instance, whose {name} holds {number} numbers "
-            f"of shape ({size},); got {values.dtype} of shape {values.shape}"
+            f"{grid.name}: verify_dispatch takes {'a batch' if batch else 'one instance'} here, "
+            f"whose {name} holds {number} numbers of shape {shape}; got {values.dtype} of shape "
+            f"{values.shape}"
         )
-    return values.astype(complex if name == "voltage" else float)
+    return np.broadcast_to(values.astype(complex if name == "voltage" else float), shape)

@@ -99,7 +99,7 @@ def test_no_bad_number_or_shape_passes(point, name):
         assert not verify_dispatch(GRID, **point).ok
         assert not verify_dispatch(GRID, **point, rounding=1e-7).ok
     with pytest.raises(DcpError, match=f"whose {name} holds"):
-        verify_dispatch(GRID, **point | {name: point[name][None]})
+        verify_dispatch(GRID, **point | {name: point[name][None, None]})
 
 
 def to_digits(point, digits):

@@ -13,7 +13,8 @@ enum AcStatus : int64_t { kRunning, kConverged, kOutOfSteps, kStalled, kDiverged
 
 // `AcSettings` of newton/ac.py, which says what they mean.
 struct AcSettings {
-  double most_steps, violation, gap, slope, barrier, least_kept, longest, lead, damping, sharpenings;
+  double most_steps, violation, gap, slope, barrier, least_kept, longest, lead, damping;
+  double sharpenings;
 };
 static_assert(kColumns<AcSettings> == 10);
 

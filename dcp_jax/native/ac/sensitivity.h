@@ -18,8 +18,8 @@ struct SensitivityJob {
 };
 static_assert(kColumns<SensitivityJob> == 3 + kColumns<AcInstances> + 2 * 3);
 
-// A limit is held by a penalty. One that is stiff enough by itself would lose digits on a branch, so
-// each pass starts from the last one's multipliers: the method of multipliers.
+// A limit is held by a penalty. One that is stiff enough by itself would lose digits on a branch,
+// so each pass starts from the last one's multipliers: the method of multipliers.
 class Sensitivity {
  public:
   Sensitivity(AcNewton& newton, const SensitivityJob& job)
