@@ -4,8 +4,9 @@ import json
 import math
 import os
 import tempfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,8 @@ from dcp_jax.io.files import os_errors, sync
 _SPLITS = ("train", "test", "infeasible")
 _TRAIN_SHARE = 0.8  # as in PGLearn
 _STATUSES = ("branch_status", "gen_status")  # the only changes that PGLearn's own tools know
-_CHUNK_BYTES = 2**16
+_GROUPS = ("input", "ACOPF/primal", "ACOPF/dual", "ACOPF/meta")
+_CHUNK_VALUES, _WAITING_BYTES, _MOST_WAITING = 2**13, 2**23, 256
 
 
 @contextmanager
@@ -68,17 +70,24 @@ def write_pglearn(
         with os_errors(folder, "write"):
             for split, mine in zip(_SPLITS, chosen, strict=True):
                 for group, arrays in groups.items():
-                    files.append(staged / split / f"{group}.h5", arrays, mine)
+                    files[split, group].append({name: x[mine] for name, x in arrays.items()})
 
     with ExitStack() as stack:
         with os_errors(folder, "write"):
             folder.mkdir(parents=True, exist_ok=True)
             staged = Path(stack.enter_context(tempfile.TemporaryDirectory(".partial", ".", folder)))
-        files = stack.enter_context(closing(_GrowingFiles()))
+            files = {
+                (split, group): stack.enter_context(
+                    closing(_GrowingFile(staged / split / f"{group}.h5"))
+                )
+                for split, group in product(_SPLITS, _GROUPS)
+            }
         yield write
         document = _document(grid, data, nominal())
         with os_errors(folder, "write"):
-            files.close()
+            for file in files.values():
+                file.flush()
+                file.close()
             (staged / "case.json").write_text(json.dumps(document, allow_nan=False))
             _publish(staged, folder)
 
@@ -138,33 +147,37 @@ def _publish(staged: Path, folder: Path) -> None:
     sync(folder)
 
 
-class _GrowingFiles:
-    """HDF5 files of arrays with a row per instance."""
+class _GrowingFile:
+    """An HDF5 file of arrays with a row per instance. Rows wait, since each write takes long."""
 
-    def __init__(self) -> None:
-        self._open, self._arrays = ExitStack(), dict[Path, dict[str, Any]]()
-
-    def append(self, path: Path, arrays: Mapping[str, np.ndarray], rows: np.ndarray) -> None:
-        """`rows` is a mask."""
-        if path not in self._arrays:
-            self._arrays[path] = self._create(path, arrays)
-        if count := rows.sum():
-            for name, stored in self._arrays[path].items():
-                stored.resize(len(stored) + count, axis=0)
-                stored[-count:] = arrays[name][rows].astype(stored.dtype, copy=False)
-
-    def _create(self, path: Path, arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
+    def __init__(self, path: Path) -> None:
         import h5py
 
         path.parent.mkdir(parents=True, exist_ok=True)
-        file, created = self._open.enter_context(h5py.File(path, "w")), {}
-        for name, x in arrays.items():
-            kind, row = h5py.string_dtype() if x.dtype.kind == "U" else x.dtype, x.shape[1:]
-            chunks = min(_CHUNK_BYTES // max(x[0].nbytes, 1) + 1, 256), *(max(k, 1) for k in row)
-            created[name] = file.create_dataset(
-                name, (0, *row), kind, chunks=chunks, maxshape=(None,) * x.ndim
-            )
-        return created
+        self._file, self._text = h5py.File(path, "w"), h5py.string_dtype()
+        self._waiting: list[dict[str, np.ndarray]] = []
+        self._bytes = 0
+
+    def append(self, arrays: dict[str, np.ndarray]) -> None:
+        self._waiting.append(arrays)
+        self._bytes += sum(x.nbytes for x in arrays.values())
+        if self._bytes > _WAITING_BYTES or len(self._waiting) >= _MOST_WAITING:
+            self.flush()
+
+    def flush(self) -> None:
+        for name in self._waiting[0] if self._waiting else ():
+            rows = np.concatenate([arrays[name] for arrays in self._waiting])
+            rows = rows.astype(self._text) if rows.dtype.kind == "U" else rows
+            if (stored := self._file.get(name)) is None:
+                width = [max(size, 1) for size in rows.shape[1:]]
+                chunks = _CHUNK_VALUES // math.prod(width) + 1, *width
+                self._file.create_dataset(
+                    name, data=rows, chunks=chunks, maxshape=[None] * rows.ndim
+                )
+            elif len(rows):
+                stored.resize(len(stored) + len(rows), axis=0)
+                stored[-len(rows) :] = rows
+        self._waiting, self._bytes = [], 0
 
     def close(self) -> None:
-        self._open.close()
+        self._file.close()

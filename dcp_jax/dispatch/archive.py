@@ -1,11 +1,14 @@
 """Results as named arrays, and the archive of them that grows while the work goes on."""
 
+import math
+import os
 import shutil
+import struct
 import zipfile
 from collections.abc import Iterator, Mapping
 from dataclasses import fields
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import filelock
 import numpy as np
@@ -13,7 +16,7 @@ import numpy as np
 from dcp_jax.dispatch.result import Record
 from dcp_jax.errors import DcpError
 from dcp_jax.grid.model import Array, Grid
-from dcp_jax.io.checks import array_limit
+from dcp_jax.io.checks import array_limit, opened_as
 from dcp_jax.io.files import atomic_write, os_errors, read_npz, write_npz
 from dcp_jax.loads import Loads
 from dcp_jax.proofs import Proof
@@ -21,6 +24,7 @@ from dcp_jax.proofs import Proof
 FORMAT = 2
 PROOF = ("proof_sizes", "proof_shed", "proof_steps", "proof_places", "proof_values")
 _SHARED = ("dispatch_format", "bus_ids", "gen_ids")  # the others have rows
+_LENGTHS_IN_HEADER = 26  # a zip member's header ends there, with the lengths of what precedes data
 _NO_PROOF = Proof(np.zeros((0, 4)), np.zeros(0, np.int32), np.zeros(0))
 
 
@@ -125,20 +129,42 @@ class Journal:
             with os_errors(self.archive, "write"):
                 pieces[0].replace(self.archive)
             return
-        headers = [_headers(path) for path in pieces]
+        contents = [_contents(path) for path in pieces]
         with atomic_write(self.archive) as stream, zipfile.ZipFile(stream, "w") as joined:
-            for name in headers[0]:
-                shapes, kinds = zip(*(header[name] for header in headers), strict=True)
-                shared, kind = name in _SHARED, np.result_type(*set(kinds))
-                shape = shapes[0] if shared else (sum(x[0] for x in shapes), *shapes[0][1:])
+            for name, first in contents[0].items():
+                parts = [first] if name in _SHARED else [piece[name] for piece in contents]
+                kind = np.result_type(*{part.kind for part in parts})
+                shape = first.shape and (sum(part.shape[0] for part in parts), *first.shape[1:])
                 header = {"descr": kind.str, "fortran_order": False, "shape": shape}
                 with joined.open(f"{name}.npy", "w", force_zip64=True) as member:
                     np.lib.format.write_array_header_1_0(member, header)
-                    for path in pieces[: 1 if shared else None]:
-                        member.write(
-                            read_npz(path, array_limit(), [name])[name].astype(kind).tobytes()
-                        )
+                    for part in parts:
+                        member.write(part.read().astype(kind, copy=False).tobytes())
 
 
-def _headers(path: Path) -> dict[str, tuple[tuple[int, ...], np.dtype]]:
-    return {name: (x.shape, x.dtype) for name, x in read_npz(path, array_limit()).items()}
+class _StoredArray(NamedTuple):
+    """Where an array lies in a piece. To open the piece as an archive for each would take longer
+    than a small grid takes to solve."""
+
+    path: Path
+    shape: tuple[int, ...]
+    by_columns: bool
+    kind: np.dtype
+    offset: int
+
+    def read(self) -> Array:
+        values = np.fromfile(self.path, self.kind, math.prod(self.shape), offset=self.offset)
+        return values.reshape(self.shape, order="F" if self.by_columns else "C")
+
+
+def _contents(path: Path) -> dict[str, _StoredArray]:
+    """Of a piece that this process has written, or has read whole."""
+    found = {}
+    with opened_as(path, "a NumPy .npz archive") as raw:
+        for member in zipfile.ZipFile(raw).infolist():
+            raw.seek(member.header_offset + _LENGTHS_IN_HEADER)
+            raw.seek(sum(struct.unpack("<HH", raw.read(4))), os.SEEK_CUR)
+            np.lib.format.read_magic(raw)
+            header = np.lib.format.read_array_header_1_0(raw)
+            found[member.filename.removesuffix(".npy")] = _StoredArray(path, *header, raw.tell())
+    return found
