@@ -36,6 +36,9 @@ PUBLIC = {
     "Proxy.why_infeasible": "self pd qd changes",
     "TrainConfig": """preset relaxation steps seed batch_size learning_rate width depth rank anchors
         load_range samples data_seed vary limit_range cost_range""",
+    "ac_residuals": "grid voltage pg qg pd qd * p_dc q_dc_fr q_dc_to",
+    "optimal_point": "grid pd qd * start",
+    "start_at": "voltage pg qg * p_dc q_dc_fr q_dc_to",
     "apply_changes": "grid changes",
     "certify": """proxy voltage pg qg pd qd changes * p_dc q_dc_fr q_dc_to tolerance rounding refine
         workers progress""",

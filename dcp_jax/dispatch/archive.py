@@ -143,8 +143,7 @@ class Journal:
 
 
 class _StoredArray(NamedTuple):
-    """Where an array lies in a piece. To open the piece as an archive for each would take longer
-    than a small grid takes to solve."""
+    """Where an array lies in a piece, which is too slow to open as an archive for each."""
 
     path: Path
     shape: tuple[int, ...]

@@ -143,8 +143,8 @@ def _failure(ok: Array, inputs: Array) -> Array:
 
 @_failure.defjvp
 def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    """A product with NaN would spoil a sum over rows even if the loss masks this one. A solve is
-    the linear map whose transpose JAX lets us write."""
+    """A product with NaN would spoil a sum over rows even if the loss masks this one, whose weight
+    is then 0, or 0 times NaN. A solve is the linear map whose transpose JAX lets us write."""
     value = _failure(*primals)
 
     def backward(_: Callable, weight: Array) -> Array:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from dcp_jax import load_case, native, optimize, start_at
 from dcp_jax.errors import DcpError
 from dcp_jax.solvers import Solution, make_solver, solve
 from dcp_jax.solvers.ac import AcSolver
@@ -70,3 +71,21 @@ def test_a_limit_of_minus_zero_is_a_limit_of_zero():
     cases = (edited("gen", 2, 9, zero) for zero in (0.0, -0.0))
     plus, minus = (solve(case, starts=3, certify=False).objective for case in cases)
     assert minus == pytest.approx(plus)
+
+
+@pytest.mark.skipif(not native.built(), reason="Ipopt then solves from its own start")
+def test_our_solver_takes_any_guess_and_counts_its_steps():
+    grid = load_case("ieee14")
+    pd, flat = np.outer([1.0, 0.9], grid.pd), optimize(grid)
+    guess = start_at(flat.voltage * np.exp(2j), flat.pg, flat.qg)
+    alone = solve(grid, backend="newton", certify=False, start=guess)
+    assert alone.objective == pytest.approx(flat.cost, rel=1e-6) and 0 < alone.steps < flat.steps
+    for shed in (None, 1e4):
+        shared = optimize(grid, pd, start=guess, shed=shed)
+        assert shared.path.tolist() == ["polish"] * 2
+    shared.voltage[0] = np.nan
+    each = optimize(grid, pd, start=shared)
+    assert each.path.tolist() == ["restart", "polish"]
+    assert each.cost == pytest.approx(shared.cost, rel=1e-5)
+    with pytest.raises(DcpError, match=r"start: voltage needs .* \(1, 14\)"):
+        optimize(grid, start=shared)

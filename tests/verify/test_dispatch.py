@@ -123,3 +123,20 @@ def test_a_rounded_optimum_passes_and_one_that_is_short_in_total_does_not(case):
     point["pd"] = 1.004 * grid.pd
     short = verify_dispatch(grid, **to_digits(point, 4), rounding=5e-4)
     assert not short.ok and "active_balance" in short.violations
+
+
+def test_a_batch_gets_each_instances_own_verdict(point):
+    rows = {name: np.tile(point[name], (4, 1)) for name in ("voltage", "pg")}
+    rows["pg"][1, 2] += 1e-3
+    rows["voltage"][2, 0] = np.nan
+    factor = np.ones((4, GRID.n_gen))
+    factor[3] = 2
+    check = verify_dispatch(GRID, **point | rows, changes=Changes(cost_factor=factor))
+    assert check.ok.tolist() == [True, False, False, True] and check.cost[3] > 1.5 * check.cost[0]
+    assert check.violations["active_balance"][1:3] == pytest.approx([1e-3, np.inf], rel=1e-3)
+    assert check.mean["active_balance"][1:3] == pytest.approx([1e-3 / 8, np.inf], rel=1e-2)
+    assert "reactive_output" in check.worst.keys() - check.violations.keys()
+    outage = Changes(branch_status=np.arange(GRID.n_branch) > 0)
+    assert not verify_dispatch(GRID, **point | rows, changes=outage).ok.any()
+    with pytest.raises(DcpError, match=r"a batch here, whose pg holds .* \(4, 8\)"):
+        verify_dispatch(GRID, **point | rows | {"pg": rows["pg"][:3]})
