@@ -145,7 +145,7 @@ def _failure(ok: Array, inputs: Array) -> Array:
 def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """A product with NaN would spoil a sum over rows even if the loss masks this one, whose weight
     is then 0, or 0 times NaN. A solve is the linear map whose transpose JAX lets us write."""
-    value = _failure(*primals)
+    value = jnp.where(primals[0], 0.0, jnp.nan)
 
     def backward(_: Callable, weight: Array) -> Array:
         return jnp.where(abs(weight) > 0, value, 0.0)

@@ -1,4 +1,4 @@
-"""Each new program takes seconds to trace, so the tests share two."""
+"""Each new program takes seconds to trace, so the tests share their batch."""
 
 from dataclasses import replace
 
@@ -104,6 +104,19 @@ def test_with_no_compiler_a_jacobian_is_the_same(small_grid, monkeypatch):
     along = replace(jax.tree.map(np.zeros_like, grid), pd=np.arange(1.0, 4))
     ahead, behind = (by_ipopt(grid, along, step)[2] for step in (1e-5, -1e-5))
     assert np.asarray(slopes) @ along.pd == pytest.approx((ahead - behind) / 2e-5, abs=1e-4)
+
+
+def test_the_costs_second_derivative_is_the_prices_first(small_grid):
+    def slope_and_price(pd):
+        def cost(pd):
+            point = optimal_point(small_grid, pd)
+            return point.cost, small_grid.base_mva * point.price
+
+        return jax.grad(cost, has_aux=True)(pd)
+
+    both = jax.jit(lambda pd: jax.jvp(slope_and_price, (pd,), (pd,)))(small_grid.pd)
+    for slope, price in jax.device_get(both):
+        assert price.all() and slope == pytest.approx(price, rel=1e-6)
 
 
 def test_any_start_leads_to_the_optimum(forward):
