@@ -98,7 +98,8 @@ def times(grid: Grid, count: int, rounds: int = 15) -> dict[str, str]:
         return sum((abs(getattr(point, name)) ** 2).sum() for name in _FIELDS)
 
     calls = jax.jit(loss), jax.jit(jax.value_and_grad(loss))
-    placed = jax.device_put((grid, *sample_splits(grid).test.take(np.arange(count))))
+    factors = np.linspace(1.0, 0.8, count)[:, None]
+    placed = jax.device_put((grid, factors * grid.pd, factors * grid.qd))
     seconds = [[_seconds(call, placed) for call in calls] for _ in range(rounds)]
     solve, both = np.median(seconds, axis=0)
     return {
