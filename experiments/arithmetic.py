@@ -1,5 +1,6 @@
 """The least time that a bound could take: its operations over this machine's peak rate."""
 
+import os
 import sys
 import time
 from pathlib import Path
@@ -54,3 +55,9 @@ def peak_bytes() -> int:
     import resource
 
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def use_one_core() -> None:
+    """For this process and its children, where the system allows it."""
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})

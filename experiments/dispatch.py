@@ -1,11 +1,11 @@
-"""The time and quality of `proxy.solve` beside Ipopt and PYPOWER, on trained runs' test loads."""
+"""The time and quality of our exact solvers beside Ipopt, PYPOWER and Clarabel."""
 
-import os
 import sys
 import time
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
@@ -13,42 +13,47 @@ from typing import Annotated, Any, NamedTuple
 import numpy as np
 from tyro.conf import Positional, arg
 
+from dcp_jax import optimize
 from dcp_jax.cli.formats import markdown_table, percent
 from dcp_jax.cli.program import exit_code, parse
+from dcp_jax.cli.subject import Subject
 from dcp_jax.dispatch import DispatchResult, solved_case, summarize_dispatch
 from dcp_jax.errors import require_range
 from dcp_jax.evaluation.instances import first_instances, varied
-from dcp_jax.grid import Changes, apply_changes
-from dcp_jax.loads import Loads, Variation
-from dcp_jax.primal import POINT
-from dcp_jax.proxy import Proxy, enable_compilation_cache, load_proxy
+from dcp_jax.gaps import gap
+from dcp_jax.grid import Changes, Grid, apply_changes
+from dcp_jax.loads import Loads, Variation, sample_splits
 from dcp_jax.runs import Run
-from dcp_jax.solvers import Primal, Solution, make_solver
+from dcp_jax.solvers import Backend, Solution, make_solver
 from dcp_jax.training import TrainConfig
+from experiments.arithmetic import use_one_core
 
 _LIBRARY = 32  # training instances, of which the nearest solved one gives Ipopt its warm start
 _PYPOWER_UP_TO = 2000  # buses; beyond, one solve takes minutes
+_REPEATS = 3  # of our own calls, which are short; the median counts
 
 
 @dataclass(frozen=True)
 class Options:
-    """Time `proxy.solve`, Ipopt and PYPOWER on one core, in CPU time; print Markdown tables.
+    """Time our solvers and their peers on test loads, in CPU time on one core.
 
-    A run that was trained with --vary is measured under such changes. No time includes set-up or
-    compilation. PYPOWER is left out if it is not installed.
+    A run is timed by `proxy.solve`, under the changes that it was trained for. A case is timed by
+    `optimize` with gap=inf. PYPOWER is left out if it is not installed.
     """
 
-    # Run folders made by `dcp train`.
-    runs: Annotated[Positional[tuple[Path, ...]], arg(metavar="RUN")]
-    # Most test instances for each solver.
+    # Run folders made by `dcp train`, or cases.
+    runs: Annotated[Positional[tuple[str, ...]], arg(metavar="RUN|CASE")]
+    # Most test instances.
     instances: int = 100
-    # A solver starts no further instance once it has spent so many seconds on a run. Warm Ipopt and
-    # PYPOWER get a quarter of that, and only instances that have a dispatch.
+    # Ipopt starts no further instance once it has spent so many seconds, and ours solves the same
+    # ones. Warm Ipopt and PYPOWER get a quarter of that, and only instances that have a dispatch.
     seconds: float = 4.0
     # Draw an outage for each instance, whatever the run was trained for.
     outages: bool = False
-    # Only Ipopt from a flat start beside `proxy.solve`.
+    # Leave out warm Ipopt and PYPOWER.
     flat_only: bool = False
+    # Also time sdp+ at nominal load, on grids of up to so many buses.
+    relax_up_to: int = 0
 
     def __post_init__(self) -> None:
         require_range("--instances", self.instances, 1)
@@ -62,50 +67,66 @@ class Timed(NamedTuple):
 
 
 Results = dict[int, Timed]  # by the instance's number
+Row = dict[str, Any]
 
 
 def main(arguments: Sequence[str]) -> None:
     options = parse(Options, "python -m experiments.dispatch", arguments)
-    enable_compilation_cache()
-    times, qualities = [], []
-    for path in options.runs:
-        print(f"timing {path}", file=sys.stderr)
-        name = {"run": "/".join(path.resolve().parts[-2:])}
-        took, quality = measure(path, options)
-        times.append(name | took)
-        qualities.append(name | quality)
-    if times:
-        print("Mean ms for a solved instance (ratio to ours on those instances) [solved/tried].\n")
-        print(f"{markdown_table(times)}\n\nShares in %.\n\n{markdown_table(qualities)}")
+    titles = (
+        "Mean ms for a solved instance (Ipopt's time from a flat start / that) [instances].",
+        "Shares are in % of the instances that Ipopt solved.",
+        "sdp+ at nominal load. Ours has bus currents, and its time includes the certificate.",
+    )
+    tables: list[list[Row]] = [[] for _ in titles]
+    for argument in options.runs:
+        print(f"timing {argument}", file=sys.stderr)
+        subject = Subject.open(argument)
+        name = "/".join(Path(argument).resolve().parts[-2:]) if subject.proxy else argument
+        rows = list(measure(subject, options))
+        if subject.grid.n_bus <= options.relax_up_to:
+            rows.append(_relaxations(subject.grid))
+        for table, row in zip(tables, rows, strict=False):
+            table.append({"": name} | row)
+    for title, table in zip(titles, tables, strict=True):
+        if table:
+            print(f"{title}\n\n{markdown_table(table)}\n")
 
 
-def measure(path: Path, options: Options) -> tuple[dict[str, Any], dict[str, Any]]:
+def measure(subject: Subject, options: Options) -> tuple[Row, Row]:
     """A row of the table of times, and one of the table of quality."""
-    run, proxy = Run.open(path), load_proxy(path)
-    config = TrainConfig(**run.config)
-    variation = Variation(("outages",)) if options.outages else config.variation
-    test = first_instances(run.splits.test, options.instances)
-    test = test if test.changes else varied(run.grid, test, variation, config.data_seed)
-    solvers = _Solvers(proxy, test, first_instances(run.splits.train, _LIBRARY))
-
-    solvers.ours(0)  # compiles
-    ours = _within(options.seconds, solvers.ours, range(len(test)))
-    flat = _within(options.seconds, solvers.flat, ours)
-    found, solved = {"proxy.solve": ours, "Ipopt, flat": flat}, _solved(ours)
+    solvers = _Solvers(subject, *_instances(subject, options))
+    flat = _within(options.seconds, partial(solvers.bare, "python"), range(len(solvers.test)))
+    solved = _solved(flat)
+    on_solved, _ = solvers.verified(solved) if solved else (np.nan, None)
+    on_all, result = solvers.verified(list(flat))
+    found = {
+        "Ipopt, flat": flat,
+        "ours, flat": _within(np.inf, partial(solvers.bare, "newton"), solved),
+        "ours, verified": {k: Timed(on_solved, result.cost[k]) for k in solved},
+    }
     if not options.flat_only:
-        found["Ipopt, warm"] = _within(options.seconds / 4, solvers.warm, solved)
-        runs_pypower = find_spec("pypower") and run.grid.n_bus <= _PYPOWER_UP_TO
+        both = [k for k in solved if result.status[k] == "solved"]
+        runs_pypower = find_spec("pypower") and subject.grid.n_bus <= _PYPOWER_UP_TO
+        found["Ipopt, warm"] = _within(options.seconds / 4, solvers.warm, both)
         found["PYPOWER"] = _within(
             options.seconds / 4,
-            lambda k: solvers.pypower(k, ours[k].details),
-            solved if runs_pypower else [],
+            lambda k: solvers.pypower(k, result.take(k)),
+            both if runs_pypower else [],
         )
-    cells = {name: _cell(each, ours) for name, each in found.items()}
-    unsolved = [k for k in flat if k not in solved]
-    cells["no dispatch: s, ours / Ipopt"] = (
-        f"{_mean(ours, unsolved):.1f} / {_mean(flat, unsolved):.1f}" if unsolved else None
-    )
-    return cells, _quality(ours, flat, run.grid.base_mva)
+    cells = {name: _cell(each, flat) for name, each in found.items()}
+    cells["ratio with failures"] = f"{_mean(flat, list(flat)) / on_all:.1f}x [{len(flat)}]"
+    return cells, _quality(result, flat, subject.grid.base_mva)
+
+
+def _instances(subject: Subject, options: Options) -> tuple[Loads, Loads]:
+    """The test instances, and the library of warm starts."""
+    run = Run.open(subject.folder) if subject.proxy else None
+    config = TrainConfig(**run.config) if run else TrainConfig()
+    splits = run.splits if run else sample_splits(subject.grid)
+    variation = Variation(("outages",)) if options.outages else config.variation
+    test = first_instances(splits.test, options.instances)
+    test = test if test.changes else varied(subject.grid, test, variation, config.data_seed)
+    return test, first_instances(splits.train, _LIBRARY)
 
 
 def _within(seconds: float, solver: Callable[[int], Timed], instances: Iterable[int]) -> Results:
@@ -118,69 +139,73 @@ def _within(seconds: float, solver: Callable[[int], Timed], instances: Iterable[
     return results
 
 
+def _own_time(solve: Callable[[], Solution]) -> Timed:
+    """Only the solver's own share of the call counts, since a first call also sets it up."""
+    cpu, wall = time.process_time(), time.perf_counter()
+    solution = solve()
+    seconds = (time.process_time() - cpu) * solution.seconds / (time.perf_counter() - wall)
+    return Timed(seconds, np.nan if solution.objective is None else solution.objective, solution)
+
+
+def _repeated(call: Callable[[], Any]) -> tuple[float, Any]:
+    seconds = []
+    for _ in range(_REPEATS):
+        began, found = time.process_time(), call()
+        seconds.append(time.process_time() - began)
+    return float(np.median(seconds)), found
+
+
 class _Solvers:
-    """Each public method solves one test instance."""
+    """Each public method takes the numbers of test instances."""
 
-    def __init__(self, proxy: Proxy, test: Loads, library: Loads) -> None:
-        self._proxy, self._test, self._library = proxy, test, library
-        self._ipopt = make_solver(proxy.grid, certify=False, prove=False)
-        self._neighbours: dict[int, Solution | None] = {}
+    def __init__(self, subject: Subject, test: Loads, library: Loads) -> None:
+        self._grid, self.test, self._library = subject.grid, test, library
+        self._solve = partial(optimize, subject.grid, gap=np.inf)
+        if subject.proxy:
+            self._solve = subject.proxy.solve
+        self._intact = {name: self._set_up(name, None) for name in ("python", "newton")}
+        self._neighbours: dict[int, Solution] = {}
 
-    def ours(self, k: int) -> Timed:
-        began = time.process_time()
-        result = self._proxy.solve(*self._instance(k))
-        return Timed(time.process_time() - began, result.cost, result)
+    def verified(self, instances: list[int]) -> tuple[float, DispatchResult]:
+        """As one batch, with its checks and bounds; seconds per instance."""
+        own = self.test.subset(np.array(instances))
+        call = partial(self._solve, own.pd, own.qd, own.changes, workers=1, progress=False)
+        seconds, result = _repeated(call)
+        return seconds / len(instances), result
 
-    def flat(self, k: int) -> Timed:
-        return self._by_ipopt(k)
+    def bare(self, backend: Backend, k: int, **start: Any) -> Timed:
+        pd, qd, changes = self._instance(k)
+        solver = self._intact[backend] if changes is None else self._set_up(backend, changes)
+        return _own_time(partial(solver, pd, qd, **start))
 
     def warm(self, k: int) -> Timed:
         """From the point and the multipliers of the library's nearest load, on the intact grid."""
         pd, qd, _ = self._instance(k)
         distance = np.hypot(self._library.pd - pd, self._library.qd - qd)
         for row in np.linalg.norm(distance, axis=1).argsort().tolist():
-            if (nearest := self._neighbour(row)) and nearest.primal:
-                return self._by_ipopt(k, start=nearest.primal, multipliers=nearest.prediction)
-        return self.flat(k)
+            if row not in self._neighbours:
+                load = self._library.pd[row], self._library.qd[row]
+                self._neighbours[row] = self._intact["newton"](*load)
+            if (nearest := self._neighbours[row]).primal:
+                return self.bare("python", k, start=nearest.primal, multipliers=nearest.prediction)
+        return self.bare("python", k)
 
     def pypower(self, k: int, ours: DispatchResult) -> Timed:
         """Its interior-point method makes its own start, whatever dispatch the case holds."""
         from pypower.api import opf, ppoption
 
-        case = solved_case(self._proxy.grid, ours, *self._instance(k))
+        case = solved_case(self._grid, ours, *self._instance(k))
         began = time.process_time()
         with warnings.catch_warnings(action="ignore"):
             result = opf(case, ppoption(VERBOSE=0, OUT_ALL=0))
         return Timed(time.process_time() - began, result["f"] if result["success"] else np.nan)
 
     def _instance(self, k: int) -> tuple[Any, Any, Changes | None]:
-        return self._test.pd[k], self._test.qd[k], self._test.changes and self._test.changes.take(k)
+        return self.test.pd[k], self.test.qd[k], self.test.changes and self.test.changes.take(k)
 
-    def _by_ipopt(self, k: int, **start: Any) -> Timed:
-        pd, qd, changes = self._instance(k)
-        solver = self._ipopt
-        if changes is not None:
-            solver = make_solver(
-                apply_changes(self._proxy.grid, changes), certify=False, prove=False
-            )
-        cpu, wall = time.process_time(), time.perf_counter()
-        solution = solver(pd, qd, **start)
-        # A first call also builds the derivatives. Only the solver's own share of it counts.
-        seconds = (time.process_time() - cpu) * solution.seconds / (time.perf_counter() - wall)
-        return Timed(
-            seconds, np.nan if solution.objective is None else solution.objective, solution
-        )
-
-    def _neighbour(self, k: int) -> Solution | None:
-        """Not timed, and solved only when it is needed; our dispatch shortens that solve."""
-        if k not in self._neighbours:
-            load = self._library.pd[k], self._library.qd[k]
-            ours, self._neighbours[k] = self._proxy.solve(*load), None
-            if ours.status == "solved":
-                point = Primal(np.abs(ours.voltage) ** 2, *(getattr(ours, name) for name in POINT))
-                dual = self._proxy.dual(*load)
-                self._neighbours[k] = self._ipopt(*load, start=point, multipliers=dual)
-        return self._neighbours[k]
+    def _set_up(self, backend: Any, changes: Changes | None) -> Callable[..., Solution]:
+        grid = apply_changes(self._grid, changes)
+        return make_solver(grid, "ac", backend, certify=False, prove=False)
 
 
 def _solved(results: Results) -> list[int]:
@@ -191,24 +216,22 @@ def _mean(results: Results, instances: list[int]) -> float:
     return float(np.mean([results[k].seconds for k in instances])) if instances else np.nan
 
 
-def _cell(results: Results, ours: Results) -> str | None:
+def _cell(results: Results, flat: Results) -> str | None:
     if not results:
         return None
     solved = _solved(results)
     mean = _mean(results, solved)
-    ratio = "" if results is ours else f" ({mean / _mean(ours, solved):.1f}x)"
-    return f"{1e3 * mean:,.1f}{ratio} [{len(solved)}/{len(results)}]"
+    ratio = "" if results is flat else f" ({_mean(flat, solved) / mean:.1f}x)"
+    return f"{1e3 * mean:,.2f}{ratio} [{len(solved)}/{len(results)}]"
 
 
-def _quality(ours: Results, flat: Results, base_mva: float) -> dict[str, Any]:
-    result = DispatchResult.stack([x.details for x in ours.values()])
-    cost, price = np.full(len(ours), np.nan), np.full(result.price.shape, np.nan)
+def _quality(result: DispatchResult, flat: Results, base_mva: float) -> Row:
+    cost, price = np.full(len(flat), np.nan), np.full(result.price.shape, np.nan)
     for k in _solved(flat):
         cost[k], price[k] = flat[k].cost, flat[k].details.prediction.lam_p / base_mva
     summary, solved = summarize_dispatch(result, cost, price), result.status == "solved"
     return {
         "solved/infeasible/failed": f"{summary.solved}/{summary.infeasible}/{summary.failed}",
-        "by the first polish": int((result.path == "polish").sum()),
         "mean steps": f"{result.steps[solved].mean():.1f}" if solved.any() else None,
         "median proven gap": percent(summary.median_gap_percent),
         "Ipopt solved": int(np.isfinite(cost).sum()),
@@ -219,7 +242,19 @@ def _quality(ours: Results, flat: Results, base_mva: float) -> dict[str, Any]:
     }
 
 
+def _relaxations(grid: Grid) -> Row:
+    cost = optimize(grid, gap=np.inf).cost
+    seconds, ours = _repeated(make_solver(grid, "sdp+", "newton", bus_currents=True))
+    clarabel = _own_time(make_solver(grid, "sdp+", certify=False))
+    return {
+        "Clarabel, s": f"{clarabel.seconds:.3g}",
+        "ours, s": f"{seconds:.3g}",
+        "ratio": f"{clarabel.seconds / seconds:.1f}x",
+        "gap of Clarabel's objective, %": percent(gap(clarabel.cost, cost)),
+        "our certified gap, %": percent(gap(ours.certified_bound, cost)),
+    }
+
+
 if __name__ == "__main__":
-    if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    use_one_core()
     sys.exit(exit_code(lambda: main(sys.argv[1:])))
