@@ -10,6 +10,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
 
+import jax
 import numpy as np
 from tyro.conf import Positional, arg
 
@@ -24,13 +25,15 @@ from dcp_jax.gaps import gap
 from dcp_jax.grid import Changes, Grid, apply_changes
 from dcp_jax.loads import Loads, Variation, sample_splits
 from dcp_jax.runs import Run
-from dcp_jax.solvers import Backend, Solution, make_solver
+from dcp_jax.solvers import Solution, make_solver
+from dcp_jax.solvers.ac import AcSolver
+from dcp_jax.solvers.newton import NewtonSolver
 from dcp_jax.training import TrainConfig
 from experiments.arithmetic import use_one_core
 
 _LIBRARY = 32  # training instances, of which the nearest solved one gives Ipopt its warm start
 _PYPOWER_UP_TO = 2000  # buses; beyond, one solve takes minutes
-_REPEATS = 3  # of our own calls, which are short; the median counts
+_REPEAT_FOR = 0.5  # seconds
 
 
 @dataclass(frozen=True)
@@ -95,13 +98,13 @@ def main(arguments: Sequence[str]) -> None:
 def measure(subject: Subject, options: Options) -> tuple[Row, Row]:
     """A row of the table of times, and one of the table of quality."""
     solvers = _Solvers(subject, *_instances(subject, options))
-    flat = _within(options.seconds, partial(solvers.bare, "python"), range(len(solvers.test)))
+    flat = _within(options.seconds, partial(solvers.flat, AcSolver), range(len(solvers.test)))
     solved = _solved(flat)
-    on_solved, _ = solvers.verified(solved) if solved else (np.nan, None)
     on_all, result = solvers.verified(list(flat))
+    on_solved = solvers.verified(solved)[0] if 0 < len(solved) < len(flat) else on_all
     found = {
         "Ipopt, flat": flat,
-        "ours, flat": _within(np.inf, partial(solvers.bare, "newton"), solved),
+        "ours, flat": _within(np.inf, partial(solvers.flat, NewtonSolver), solved),
         "ours, verified": {k: Timed(on_solved, result.cost[k]) for k in solved},
     }
     if not options.flat_only:
@@ -148,8 +151,10 @@ def _own_time(solve: Callable[[], Solution]) -> Timed:
 
 
 def _repeated(call: Callable[[], Any]) -> tuple[float, Any]:
-    seconds = []
-    for _ in range(_REPEATS):
+    """The median of several calls, without the first, which may set things up."""
+    call()
+    seconds: list[float] = []
+    while not seconds or sum(seconds) < _REPEAT_FOR:
         began, found = time.process_time(), call()
         seconds.append(time.process_time() - began)
     return float(np.median(seconds)), found
@@ -163,7 +168,7 @@ class _Solvers:
         self._solve = partial(optimize, subject.grid, gap=np.inf)
         if subject.proxy:
             self._solve = subject.proxy.solve
-        self._intact = {name: self._set_up(name, None) for name in ("python", "newton")}
+        self._intact: dict[type, Any] = {kind: kind(subject.grid) for kind in (AcSolver, NewtonSolver)}
         self._neighbours: dict[int, Solution] = {}
 
     def verified(self, instances: list[int]) -> tuple[float, DispatchResult]:
@@ -173,10 +178,9 @@ class _Solvers:
         seconds, result = _repeated(call)
         return seconds / len(instances), result
 
-    def bare(self, backend: Backend, k: int, **start: Any) -> Timed:
-        pd, qd, changes = self._instance(k)
-        solver = self._intact[backend] if changes is None else self._set_up(backend, changes)
-        return _own_time(partial(solver, pd, qd, **start))
+    def flat(self, kind: type, k: int) -> Timed:
+        """The bare solver: no other start after a failure, and no check."""
+        return _own_time(partial(self._solver(kind, k), *self._instance(k)[:2]))
 
     def warm(self, k: int) -> Timed:
         """From the point and the multipliers of the library's nearest load, on the intact grid."""
@@ -185,10 +189,11 @@ class _Solvers:
         for row in np.linalg.norm(distance, axis=1).argsort().tolist():
             if row not in self._neighbours:
                 load = self._library.pd[row], self._library.qd[row]
-                self._neighbours[row] = self._intact["newton"](*load)
+                self._neighbours[row] = self._intact[NewtonSolver](*load)
             if (nearest := self._neighbours[row]).primal:
-                return self.bare("python", k, start=nearest.primal, multipliers=nearest.prediction)
-        return self.bare("python", k)
+                start = nearest.primal, nearest.prediction
+                return _own_time(partial(self._solver(AcSolver, k).warm, pd, qd, *start))
+        return self.flat(AcSolver, k)
 
     def pypower(self, k: int, ours: DispatchResult) -> Timed:
         """Its interior-point method makes its own start, whatever dispatch the case holds."""
@@ -203,9 +208,10 @@ class _Solvers:
     def _instance(self, k: int) -> tuple[Any, Any, Changes | None]:
         return self.test.pd[k], self.test.qd[k], self.test.changes and self.test.changes.take(k)
 
-    def _set_up(self, backend: Any, changes: Changes | None) -> Callable[..., Solution]:
-        grid = apply_changes(self._grid, changes)
-        return make_solver(grid, "ac", backend, certify=False, prove=False)
+    def _solver(self, kind: type, k: int) -> Any:
+        if (changes := self._instance(k)[2]) is None:
+            return self._intact[kind]
+        return kind(jax.tree.map(np.array, apply_changes(self._grid, changes)))
 
 
 def _solved(results: Results) -> list[int]:

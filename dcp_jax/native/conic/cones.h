@@ -25,13 +25,16 @@ class Cones {
       blocks_.push_back({tiles_.size() - 1, tiles_.back().count++});
       variables += n * n, degree += n;
     }
-    store_.resize(size), work_.resize(orders.size ? 2 * tiles_.back().order * tiles_.back().order : 0);
+    store_.resize(size),
+        work_.resize(orders.size ? 2 * tiles_.back().order * tiles_.back().order : 0);
   }
 
   // Put Z on the central path. False unless every block is definite.
   bool start(const double* x, double barrier) {
     if (!weigh(x)) return false;
-    each_entry([&](Entry* at, int size) { at[kZ * size] = broadcast<Lanes>(barrier) * at[kInverse * size]; });
+    each_entry([&](Entry* at, int size) {
+      at[kZ * size] = broadcast<Lanes>(barrier) * at[kInverse * size];
+    });
     return true;
   }
 
@@ -51,10 +54,13 @@ class Cones {
   double gap_after(Lengths by) {
     double gap = 0;
     for (const Group& tile : tiles_) {
-      const Entry *x = matrix(tile, kX), *z = matrix(tile, kZ), *dx = matrix(tile, kStepX), *dz = matrix(tile, kStepZ);
+      const Entry *x = matrix(tile, kX), *z = matrix(tile, kZ), *dx = matrix(tile, kStepX),
+                  *dz = matrix(tile, kStepZ);
       Lanes sum{};
       for (int k = 0; k < tile.order * tile.order; ++k) {
-        sum += ((x[k] + broadcast<Lanes>(by.primal) * dx[k]) * conj(z[k] + broadcast<Lanes>(by.dual) * dz[k])).re;
+        sum += ((x[k] + broadcast<Lanes>(by.primal) * dx[k]) *
+                conj(z[k] + broadcast<Lanes>(by.dual) * dz[k]))
+                   .re;
       }
       for (int k = 0; k < tile.count; ++k) gap += sum[k];
     }
@@ -114,11 +120,14 @@ class Cones {
 
   // Shorten the lengths until they go at most `share` of the way to a singular block.
   Lengths shorten(Lengths by, double share) {
-    return {share * longest(kX, kStepX, by.primal / share), share * longest(kZ, kStepZ, by.dual / share)};
+    return {share * longest(kX, kStepX, by.primal / share),
+            share * longest(kZ, kStepZ, by.dual / share)};
   }
 
   void move(double dual) {
-    each_entry([&](Entry* at, int size) { at[kZ * size] = at[kZ * size] + broadcast<Lanes>(dual) * at[kStepZ * size]; });
+    each_entry([&](Entry* at, int size) {
+      at[kZ * size] = at[kZ * size] + broadcast<Lanes>(dual) * at[kStepZ * size];
+    });
   }
 
  private:
@@ -130,7 +139,9 @@ class Cones {
     int64_t offset;
   };
 
-  Entry* matrix(const Group& tile, Kind kind) { return &store_[tile.offset + kind * tile.order * tile.order]; }
+  Entry* matrix(const Group& tile, Kind kind) {
+    return &store_[tile.offset + kind * tile.order * tile.order];
+  }
 
   template <class F>
   void each_entry(F f) {
@@ -164,7 +175,8 @@ class Cones {
         for (int j = 0; j < n; ++j) {
           to[*variable++] += sign * m[j * n + j].re[k];
           for (int i = j + 1; i < n; ++i, variable += 2) {
-            to[*variable] += 2 * sign * m[i * n + j].re[k], to[*variable + 1] += 2 * sign * m[i * n + j].im[k];
+            to[*variable] += 2 * sign * m[i * n + j].re[k],
+                to[*variable + 1] += 2 * sign * m[i * n + j].im[k];
           }
         }
       }
@@ -172,15 +184,16 @@ class Cones {
   }
 
   // The columns of the entry (k, l), from its own row down. `a` is X^-1.
-  static void add_columns(int n, int k, int l, const Phasor* a, const Phasor* z, const int32_t* place,
-                          double* re, double* im) {
+  static void add_columns(int n, int k, int l, const Phasor* a, const Phasor* z,
+                          const int32_t* place, double* re, double* im) {
     const Phasor *a_k = a + k * n, *a_l = a + l * n, *z_k = z + k * n, *z_l = z + l * n;
     const double own = k > l ? 1 : 0.5;
     for (int j = l, i = k; j < n; i = ++j) {
       // The products A[i, k] Z[l, j] and their kin, summed and differenced over k and l.
       const Phasor zl = own * z_l[j], al = own * a_l[j], zk = own * z_k[j], ak = own * a_k[j];
       for (; i < n; ++i) {
-        const Phasor u = conj(a_k[i]) * zl + conj(z_k[i]) * al, v = conj(a_l[i]) * zk + conj(z_l[i]) * ak;
+        const Phasor u = conj(a_k[i]) * zl + conj(z_k[i]) * al,
+                     v = conj(a_l[i]) * zk + conj(z_l[i]) * ak;
         const int32_t row = *place;
         if (i == j) {
           re[row] += (u.re + v.re) / 2, im[row] += (v.im - u.im) / 2, place += 1;
@@ -195,10 +208,14 @@ class Cones {
   // Most blocks allow the length that an earlier one set, which one factorization shows.
   double longest(Kind at, Kind step, double length) {
     for (const Group& tile : tiles_) {
-      auto allows = [&](double trial) { return cholesky(tile.order, matrix(tile, at), trial, matrix(tile, step), work_.data()); };
+      auto allows = [&](double trial) {
+        return cholesky(tile.order, matrix(tile, at), trial, matrix(tile, step), work_.data());
+      };
       if (allows(length)) continue;
-      do length /= 2; while (length > 1e-12 && !allows(length));
-      for (double more = length / 2; more > length / 100; more /= 2) length += more * allows(length + more);
+      do length /= 2;
+      while (length > 1e-12 && !allows(length));
+      for (double more = length / 2; more > length / 100; more /= 2)
+        length += more * allows(length + more);
     }
     return length;
   }

@@ -1,4 +1,5 @@
-// L D L' on the leading columns of a dense symmetric matrix, which leaves the rest's Schur complement.
+// L D L' on the leading columns of a dense symmetric matrix, which leaves the rest's Schur
+// complement.
 #pragma once
 
 #include "../lanes.h"
@@ -58,7 +59,8 @@ struct Dense {
         if (group > first) update(first, group, group, last, inverse_pivots);
         for (int64_t j = group; j < last; ++j) {
           for (int64_t k = group; k < j; ++k) {
-            add_multiple(-column(k)[j] * inverse_pivots[k], column(k) + j, column(j) + j, order - j);
+            add_multiple(-column(k)[j] * inverse_pivots[k], column(k) + j, column(j) + j,
+                         order - j);
           }
           inverse_pivots[j] = 1 / pivot_of(j, column(j)[j]);
         }
@@ -69,13 +71,15 @@ struct Dense {
 
  private:
   // Subtract the pivots [first, end)'s share from the columns [left, right).
-  void update(int64_t first, int64_t end, int64_t left, int64_t right, const double* inverse) const {
+  void update(int64_t first, int64_t end, int64_t left, int64_t right,
+              const double* inverse) const {
     const int64_t pivots = end - first;
     double *multiples = scratch<double, Dense>((right - left + kColumns) * pivots), *to = multiples;
     for (int64_t j = left; j < right; j += kColumns) {
       for (int64_t k = first; k < end; ++k) {
 #pragma GCC unroll 4
-        for (int c = 0; c < kColumns; ++c) *to++ = j + c < right ? column(k)[j + c] * inverse[k] : 0;
+        for (int c = 0; c < kColumns; ++c)
+          *to++ = j + c < right ? column(k)[j + c] * inverse[k] : 0;
       }
     }
     for (int64_t top = left / kRows * kRows; top < order; top += kChunk) {
@@ -93,7 +97,8 @@ struct Dense {
     for (int64_t k = 0; k < pivots; ++k, rows += stride, multiples += kColumns) {
       const Lanes upper = lanes_at(rows), lower = lanes_at(rows + kLanes);
 #pragma GCC unroll 4
-      for (int c = 0; c < kColumns; ++c) sum[c][0] += multiples[c] * upper, sum[c][1] += multiples[c] * lower;
+      for (int c = 0; c < kColumns; ++c)
+        sum[c][0] += multiples[c] * upper, sum[c][1] += multiples[c] * lower;
     }
 #pragma GCC unroll 4
     for (int c = 0; c < kColumns; ++c, target += stride) {

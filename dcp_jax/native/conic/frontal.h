@@ -37,7 +37,8 @@ class Frontal {
   // pivot_of(unknown, its diagonal) may repair a pivot.
   template <class Add, class PivotOf>
   void factor(Add add, PivotOf pivot_of) {
-    panels_.resize(panel_size_), stack_.resize(stack_size_), room_.resize(Dense::room_for(widest_) + 8);
+    panels_.resize(panel_size_), stack_.resize(stack_size_),
+        room_.resize(Dense::room_for(widest_) + 8);
     double* aligned = room_.data() + (-reinterpret_cast<uintptr_t>(room_.data()) % 64) / 8;
     for (int32_t k : order_) {
       const Node& node = nodes_[k];
@@ -45,8 +46,9 @@ class Frontal {
       front.clear();
       for (int32_t e : node.elements) add(e, &places_[starts_[e]], front);
       for (int32_t child : node.children) extend_add(nodes_[child], front);
-      front.eliminate(node.pivots, &inverse_pivots_[node.first],
-                      [&](int64_t j, double diagonal) { return pivot_of(node.first + j, diagonal); });
+      front.eliminate(node.pivots, &inverse_pivots_[node.first], [&](int64_t j, double diagonal) {
+        return pivot_of(node.first + j, diagonal);
+      });
       double *panel = panels_.data() + node.panel, *update = stack_.data() + node.update;
       for (int64_t j = 0; j < front.order; ++j) {
         double*& to = j < node.pivots ? panel : update;
@@ -64,7 +66,8 @@ class Frontal {
       double* column = panels_.data() + node.panel;
       for (int64_t i = 0; i < size; ++i) own[i] = x[node.rows[i]];
       for (int64_t j = 0; j < node.pivots; column += size - j++) {
-        add_multiple(-own[j] * inverse_pivots_[node.first + j], column + 1, own + j + 1, size - j - 1);
+        add_multiple(-own[j] * inverse_pivots_[node.first + j], column + 1, own + j + 1,
+                     size - j - 1);
       }
       for (int64_t i = 0; i < size; ++i) x[node.rows[i]] = own[i];
     }
@@ -75,7 +78,8 @@ class Frontal {
       for (int64_t i = 0; i < size; ++i) own[i] = x[node.rows[i]];
       for (int64_t j = node.pivots - 1; j >= 0; --j) {
         column -= size - j;
-        own[j] = (own[j] - dot(column + 1, own + j + 1, size - j - 1)) * inverse_pivots_[node.first + j];
+        own[j] =
+            (own[j] - dot(column + 1, own + j + 1, size - j - 1)) * inverse_pivots_[node.first + j];
         x[node.first + j] = own[j];
       }
     }
@@ -100,8 +104,10 @@ class Frontal {
       if (std::exchange(seen[unknown], k) != k) node.rows.push_back(unknown);
     };
     for (int32_t j = 0; j < node.pivots; ++j) include(node.first + j);
-    for (int32_t e : node.elements) std::for_each(&places_[starts_[e]], places_.data() + starts_[e + 1], include);
-    for (int32_t c : node.children) std::for_each(nodes_[c].rows.begin() + nodes_[c].pivots, nodes_[c].rows.end(), include);
+    for (int32_t e : node.elements)
+      std::for_each(&places_[starts_[e]], places_.data() + starts_[e + 1], include);
+    for (int32_t c : node.children)
+      std::for_each(nodes_[c].rows.begin() + nodes_[c].pivots, nodes_[c].rows.end(), include);
     std::sort(node.rows.begin(), node.rows.end());
 
     for (size_t i = 0; i < node.rows.size(); ++i) place[node.rows[i]] = i;
@@ -110,7 +116,8 @@ class Frontal {
     }
     for (int32_t c : node.children) {
       Node& child = nodes_[c];
-      for (size_t i = child.pivots; i < child.rows.size(); ++i) child.in_parent.push_back(place[child.rows[i]]);
+      for (size_t i = child.pivots; i < child.rows.size(); ++i)
+        child.in_parent.push_back(place[child.rows[i]]);
     }
   }
 

@@ -22,7 +22,8 @@ inline void multiply(int n, const Entry* a, const Entry* b, Entry* result) {
 inline void subtract_hermitian(int n, const Entry* from, const Entry* m, Entry* result) {
   for (int i = 0; i < n; ++i) {
     for (int j = 0; j <= i; ++j) {
-      const Entry value = from[i * n + j] - broadcast<Lanes>(0.5) * (m[i * n + j] + conj(m[j * n + i]));
+      const Entry value =
+          from[i * n + j] - broadcast<Lanes>(0.5) * (m[i * n + j] + conj(m[j * n + i]));
       result[j * n + i] = conj(value), result[i * n + j] = value;
     }
   }

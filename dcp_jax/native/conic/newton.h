@@ -52,8 +52,13 @@ struct ConicState {
 class ConicNewton {
  public:
   explicit ConicNewton(const ConicProgram& program)
-      : program_(program), cones_(program.orders, program.block_variables.data), matrix_(analyse(program)),
-        residual_(program.unknowns.size), step_(residual_), diagonal_(residual_), error_(residual_),
+      : program_(program),
+        cones_(program.orders, program.block_variables.data),
+        matrix_(analyse(program)),
+        residual_(program.unknowns.size),
+        step_(residual_),
+        diagonal_(residual_),
+        error_(residual_),
         gradients_(program.entries.size) {}
 
   const Frontal& matrix() const { return matrix_; }
@@ -80,7 +85,8 @@ class ConicNewton {
     const double left = (limits_.gap_after(bold) + cones_.gap_after(bold)) / gap;
     const double went = std::min(bold.primal, bold.dual);
     const double kept = clip(std::pow(left, std::max(2.0, 3 * went * went)), 1e-3, 1.0);
-    const Lengths by = direction(kept * barrier, std::min(2 * went, 1.0), 0.9 + 0.06 * went, barrier < kRefineBelow);
+    const Lengths by = direction(kept * barrier, std::min(2 * went, 1.0), 0.9 + 0.06 * went,
+                                 barrier < kRefineBelow);
 
     for (size_t k = 0; k < step_.size(); ++k) {
       state.x[k] += (program_.unknowns[k].is_price ? by.dual : by.primal) * step_[k];
@@ -102,16 +108,19 @@ class ConicNewton {
     Frontal::Indices starts(program.row_starts.begin(), program.row_starts.end()), unknowns;
     auto close = [&] { starts.push_back(unknowns.size()); };
     for (const RowEntry& entry : program.entries) unknowns.push_back(entry.variable);
-    for (const Coefficient& c : program.coefficients) unknowns.push_back(c.variable), unknowns.push_back(c.price), close();
+    for (const Coefficient& c : program.coefficients)
+      unknowns.push_back(c.variable), unknowns.push_back(c.price), close();
     for (int64_t k = 0; k < program.unknowns.size; ++k) unknowns.push_back(k), close();
     const int32_t* variable = program.block_variables.data;
-    for (int32_t n : program.orders) unknowns.insert(unknowns.end(), variable, variable + n * n), variable += n * n, close();
+    for (int32_t n : program.orders)
+      unknowns.insert(unknowns.end(), variable, variable + n * n), variable += n * n, close();
     return Frontal(program.node_starts, starts, unknowns);
   }
 
   template <class F>
   void each_entry(int64_t row, F f) {
-    for (int32_t k = program_.row_starts[row]; k < program_.row_starts[row + 1]; ++k) f(program_.entries[k], gradients_[k]);
+    for (int32_t k = program_.row_starts[row]; k < program_.row_starts[row + 1]; ++k)
+      f(program_.entries[k], gradients_[k]);
   }
 
   // The rows' values and gradients, the Lagrangian's gradient, and the progress.
@@ -131,8 +140,12 @@ class ConicNewton {
     for (int64_t r = 0; r < rows(); ++r) {
       double g = 0, p = 0, q = 0;
       const double z = limits_.z[r];
-      each_entry(r, [&](const RowEntry& e, double) { g += e.g * x[e.variable], p += e.p * x[e.variable], q += e.q * x[e.variable]; });
-      each_entry(r, [&](const RowEntry& e, double& gradient) { residual_[e.variable] += z * (gradient = e.g + p * e.p + q * e.q); });
+      each_entry(r, [&](const RowEntry& e, double) {
+        g += e.g * x[e.variable], p += e.p * x[e.variable], q += e.q * x[e.variable];
+      });
+      each_entry(r, [&](const RowEntry& e, double& gradient) {
+        residual_[e.variable] += z * (gradient = e.g + p * e.p + q * e.q);
+      });
       charged += z * (limits_.value[r] = g + (p * p + q * q) / 2 - program_.limits[r]);
       double* multipliers = state.multipliers + 3 * r;
       multipliers[0] = z, multipliers[1] = z * p, multipliers[2] = z * q;
@@ -154,17 +167,20 @@ class ConicNewton {
   void add_row(int64_t r, const int32_t* place, const Dense& front) {
     const int32_t first = program_.row_starts[r], size = program_.row_starts[r + 1] - first;
     const RowEntry* entry = program_.entries.data + first;
-    const double *gradient = gradients_.data() + first, weight = limits_.weight[r], z = limits_.z[r];
+    const double *gradient = gradients_.data() + first, weight = limits_.weight[r],
+                 z = limits_.z[r];
     for (int32_t j = 0; j < size; ++j) {
       const double g = weight * gradient[j], p = z * entry[j].p, q = z * entry[j].q;
       double* column = front.column(place[j]);
       diagonal_[entry[j].variable] += g * gradient[j];
-      for (int32_t i = j; i < size; ++i) column[place[i]] += g * gradient[i] + p * entry[i].p + q * entry[i].q;
+      for (int32_t i = j; i < size; ++i)
+        column[place[i]] += g * gradient[i] + p * entry[i].p + q * entry[i].q;
     }
   }
 
   void factor() {
-    const int64_t first_own = rows() + program_.coefficients.size, first_block = first_own + diagonal_.size();
+    const int64_t first_own = rows() + program_.coefficients.size,
+                  first_block = first_own + diagonal_.size();
     std::fill(diagonal_.begin(), diagonal_.end(), 0);
     auto add = [&](int64_t e, const int32_t* place, const Dense& front) {
       if (e < rows()) return add_row(e, place, front);
@@ -173,7 +189,8 @@ class ConicNewton {
         front.column(place[0])[place[1]] -= program_.coefficients[e - rows()].value;
       } else {
         const Unknown& own = program_.unknowns[e - first_own];
-        front.column(*place)[*place] += own.is_price ? -kOnPrices : 2 * own.quadratic + kOnVariables;
+        front.column(*place)[*place] +=
+            own.is_price ? -kOnPrices : 2 * own.quadratic + kOnVariables;
       }
     };
     // What is left of a diagonal entry may be mere rounding, of either sign.
@@ -186,7 +203,8 @@ class ConicNewton {
   void complete_step() {
     for (int64_t r = 0; r < rows(); ++r) {
       double moved = 0;
-      each_entry(r, [&](const RowEntry& e, double gradient) { moved += gradient * step_[e.variable]; });
+      each_entry(
+          r, [&](const RowEntry& e, double gradient) { moved += gradient * step_[e.variable]; });
       limits_.moved[r] = moved;
     }
     cones_.follow(step_.data());
@@ -194,15 +212,21 @@ class ConicNewton {
 
   // What the step leaves of the linearized residual, negated.
   void find_error() {
-    for (size_t k = 0; k < step_.size(); ++k) error_[k] = -residual_[k] - 2 * program_.unknowns[k].quadratic * step_[k];
+    for (size_t k = 0; k < step_.size(); ++k)
+      error_[k] = -residual_[k] - 2 * program_.unknowns[k].quadratic * step_[k];
     for (const Coefficient& c : program_.coefficients) {
-      error_[c.price] += c.value * step_[c.variable], error_[c.variable] += c.value * step_[c.price];
+      error_[c.price] += c.value * step_[c.variable],
+          error_[c.variable] += c.value * step_[c.price];
     }
     for (int64_t r = 0; r < rows(); ++r) {
       double p = 0, q = 0;
       const double z = limits_.z[r], dz = limits_.pull[r] + limits_.weight[r] * limits_.moved[r];
-      each_entry(r, [&](const RowEntry& e, double) { p += e.p * step_[e.variable], q += e.q * step_[e.variable]; });
-      each_entry(r, [&](const RowEntry& e, double gradient) { error_[e.variable] -= dz * gradient + z * (p * e.p + q * e.q); });
+      each_entry(r, [&](const RowEntry& e, double) {
+        p += e.p * step_[e.variable], q += e.q * step_[e.variable];
+      });
+      each_entry(r, [&](const RowEntry& e, double gradient) {
+        error_[e.variable] -= dz * gradient + z * (p * e.p + q * e.q);
+      });
     }
     cones_.add_step_of_multipliers(error_.data());
   }
@@ -211,7 +235,9 @@ class ConicNewton {
     limits_.aim_at(aim, second_order);
     for (size_t k = 0; k < step_.size(); ++k) step_[k] = -residual_[k];
     for (int64_t r = 0; r < rows(); ++r) {
-      each_entry(r, [&](const RowEntry& e, double gradient) { step_[e.variable] -= limits_.pull[r] * gradient; });
+      each_entry(r, [&](const RowEntry& e, double gradient) {
+        step_[e.variable] -= limits_.pull[r] * gradient;
+      });
     }
     cones_.aim_at(aim, second_order, step_.data());
     matrix_.solve(step_.data());
