@@ -81,17 +81,10 @@ inline void eliminate(const Slots& slots, Complex<V>* store, PivotOf pivot_of) {
     };
     // Most columns are short, and the compiler unrolls the loops of a length that it knows.
     switch (const int32_t length = slots.heads[k + 1] - slots.heads[k] - 1) {
-      case 1:
-        with(std::integral_constant<int32_t, 1>());
-        break;
-      case 2:
-        with(std::integral_constant<int32_t, 2>());
-        break;
-      case 3:
-        with(std::integral_constant<int32_t, 3>());
-        break;
-      default:
-        with(length);
+      case 1: with(std::integral_constant<int32_t, 1>()); break;
+      case 2: with(std::integral_constant<int32_t, 2>()); break;
+      case 3: with(std::integral_constant<int32_t, 3>()); break;
+      default: with(length);
     }
   }
 }
