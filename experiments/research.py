@@ -93,7 +93,7 @@ def _ipopt(grid: Grid, direction: Grid, step: float) -> tuple[Any, ...]:
 def times(grid: Grid, count: int, rounds: int = 15) -> dict[str, str]:
     """Of a loss on every field, and of its gradient in the loads and in all the grid's data."""
 
-    def loss(instances: tuple) -> jax.Array:
+    def loss(instances: tuple) -> Any:
         point = jax.vmap(optimal_point, (None, 0, 0))(*instances)
         return sum((abs(getattr(point, name)) ** 2).sum() for name in _FIELDS)
 

@@ -45,10 +45,9 @@ def case_fields(grid: Grid, load_bus: np.ndarray) -> dict[str, Any]:
     data |= {"smax": grid.smax, "dvamin": grid.angmin, "dvamax": grid.angmax}
     ratio = np.divide(abs(grid.y_tt), abs(grid.y_ff), np.ones(m), where=grid.y_ff != 0)
     admittances = {"": -grid.y_tf * np.sqrt(ratio) * np.exp(1j * phase_shifts(grid))}  # in series
-    for ends, y in (
-        admittances | {x: vars(grid)[f"y_{x}"] for x in ("ff", "ft", "tf", "tt")}
-    ).items():
-        data |= {f"g{ends}": y.real, f"b{ends}": y.imag}
+    admittances |= {"ff": grid.y_ff, "ft": grid.y_ft, "tf": grid.y_tf, "tt": grid.y_tt}
+    for name, y in admittances.items():
+        data |= {f"g{name}": y.real, f"b{name}": y.imag}
     rows, columns = np.tile(np.arange(m), 2) + 1, np.r_[at.f_bus, at.t_bus] + 1
     data["A"] = {"I": rows, "J": columns, "V": np.repeat([1.0, -1.0], m), "M": m, "N": n}
     return data

@@ -46,11 +46,7 @@ def write_pglearn(
     data |= {f"dcp_varies_{name}": True for name in further}
     _require_free(folder)
     if grid.gen.cost.c2.any():
-        warn(
-            folder,
-            "the labels include quadratic cost terms, which PGLearn's own models leave out; "
-            "for its problem, use --costs linear",
-        )
+        warn(folder, "the labels have quadratic costs, unlike PGLearn's own; see --costs linear")
     if further:
         warn(folder, f"PGLearn's own tools do not apply the changes of {', '.join(further)}")
     # A row's split does not depend on the other rows' results, so it can be written at once.

@@ -41,6 +41,7 @@ def find_active_set(grid: Grid, x: Primal, y: DualPrediction) -> tuple[Array, Ac
 def _on_network(grid: Grid, x: Primal, y: DualPrediction) -> dict[str, Array]:
     """The inverse of `from_polar`, exact at the limits that bind."""
     w_f, w_t = at_ends(grid, x.w)
+    assert y.mu_angle_max is not None  # a solver gives every field
     found = {
         "on_voltage": 2 * x.w * y.mu_w,
         "on_angle": (y.mu_angle_max - y.mu_angle_min) * np.sqrt(w_f * w_t),

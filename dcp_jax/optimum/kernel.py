@@ -61,14 +61,12 @@ def _pose(packing: Packing, grids: Array, price: Array) -> _Linearized:
 
 def _free_units(grid: Grid) -> UnitModel:
     """No output is fixed and no cost has a kink, since the active set alone says what is held."""
-    gen, dc = (
-        replace(x, cost=replace(x.cost, kink=0 * x.cost.kink)) for x in (grid.gen, grid.dcline)
-    )
-    units = units_of(replace(grid, gen=replace(gen, capability=None), dcline=dc))
-    units = replace(
-        units, lower=np.full_like(units.lower, -np.inf), upper=np.full_like(units.upper, np.inf)
-    )
-    if (lines := gen.capability) is None:
+    costs = [replace(cost, kink=0 * cost.kink) for cost in (grid.gen.cost, grid.dcline.cost)]
+    gen, dc = replace(grid.gen, cost=costs[0], capability=None), replace(grid.dcline, cost=costs[1])
+    units = units_of(replace(grid, gen=gen, dcline=dc))
+    unlimited = np.full_like(units.upper, np.inf)
+    units = replace(units, lower=-unlimited, upper=unlimited)
+    if (lines := grid.gen.capability) is None:
         return units
     leader, slope = np.tile(np.arange(grid.n_gen), 2), np.r_[lines.low_slope, lines.high_slope]
     follower, far = leader + grid.n_gen + grid.n_dcline, np.full_like(slope, np.inf)

@@ -153,9 +153,9 @@ def solve_rows(packing: Packing, grids: Array, loads: Array, starts: Array = Non
         settings = replace(FLAT if start is None else NEAR, sharpenings=_SHARPENINGS)
         batch = newton.solve(pd, qd, settings, start)
         keep(slice(None), posed.grid, batch.point, batch.prediction, batch.status == "converged")
-    for row in np.flatnonzero(usable & ~found.converged):
+    for row in np.flatnonzero(usable & ~found.converged).tolist():
         solution = posed.solve_alone(row, pd[:, row], qd[:, row])
-        if solution.primal is not None:
+        if solution.primal is not None and solution.prediction is not None:
             own = instance_of(posed.grid, row), solution.primal, solution.prediction
             keep(slice(row, row + 1), *batch_of_one(own), True)
     return found
