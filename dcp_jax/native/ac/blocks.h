@@ -63,7 +63,8 @@ class BlockMatrix {
   void solve(Quad* x) const {
     for (int32_t k = 0; k < slots_.n_bus; ++k) {
       const Quad* e = blocks_[slots_.heads[k]].row;
-      const Quad b = x[k], y = x[k] = sums(e[0] * b, e[1] * b, e[2] * b, e[3] * b) * inverse_pivots_[k];
+      const Quad b = x[k],
+                 y = x[k] = sums(e[0] * b, e[1] * b, e[2] * b, e[3] * b) * inverse_pivots_[k];
       for (int32_t slot = slots_.heads[k] + 1; slot < slots_.heads[k + 1]; ++slot) {
         x[bus_[slot]] -= times(y, blocks_[slot]);
       }

@@ -38,7 +38,8 @@ class AcNetwork {
   }
 
   // The limits' values, and in `residual` each bus's (gradient of the Lagrangian, power lacking).
-  // A rating r is the limit (|S|^2 / r - r) / 2, with r |V|^2 for the last r if it limits a current.
+  // A rating r is the limit (|S|^2 / r - r) / 2, with r |V|^2 for the last r if it limits a
+  // current.
   void evaluate(const Quad* x, Barrier& limits, Quad* residual) {
     AnyDouble *c = limits.value.data(), *z = limits.z.data();
     for (int64_t i = 0; i < buses_.size; ++i) {
@@ -62,7 +63,8 @@ class AcNetwork {
         const Quad near = x[b.bus[side]];
         const double square = at_buses_[b.bus[side]].square;
         End& at = at_ends_[e];
-        at.own = square * b.own[side], at.mutual = b.mutual[side] * (side ? conj(product) : product);
+        at.own = square * b.own[side],
+        at.mutual = b.mutual[side] * (side ? conj(product) : product);
         const Phasor s = power[side] = at.own + at.mutual;
         const auto [p, q] = slopes(at, side);
         const double half = squared(s) / 2;
@@ -114,7 +116,8 @@ class AcNetwork {
         h[2 * side] += (4 * (price * at.own).re) * (side ? Quad{0, 0, 1, 0} : Quad{1, 0, 0, 0});
       }
       const Quad of_size = along * kBoth - across * kLead;
-      const Quad of_angle = (w[angles + 2 * k] + w[angles + 2 * k + 1] - along) * kLead - across * kBoth;
+      const Quad of_angle =
+          (w[angles + 2 * k] + w[angles + 2 * k + 1] - along) * kLead - across * kBoth;
       h[0] += of_size, h[1] += of_angle, h[2] += of_size, h[3] -= of_angle;
 
       // The factorization reads only the upper triangle of a diagonal block.
@@ -126,7 +129,8 @@ class AcNetwork {
         between.row[r] += Quad{h[r][2], h[r][3], p[1][r], q[1][r]};
         second.row[r] += Quad{h[2 + r][2], h[2 + r][3], p[1][2 + r], q[1][2 + r]};
       }
-      between.row[2] += Quad{p[0][2], p[0][3], 0, 0}, between.row[3] += Quad{q[0][2], q[0][3], 0, 0};
+      between.row[2] += Quad{p[0][2], p[0][3], 0, 0},
+          between.row[3] += Quad{q[0][2], q[0][3], 0, 0};
     }
   }
 
@@ -141,7 +145,8 @@ class AcNetwork {
       for (int side = 0; side < 2; ++side) {
         const End& at = at_ends_[2 * k + side];
         g += pull[powers + 2 * k + side] * at.per_mva * at.gradient;
-        if (rated_ && b.imax < INFINITY) g += pull[currents + 2 * k + side] * current_gradient(b, at, side);
+        if (rated_ && b.imax < INFINITY)
+          g += pull[currents + 2 * k + side] * current_gradient(b, at, side);
       }
       right[b.bus[0]] -= Quad{g[0], g[1], 0, 0}, right[b.bus[1]] -= Quad{g[2], g[3], 0, 0};
     }
@@ -165,7 +170,8 @@ class AcNetwork {
       for (int side = 0; side < 2; ++side) {
         const End& at = at_ends_[2 * k + side];
         moved[powers + 2 * k + side] = at.per_mva * sum(at.gradient * d);
-        if (rated_ && b.imax < INFINITY) moved[currents + 2 * k + side] = sum(current_gradient(b, at, side) * d);
+        if (rated_ && b.imax < INFINITY)
+          moved[currents + 2 * k + side] = sum(current_gradient(b, at, side) * d);
       }
     }
     return most;
@@ -179,7 +185,7 @@ class AcNetwork {
     double square;
   };
   struct End {
-    Quad gradient;  // of |S|^2 / 2
+    Quad gradient;       // of |S|^2 / 2
     Phasor own, mutual;  // the two terms of S
     double per_mva;      // 1 / smax
   };

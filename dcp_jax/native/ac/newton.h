@@ -78,7 +78,8 @@ class AcNewton {
 
     // First aim at s z = 0. How far that step gets tells how much of the gap to keep.
     const Lengths affine = direction(0, 0, 1);
-    const double kept = clip(std::pow(limits.gap_after(affine) / gap, 3), settings_.least_kept, 1.0);
+    const double kept =
+        clip(std::pow(limits.gap_after(affine) / gap, 3), settings_.least_kept, 1.0);
     const double aim = std::max(kept * gap, settings_.gap * scale / 100) / limits.count;
     // The second-order term of a step that is blocked early would only mislead.
     const double second_order = std::min({3 * affine.primal, 3 * affine.dual, 1.0});
@@ -90,7 +91,8 @@ class AcNewton {
     const Quad length{by.primal, by.primal, by.dual, by.dual};
     for (size_t i = 0; i < x.size(); ++i) x[i] += length * step_[i];
     units.move(by.primal), limits.move(by);
-    ++steps, short_steps_ = by.primal < kShort ? short_steps_ + 1 : std::max(short_steps_ - 0.5, 0.0);
+    ++steps;
+    short_steps_ = by.primal < kShort ? short_steps_ + 1 : std::max(short_steps_ - 0.5, 0.0);
     evaluate();
     return kRunning;
   }

@@ -23,8 +23,11 @@ static_assert(kColumns<SensitivityJob> == 3 + kColumns<AcInstances> + 2 * 3);
 class Sensitivity {
  public:
   Sensitivity(AcNewton& newton, const SensitivityJob& job)
-      : newton_(newton), job_(job), outputs_(4 * job.instances.n_bus),
-        limits_(outputs_ + job.instances.n_outputs), buses_(job.instances.n_bus) {}
+      : newton_(newton),
+        job_(job),
+        outputs_(4 * job.instances.n_bus),
+        limits_(outputs_ + job.instances.n_outputs),
+        buses_(job.instances.n_bus) {}
 
   void solve_all() {
     for (int64_t k = 0; k < job_.instances.count; ++k) {

@@ -52,7 +52,10 @@ struct AcInstances {
   Rows<Link> links;
 
   AcInstance operator[](int64_t k) const {
-    return {load[k], {buses[k], n_bus}, {branches[k], n_branch}, {outputs[k], n_outputs},
+    return {load[k],
+            {buses[k], n_bus},
+            {branches[k], n_branch},
+            {outputs[k], n_outputs},
             {links[k], n_links}};
   }
 };

@@ -17,7 +17,8 @@ class AcUnits {
     outputs_ = instance.outputs, links_ = instance.links;
     first = first_limit, links = first + 2 * outputs_.size, end = links + 2 * links_.size;
     value.resize(outputs_.size), state_.assign(outputs_.size, Elimination());
-    for (int64_t u = 0; u < outputs_.size; ++u) state_[u].free = outputs_[u].upper > outputs_[u].lower;
+    for (int64_t u = 0; u < outputs_.size; ++u)
+      state_[u].free = outputs_[u].upper > outputs_[u].lower;
     for (const Link& link : links_) {
       Elimination& follower = state_[link.follower];
       follower.leader = link.leader;
@@ -57,8 +58,9 @@ class AcUnits {
       const auto [middle, half] = near_range(outputs_[u]);
       const double slope = state_[u].slope, curvature = 2 * outputs_[u].quadratic;
       const double tilt = slope * half / barrier;
-      value[u] = curvature > 0 ? clip(-slope / curvature, middle - 0.98 * half, middle + 0.98 * half)
-                               : middle - half * tilt / (1 + std::sqrt(1 + tilt * tilt));
+      value[u] = curvature > 0
+                     ? clip(-slope / curvature, middle - 0.98 * half, middle + 0.98 * half)
+                     : middle - half * tilt / (1 + std::sqrt(1 + tilt * tilt));
       const double left = slope + curvature * value[u];
       limits.z[first + 2 * u] = positive(-left), limits.z[first + 2 * u + 1] = positive(left);
     }
@@ -72,7 +74,8 @@ class AcUnits {
   void settle() {
     for (int64_t u = 0; u < outputs_.size; ++u) {
       const Link* tie = state_[u].tie;
-      if (!state_[u].free) value[u] = tie ? tie->low + tie->slope * value[tie->leader] : outputs_[u].lower;
+      if (!state_[u].free)
+        value[u] = tie ? tie->low + tie->slope * value[tie->leader] : outputs_[u].lower;
     }
   }
 
@@ -85,7 +88,8 @@ class AcUnits {
       const double p = value[u], paid = o.active * x[o.bus][2] + o.reactive * x[o.bus][3];
       const int64_t l = first + 2 * u;
       cost += (o.linear + o.quadratic * p) * p;
-      state_[u].slope = o.linear + 2 * o.quadratic * p - paid - o.far_active * x[o.far_bus][2] + z[l] - z[l + 1];
+      state_[u].slope =
+          o.linear + 2 * o.quadratic * p - paid - o.far_active * x[o.far_bus][2] + z[l] - z[l + 1];
       c[l] = p - o.upper, c[l + 1] = o.lower - p;
       residual[o.bus] -= p * Quad{0, 0, o.active, o.reactive};
       if (o.slot >= 0) residual[o.far_bus][2] -= p * o.far_active;
@@ -98,7 +102,8 @@ class AcUnits {
       state_[link.leader].slope -= link.slope * (z[l] - z[l + 1]);
     }
     for (const Link& link : links_) {
-      if (link.low == link.high) state_[link.leader].slope += link.slope * state_[link.follower].slope;
+      if (link.low == link.high)
+        state_[link.leader].slope += link.slope * state_[link.follower].slope;
     }
     return cost;
   }
@@ -120,7 +125,8 @@ class AcUnits {
     for (int64_t k = 0; k < links_.size; ++k) {
       const Link& link = links_[k];
       const double weight = w[links + 2 * k] + w[links + 2 * k + 1];
-      state_[link.follower].curvature += weight, state_[link.follower].coupling += weight * link.slope;
+      state_[link.follower].curvature += weight,
+          state_[link.follower].coupling += weight * link.slope;
       state_[link.leader].curvature += weight * link.slope * link.slope;
     }
     for (int64_t u = outputs_.size - 1; u >= 0; --u) {
@@ -151,7 +157,8 @@ class AcUnits {
     }
     for (int64_t k = 0; k < links_.size; ++k) {
       const double net = pull[links + 2 * k] - pull[links + 2 * k + 1];
-      state_[links_[k].follower].step -= net, state_[links_[k].leader].step += links_[k].slope * net;
+      state_[links_[k].follower].step -= net,
+          state_[links_[k].leader].step += links_[k].slope * net;
     }
     for (int64_t u = outputs_.size - 1; u >= 0; --u) {
       const Output& o = outputs_[u];
