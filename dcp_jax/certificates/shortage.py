@@ -14,7 +14,7 @@ from dcp_jax.grid.model import Array, Grid
 
 # lam_p + j lam_q, for too little active power, too much, and the same of reactive power.
 _PRICES = (1 + 0j, -1 + 0j, 1j, -1j)
-_HANDLED = ("branch_status", "gen_status", "pmin", "pmax", "cost_factor")
+_HANDLED = ("branch_status", "gen_status", "pmin", "pmax", "cost_factor", "smax", "vmin", "vmax")
 _DOUBT = 1e-9  # of each term's size; far more than rounding can add up to
 _VALUES = 2**17  # instances x buses at a time, which stay in cache
 
@@ -62,13 +62,14 @@ def _bounds(grid: Grid, pd: Array, qd: Array, changes: Changes) -> tuple[Array, 
     # Branches and DC lines have a term at each end, since the ends may lie in different islands.
     buses = slice(None)
     pmin, pmax = np.asarray(given.get("pmin", gen.pmin)), np.asarray(given.get("pmax", gen.pmax))
-    others = np.r_[np.arange(grid.n_bus), at.dc_f_bus, at.dc_t_bus]
+    dc_ends = np.r_[at.dc_f_bus, at.dc_t_bus]
     load = total(buses, pd) + 1j * total(buses, qd)
     doubt = _DOUBT * (1 + total(buses, abs(pd) + abs(qd)))
-    squares = np.array([grid.vmin, grid.vmax]) ** 2
+    lowest, highest = (np.square(given.get(x, getattr(grid, x))) for x in ("vmin", "vmax"))
     sent = np.array([dc.pmin, dc.pmax])
     # At a feasible point, an island's load is at most what its generators make, plus what DC lines
-    # feed in, plus what its shunts and branches give. Each is taken at its largest.
+    # feed in, plus what its shunts and branches give. Each is taken at its largest,
+    # whatever the ratings.
     bounds = []
     for price in _PRICES:
         if price.real:
@@ -78,22 +79,24 @@ def _bounds(grid: Grid, pd: Array, qd: Array, changes: Changes) -> tuple[Array, 
             sign, low, high = price.imag, gen.qmin, gen.qmax
             fed = np.block([[dc.qmin_fr, dc.qmin_to], [dc.qmax_fr, dc.qmax_to]])
         made = np.where(running, np.maximum(sign * low, sign * high), 0.0)
-        rest = np.hstack([-(price * grid.y_shunt).real * squares, sign * fed]).max(axis=0)
-        most = total(at.gen_bus, made + _DOUBT * abs(made))
-        most = most + total(others, rest + _DOUBT * abs(rest))
-        for bus, gained in zip((at.f_bus, at.t_bus), _most_gained(grid, price), strict=True):
-            most = most + total(bus, gained * live)
+        shunt, gain = -(price * grid.y_shunt).real, _most_gained(grid, price) * live
+        terms = [
+            (at.gen_bus, made),
+            (buses, np.maximum(shunt * lowest, shunt * highest)),
+            (dc_ends, (sign * fed).max(axis=0)),
+            *((bus, gain * highest[..., bus]) for bus in (at.f_bus, at.t_bus)),
+        ]
+        most = sum(total(bus, x + _DOUBT * abs(x)) for bus, x in terms)
         bounds.append((load * price.conjugate()).real - doubt - most)
     return island, np.array(bounds)
 
 
-def _most_gained(grid: Grid, price: complex) -> list[Array]:
-    """At each end, its share of the most that a branch can give; about 0 where it only loses.
+def _most_gained(grid: Grid, price: complex) -> Array:
+    """The most that a branch can give for each |V|^2 at its ends; about 0 where it only loses.
 
     What a branch takes is V^H B V for a 2 x 2 block B, so at least B's least eigenvalue x |V|^2.
     """
     ff, tt = (price * grid.y_ff).real, (price * grid.y_tt).real
     across = abs(price * grid.y_ft + np.conj(price * grid.y_tf)) / 2
     least = (ff + tt) / 2 - np.hypot((ff - tt) / 2, across)
-    gain = np.maximum(-least, 0) * (1 + _DOUBT) + 1e-14 * (abs(ff) + abs(tt) + across)
-    return [gain * grid.vmax[bus] ** 2 for bus in (grid.topology.f_bus, grid.topology.t_bus)]
+    return np.maximum(-least, 0) + 1e-14 * (abs(ff) + abs(tt) + across)

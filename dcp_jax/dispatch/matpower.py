@@ -2,6 +2,7 @@
 
 import io
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +13,15 @@ from dcp_jax.dispatch.certificate import Dispatched
 from dcp_jax.dispatch.result import served
 from dcp_jax.dispatch.tables import delivered
 from dcp_jax.errors import DcpError
-from dcp_jax.grid.changes import Changes, apply_changes
+from dcp_jax.grid.changes import Changes, changed_grid, check_changes
 from dcp_jax.grid.islands import islands, joining_branches, phase_shifts, unwrapped_angles
 from dcp_jax.grid.model import Array, Cost, Grid
 from dcp_jax.io.files import atomic_write
 from dcp_jax.loads import check_loads
 
-_WRITTEN = ("branch_status", "gen_status", "pmin", "pmax", "cost_factor")
+_WRITTEN = ("branch_status", "gen_status", "pmin", "pmax", "cost_factor", "smax", "vmin", "vmax")
 _PQ, _PV, _REFERENCE = 1, 2, 3
+_NOT_ZERO = 1e-9  # MATPOWER reads a rating or an angle limit of 0 as no limit
 
 
 def solved_case(
@@ -41,11 +43,11 @@ def solved_case(
         raise DcpError("this instance has no dispatch to write")
     if priced := getattr(result, "shed", None) is not None:
         pd, qd = served(pd, qd, vars(result)["shed"])
-    changed, base = apply_changes(grid, changes), grid.base_mva
-    (changes := changes or Changes()).require_only(_WRITTEN, "a solved case")
-    given = changes.given
-    gen, at = _generators(changed, result, np.asarray(given.get("gen_status", 1)) != 0)
-    branch, shunt = _branches(grid, result.voltage, joining_branches(changed))
+    (changes := check_changes(grid, changes)).require_only(_WRITTEN, "a solved case")
+    changed, base, given = changed_grid(grid, changes), grid.base_mva, changes.given
+    gen, at = _generators(changed, result, given.get("gen_status", True))
+    rated = replace(grid, smax=given.get("smax", grid.smax))  # a branch that is out keeps its data
+    branch, shunt = _branches(rated, result.voltage, joining_branches(changed))
 
     kind, island = np.full(grid.n_bus, _PQ), islands(changed)
     running = np.flatnonzero(gen["GEN_STATUS"])
@@ -71,8 +73,8 @@ def solved_case(
         ),
         "BASE_KV": np.where(base_kv > 0, base_kv, 1.0),  # pandapower divides by it
         "ZONE": 1,
-        "VMAX": grid.vmax,
-        "VMIN": grid.vmin,
+        "VMAX": changed.vmax,
+        "VMIN": changed.vmin,
         "LAM_P": getattr(result, "price", 0.0),
         "LAM_Q": getattr(result, "reactive_price", 0.0),
     }
@@ -171,8 +173,7 @@ def _branches(grid: Grid, voltage: Array, live: Array) -> tuple[dict[str, Any], 
     into_to = live * voltage[t] * np.conj(grid.y_tf * voltage[f] + own * voltage[t])
 
     def degrees(limit: Array, sign: int) -> Array:
-        # MATPOWER reads 0 as no limit.
-        return np.where(limit == 0, sign * 1e-9, np.clip(np.degrees(limit), -360, 360))
+        return np.where(limit == 0, sign * _NOT_ZERO, np.clip(np.degrees(limit), -360, 360))
 
     table = {
         "F_BUS": bus_numbers(grid)[f],
@@ -180,7 +181,7 @@ def _branches(grid: Grid, voltage: Array, live: Array) -> tuple[dict[str, Any], 
         "BR_R": _without_dust((1 / series).real, 1 / series),
         "BR_X": _without_dust((1 / series).imag, 1 / series),
         "BR_B": 2 * _without_dust(charging, series),
-        "RATE_A": base * np.where(np.isfinite(grid.smax), grid.smax, 0.0),
+        "RATE_A": np.where(np.isfinite(grid.smax), np.maximum(base * grid.smax, _NOT_ZERO), 0.0),
         "TAP": np.where((abs(ratio - 1) < 1e-14) & (abs(shift) < 1e-14), 0.0, ratio),
         "SHIFT": np.degrees(_without_dust(shift, 1.0)),
         "BR_STATUS": live,

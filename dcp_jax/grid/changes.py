@@ -1,4 +1,4 @@
-"""Outages, new generator limits and new costs, as changes that keep a grid's shapes."""
+"""Outages, new limits and new costs, as changes that keep a grid's shapes."""
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
@@ -23,9 +23,9 @@ class Changes:
     pmin: Array | None = None  # (generators,) per unit, in place of the grid's
     pmax: Array | None = None
     cost_factor: Array | None = None  # (generators,) >= 0, multiplies each whole cost curve
-    smax: Array | None = None  # (branches,) per unit, in place of the grid's
-    vmin: Array | None = None  # (buses,)
-    vmax: Array | None = None
+    smax: Array | None = None  # (branches,) per unit, in place of the grid's; inf for no limit
+    vmin: Array | None = None  # (buses,) likewise
+    vmax: Array | None = None  # finite
 
     @property
     def given(self) -> dict[str, Array]:
@@ -62,9 +62,17 @@ CHANGE_FIELDS = {
     "vmin": ChangeField("bus", "limit", lambda grid: grid.vmin),
     "vmax": ChangeField("bus", "limit", lambda grid: grid.vmax),
 }
-
-
 _OF_GRID = ("smax", "vmin", "vmax")  # the fields that replace those of `Grid` itself
+# The values that a field, or else its kind, may hold: in words, and as a test that NaN fails.
+_NOT_NEGATIVE = "finite and at least 0", lambda x: (x >= 0) & (x < np.inf)
+_ALLOWED: dict[str, tuple[str, Callable[[Array], Array]]] = {
+    "status": ("0 or 1", lambda x: (x == 0) | (x == 1)),
+    "limit": ("a number", lambda x: ~np.isnan(x)),
+    "factor": _NOT_NEGATIVE,
+    "smax": ("at least 0, or inf for no limit", lambda x: x >= 0),
+    "vmin": _NOT_NEGATIVE,
+    "vmax": _NOT_NEGATIVE,
+}
 
 
 def unchanged(grid: Grid) -> dict[str, Array]:
@@ -140,14 +148,17 @@ def check_changes(
     changes.require_only(CHANGE_FIELDS, source)
     given = changes.given.items()
     checked = Changes(**{name: _checked(grid, name, x, batch, source) for name, x in given})
-    low = grid.gen.pmin if checked.pmin is None else checked.pmin
-    high = grid.gen.pmax if checked.pmax is None else checked.pmax
     running = True if checked.gen_status is None else checked.gen_status
-    if checked.given.keys() & {"pmin", "pmax"} and not _traced(low, high, running):
-        empty = np.asarray(((low > high) | (low == np.inf) | (high == -np.inf)) & running)
-        if empty.any():
-            place = _place(grid, "pmin", empty)
-            raise DcpError(f"{source}: no output lies between pmin and pmax {place}")
+    for what, names, counts in (
+        ("output", ("pmin", "pmax"), running),
+        ("voltage", ("vmin", "vmax"), True),
+    ):
+        low, high = (checked.given.get(name, CHANGE_FIELDS[name].usual(grid)) for name in names)
+        if checked.given.keys() & names and not _traced(low, high, counts):
+            empty = np.asarray(((low > high) | (low == np.inf) | (high == -np.inf)) & counts)
+            if empty.any():
+                place = _place(grid, names[0], empty)
+                raise DcpError(f"{source}: no {what} lies between {' and '.join(names)} {place}")
     return checked
 
 
@@ -169,13 +180,8 @@ def _checked(grid: Grid, name: str, given: Any, batch: int | None, source: str) 
             f"{' or '.join(map(str, shapes))}; got {values.dtype} of shape {values.shape}"
         )
     if not (_traced(values) or values.dtype == bool):
-        if kind == "status":
-            bad, wanted = (values != 0) & (values != 1), "0 or 1"
-        elif kind == "factor":
-            bad, wanted = ~np.isfinite(values) | (values < 0), "finite and at least 0"
-        else:
-            bad, wanted = np.isnan(values), "a number"
-        if bad.any():
+        wanted, allows = _ALLOWED.get(name, _ALLOWED[kind])
+        if (bad := ~allows(values)).any():
             place = _place(grid, name, bad)
             raise DcpError(f"{source}: {name} must be {wanted}, not {values[bad][0]} {place}")
     return values.astype(bool if kind == "status" else float, copy=False)

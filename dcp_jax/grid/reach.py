@@ -63,15 +63,17 @@ def without_any_far_limit(grid: Grid) -> Grid:
 
 
 def without_far_outputs(grid: Grid, changes: Changes) -> Changes:
-    """(batch, parts) changes to a grid with no batch axis, less their far pmin and pmax."""
-    given = {name: x for name, x in changes.given.items() if name in ("pmin", "pmax")}
+    """(batch, parts) changes to a grid with no batch axis, less their far pmin, pmax and smax."""
+    given = {name: x for name, x in changes.given.items() if name in ("pmin", "pmax", "smax")}
     if _all_ordinary(*given.values()):
         return changes
     with np.errstate(over="ignore"):
         reach = _Reach(changed_columns(grid, changes))
         gen = reach.opened(reach.grid.gen, pmin=reach.most_output(-1), pmax=reach.most_output(1))
+        rated = reach.opened(reach.grid, smax=reach.through(reach.flow))
     # A unit that is out has no limits in that grid, and must keep those that it was given.
-    opened, xp = {name: getattr(gen, name).T for name in given}, reach.xp
+    limits = {"pmin": gen.pmin, "pmax": gen.pmax, "smax": rated.smax}
+    opened, xp = {name: limits[name].T for name in given}, reach.xp
     return replace(changes, **{k: xp.where(xp.isinf(x), x, given[k]) for k, x in opened.items()})
 
 

@@ -8,7 +8,6 @@ from collections import deque
 from collections.abc import Callable
 from itertools import cycle, islice
 
-import jax
 import numpy as np
 
 from dcp_jax.certificates.rays import checked_ray, cut_values
@@ -16,11 +15,10 @@ from dcp_jax.certificates.shortage import short_of_power
 from dcp_jax.completion import largest_cost
 from dcp_jax.completion.units import cost_at
 from dcp_jax.duals import Dual
-from dcp_jax.grid.changes import Changes, changed_grid
+from dcp_jax.grid.changes import CHANGE_FIELDS, Changes, changed_columns, changed_grid
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.loads import LoadEnvelope
 from dcp_jax.solvers.proofs import search_ray
-from dcp_jax.xla.batching import batch_of_one
 
 _SUSPECTS = 3  # searches for each kind of suspicion
 _BUSES = 1000  # a search's cost grows with the grid, so one of n buses gets at most 1000 / n
@@ -83,11 +81,11 @@ class _Proofs:
     def add_bounds(self, bound: Array) -> None:
         """A bound above the cost of the dearest dispatch is a proof."""
         grid, changes = self._grid, self._changes
-        if changes.given.keys() <= {"branch_status"}:
+        of_units = {k: x for k, x in changes.given.items() if CHANGE_FIELDS[k].part == "generator"}
+        if not of_units:
             self.proved |= bound > largest_cost(grid)
             return
-        of_units = jax.tree.map(np.transpose, Changes(**changes.given | {"branch_status": None}))
-        columns = changed_grid(batch_of_one(grid), of_units)
+        columns = changed_columns(grid, Changes(**of_units))
         with np.errstate(all="ignore"):  # an estimate, to spare most rows the exact figure
             dearest = sum(
                 np.maximum(cost_at(x.cost, x.pmin), cost_at(x.cost, x.pmax)).sum(axis=0)

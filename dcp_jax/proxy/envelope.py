@@ -8,7 +8,7 @@ from dcp_jax.grid import Array, Grid
 from dcp_jax.grid.changes import CHANGE_FIELDS, Changes
 
 _TOLERANCE = 1e-6  # a value that went through text or float32 stays inside
-_VALUES = ("pmin", "pmax", "cost_factor")
+_VALUES = ("pmin", "pmax", "cost_factor", "smax", "vmin", "vmax")
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +20,10 @@ class ChangeEnvelope:
     pmin: Array  # (2, generators) lowest and highest
     pmax: Array
     cost_factor: Array
+    # A run that was stored without these three saw only the grid's own.
+    smax: Array | None = None  # (2, branches)
+    vmin: Array | None = None  # (2, buses)
+    vmax: Array | None = None
 
     @classmethod
     def of(cls, grid: Grid, changes: Changes) -> "ChangeEnvelope":
@@ -39,10 +43,13 @@ class ChangeEnvelope:
         """For each instance, whether its changes are within the range."""
         out = _outages(grid, changes)
         inside = (out.sum(axis=-1) <= self.most_outages) & ~(out & ~self.may_fail).any(axis=-1)
+        unused = {"branch": out[..., : grid.n_branch], "generator": out[..., grid.n_branch :]}
         for name in _VALUES:
-            values, (low, high) = _values(grid, changes, name), getattr(self, name)
+            (part, _, usual), seen = CHANGE_FIELDS[name], getattr(self, name)
+            low, high = [usual(grid)] * 2 if seen is None else seen
+            values = _values(grid, changes, name)
             within = (values >= low - _TOLERANCE) & (values <= high + _TOLERANCE)
-            inside = inside & (within | out[..., grid.n_branch :]).all(axis=-1)
+            inside = inside & (within | unused.get(part, False)).all(axis=-1)
         return inside
 
 

@@ -14,7 +14,7 @@ from dcp_jax.grid.model import Array, Grid
 from dcp_jax.verify.rounding import EPS
 from dcp_jax.verify.units import FAR
 
-_HANDLED = ("branch_status", "gen_status", "pmin", "pmax", "cost_factor")
+_HANDLED = ("branch_status", "gen_status", "pmin", "pmax", "cost_factor", "smax", "vmin", "vmax")
 _PER_BRANCH = ("y_ff", "y_ft", "y_tf", "y_tt", "smax", "imax", "angmin", "angmax")
 
 
@@ -29,13 +29,16 @@ def changed_problem(grid: Grid, changes: Changes, pd: Array) -> tuple[Grid, floa
     changes.require_only(_HANDLED, "the verifier")
     (branches, gens), at = in_service(grid, changes), grid.topology
     limits = {name: changes.given.get(name, getattr(grid.gen, name)) for name in ("pmin", "pmax")}
-    arrays = {name: getattr(grid, name) for name in _PER_BRANCH}
+    # Each inequality that these limits imply is derived later, from the grid that is returned.
+    voltages = {name: changes.given.get(name, getattr(grid, name)) for name in ("vmin", "vmax")}
+    arrays = {name: changes.given.get(name, getattr(grid, name)) for name in _PER_BRANCH}
     ends = {"f_bus": at.f_bus[branches], "t_bus": at.t_bus[branches], "gen_bus": at.gen_bus[gens]}
     grid = replace(
         grid,
         gen=jax.tree.map(lambda x: x[gens], replace(grid.gen, **limits)),
         topology=replace(at, **ends),
         **jax.tree.map(lambda x: x[branches], arrays),
+        **voltages,
     )
     if changes.cost_factor is None:
         return grid, 0.0
