@@ -36,7 +36,8 @@ def shortage_ray(grid: Grid, pd: Array, qd: Array, changes: Changes | None = Non
     for price, bound in zip(_PRICES, bounds[:, 0], strict=True):
         if bound.max() > 0:
             lam, zero = price * (island[0] == bound.argmax()), np.zeros(grid.n_branch)
-            y = DualPrediction(lam.real, lam.imag, zero, zero, zero, zero, np.zeros(grid.n_bus))
+            on_shunts = -(lam * grid.y_shunt).real  # which takes each to a voltage limit
+            y = DualPrediction(lam.real, lam.imag, zero, zero, zero, zero, on_shunts)
             return checked_ray(grid, y, pd, qd, changes)
     return None
 
@@ -68,8 +69,8 @@ def _bounds(grid: Grid, pd: Array, qd: Array, changes: Changes) -> tuple[Array, 
     lowest, highest = (np.square(given.get(x, getattr(grid, x))) for x in ("vmin", "vmax"))
     sent = np.array([dc.pmin, dc.pmax])
     # At a feasible point, an island's load is at most what its generators make, plus what DC lines
-    # feed in, plus what its shunts and branches give. Each is taken at its largest,
-    # whatever the ratings.
+    # feed in, plus what its shunts and branches give. Each is taken at its largest, whatever the
+    # ratings.
     bounds = []
     for price in _PRICES:
         if price.real:

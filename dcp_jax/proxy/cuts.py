@@ -2,13 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dcp_jax.completion import complete_dual
+from dcp_jax.completion import complete_concrete
 from dcp_jax.duals import Dual, DualPrediction
 from dcp_jax.errors import DcpError
 from dcp_jax.grid import Array, Changes, Grid, apply_changes
@@ -101,9 +100,8 @@ class Cuts:
     def _completed(self, pd: Array, qd: Array, changes: Changes) -> float:
         if not self._predictions:
             raise DcpError("only cuts made by Cuts.from_duals can bound a changed grid")
-        complete = partial(complete_dual, apply_changes(self.grid, changes), pd=pd, qd=qd)
-        with jax.enable_x64(True):
-            return max(float(complete(y).bound) for y in self._predictions)
+        grid = apply_changes(self.grid, changes)
+        return max(float(complete_concrete(grid, y, pd, qd).bound) for y in self._predictions)
 
 
 def _doubt(buses: int) -> float:
