@@ -9,7 +9,7 @@ from dcp_jax.errors import DcpError
 from dcp_jax.grid.model import Grid
 
 MAX_REFINE = 1_000_000
-_MOST_SHED = 1e7  # $/MWh; beyond that the other costs are lost in rounding
+MOST_SHED = 1e7  # $/MWh; beyond that the other costs are lost in rounding
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,7 @@ class Effort:
     workers: int | None = None
     refine: int = 0
     progress: bool = False
+    thorough: bool = True  # whether an instance with no dispatch gets conic solves and Ipopt
 
     def __post_init__(self) -> None:
         for name, kind, fits, wanted in (
@@ -29,8 +30,8 @@ class Effort:
             (
                 "shed",
                 Real,
-                lambda x: 0 <= x <= _MOST_SHED,
-                f"a price from 0 to {_MOST_SHED:g} $/MWh",
+                lambda x: 0 <= x <= MOST_SHED,
+                f"a price from 0 to {MOST_SHED:g} $/MWh",
             ),
             ("time_limit", Real, lambda x: x > 0, "a positive number of seconds"),
             ("workers", Integral, lambda x: x >= 0, "a whole number of at least 0"),

@@ -4,7 +4,7 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -95,16 +95,18 @@ class HardRow:
             self._rule_out(checked_ray(self._grid, y, *self._load))
         else:
             self._by_ipopt(0)
-        yield False
-        self._rule_out(search_ray(self._grid, *self._load, clock=self._clock))
-        yield False
-        self._relax(tighten=False)
-        yield False
-        self._rule_out(search_ray(self._grid, *self._load, clock=self._clock, bus_currents=True))
+        if thorough := self._sheet.effort.thorough:
+            search = partial(search_ray, self._grid, *self._load, clock=self._clock)
+            yield False
+            self._rule_out(search())
+            yield False
+            self._relax(tighten=False)
+            yield False
+            self._rule_out(search(bus_currents=True))
         for number in range(1, 1 + _RESTARTS):
             yield not native.built()
             self._restart(number)
-        if native.built():
+        if thorough and native.built():
             yield True
             self._by_ipopt(0)
 

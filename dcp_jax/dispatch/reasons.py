@@ -43,6 +43,7 @@ def _surplus(sheet: Worksheet) -> str | None:
     load = np.bincount(island, sheet.pd[:, 0]) * grid.base_mva
     least = np.bincount(island[at.gen_bus], grid.gen.pmin, len(load)) * grid.base_mva
     least[island[np.r_[at.dc_f_bus, at.dc_t_bus]]] = -np.inf
+    least[least == 0] = -np.inf  # no unit must run, as at a tripped bus whose load cancels a shunt
     if (least - load)[k := np.argmax(least - load)] <= 0:
         return None
     place = f" in the island of {named_buses(grid.bus_ids[island == k])}" * (len(load) > 1)
