@@ -1,6 +1,7 @@
 """From tables to a grid. Every format but the datasets' comes through here, for the same checks."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -93,5 +94,22 @@ def assemble(tables: Tables, name: str, costs: Costs, notes: Notes) -> Grid:
             merged=buses.merged_numbers(),
             merged_loads=buses.merged_loads(base),
             base_kv=buses.base_kv(),
+            **_names(bus=buses.kept, branch=branch, gen=tables.gen),
         ),
     )
+
+
+def _names(**tables: Table) -> dict[str, Any]:
+    """The fields of `Origin` that hold names, from the rows that the grid has."""
+    fields: dict[str, Any] = {"other_names": ()}
+    for kind, table in tables.items():
+        if (names := table.names) is None:
+            continue
+        if any(own := tuple(names[row] for row in table.rows)):
+            fields[f"{kind}_names"] = own
+        part = "generator" if kind == "gen" else kind
+        others = np.delete(np.arange(len(names)), table.rows)
+        fields["other_names"] += tuple(
+            (part, int(table.ids[row]), names[row]) for row in others if names[row]
+        )
+    return fields

@@ -51,8 +51,13 @@ def ratings(branch: Table, notes: Notes) -> np.ndarray:
         rating = branch[column]
         branch.require(~(rating < 0), "the rating is negative", column)
         branch.note(notes.warnings, np.isnan(rating), f"{column} is NaN, read as no limit")
-        limits[k] = np.where((rating > 0) & (rating < _UNLIMITED_MVA), rating, np.inf)
+        limits[k] = as_limit(rating)
     return limits
+
+
+def as_limit(rating: np.ndarray) -> np.ndarray:
+    """MATPOWER's ratings, in MVA, with inf for those that mean none."""
+    return np.where((rating > 0) & (rating < _UNLIMITED_MVA), rating, np.inf)
 
 
 def angle_limits(branch: Table, notes: Notes) -> tuple[np.ndarray, np.ndarray]:

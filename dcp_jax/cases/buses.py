@@ -1,6 +1,7 @@
 """The bus table, and which components hang on buses in service."""
 
 from copy import copy
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -30,7 +31,7 @@ class Buses:
         table.note(notes.left_out, ~live, "isolated (type 4), with any load and shunt")
         self._rows = np.where(live, np.cumsum(live) - 1, -1)[first]
         self._notes = notes
-        self.table = table.where(live)
+        self.table = replace(table, ids=numbers.astype(np.int64)).where(live)
         self._group = np.arange(len(self.table))  # the grid's bus for each row of the table
         self._kept = self._group  # the row that gives each of the grid's buses its number
 
@@ -61,6 +62,11 @@ class Buses:
         return result
 
     @property
+    def kept(self) -> Table:
+        """For each of the grid's buses, the row that gives it its number."""
+        return self.table.where(self._kept)
+
+    @property
     def numbers(self) -> np.ndarray:
         return self.table["BUS_I"][self._kept].astype(np.int64)
 
@@ -81,7 +87,7 @@ class Buses:
         np.maximum.at(vmin, self._group, low)
         np.minimum.at(vmax, self._group, high)
         cause = "no voltage lies within the limits of all the buses that are tied to this one"
-        self.table.where(self._kept).require(vmin <= vmax, cause, "BUS_I")
+        self.kept.require(vmin <= vmax, cause, "BUS_I")
         return vmin, vmax
 
     def areas(self) -> tuple[int, ...] | None:

@@ -9,6 +9,7 @@ from dcp_jax.errors import DcpError
 
 _READ = {"version", "baseMVA", "bus", "gen", "branch", "gencost", "dcline", "dclinecost"}
 _READ |= {*BRANCH_EXTRAS, "c_rating_a"}
+_NAMES = ("bus_name", "gen_name", "branch_name")
 _NOT_MODELLED = {
     field: what
     for what, fields in {
@@ -35,7 +36,7 @@ _SWITCHED_OFF = {
 # PowerModels' devices: the bus columns that start a row, and the number of its status column.
 _DEVICES = {"storage": (("BUS",), 17), "switch": (("F_BUS", "T_BUS"), 7)}
 _LABELS_AND_RESULTS = {
-    *("areas", "bus_name", "gen_name", "branch_name", "gentype", "genfuel", "name", "internal"),
+    *("areas", "gentype", "genfuel", "name", "internal"),
     *("order", "et", "success", "iterations", "f", "x", "om", "mu", "var", "raw"),
     *("lin", "nln", "nle", "nli", "qdc", "nlc", "cost", "time_elapsed"),
 }
@@ -45,7 +46,7 @@ def check_other_fields(case: Struct, buses: Buses, notes: Notes) -> None:
     """Refuse the devices and constraints that a grid cannot hold, and list all other fields."""
     labels, unknown = [], []
     for name, value in case.items():
-        if name in _READ or _is_empty(value):
+        if name in _READ or name in _NAMES or _is_empty(value):
             continue
         if name in _DEVICES and isinstance(value, Matrix):
             _check_devices(name, value, buses)

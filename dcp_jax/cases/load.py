@@ -3,7 +3,7 @@
 import os
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -48,7 +48,7 @@ _OTHER_FORMATS = {
 _LOOSE_VMAX = 10
 
 
-def load_case(case: Case, costs: str = "file") -> Grid:
+def load_case(case: Case, costs: str = "file", switch_on: Collection[int] = ()) -> Grid:
     """Read a grid, or raise `DcpError` with the file, the place and the cause.
 
     Args:
@@ -57,20 +57,21 @@ def load_case(case: Case, costs: str = "file") -> Grid:
             or PYPOWER, or a dataset; a pandapower net; or a PYPOWER or PowerModels dict.
         costs: "file", "linear" to drop the quadratic terms, or "generation" for a cost of 1 per
             MW generated, whether or not the case has costs.
+        switch_on: the numbers of generators to put in service, if the case has them out.
 
     Whatever is left out that could matter raises a `UserWarning`; `read_case` lists everything.
     """
-    report = read_case(case, costs)
+    report = read_case(case, costs, switch_on)
     for warning in report.warnings:
         warnings.warn(f"{report.source}: {warning}", stacklevel=2)
     return report.grid
 
 
-def read_case(case: Case, costs: str = "file") -> CaseReport:
+def read_case(case: Case, costs: str = "file", switch_on: Collection[int] = ()) -> CaseReport:
     """Like `load_case`, but with an account of what was read and left out, and no warnings."""
     if costs not in get_args(Costs):
         raise DcpError(f'costs must be "file", "linear" or "generation", not {costs!r}')
-    notes, choice = Notes(), cast(Costs, costs)
+    notes, choice = Notes(switch_on=tuple(switch_on)), cast(Costs, costs)
     if costs == "generation":
         notes.applied.append("every generator costs 1 per MW, in place of any costs of the case")
     # Overflow is caught by checking the results, where the row at fault can be named.
@@ -84,6 +85,11 @@ def read_case(case: Case, costs: str = "file") -> CaseReport:
             source, grid = str(path), _read_file(path, choice, notes)
         with naming(source):
             _check_grid(grid, notes)
+            if absent := sorted(set(switch_on) - set(grid.gen_ids.tolist())):
+                raise DcpError(
+                    f"generator {listed(absent)} cannot be put in service: the case has no such "
+                    "unit at a bus in service"
+                )
     warned = (*grid.origin.warnings, *notes.warnings)  # a dataset's reader brings its own
     grid = replace(grid, origin=replace(grid.origin, warnings=warned))
     return CaseReport(grid, source, costs, tuple(notes.applied), tuple(notes.left_out), warned)

@@ -86,7 +86,7 @@ def build_grid(case: Struct, name: str, costs: Costs, notes: Notes, pglib: bool 
     branch = _with_current_ratings(case, exports.with_extras(case, tables["branch"]), notes)
     # MATPOWER multiplies a branch's admittance by its status, and PowerModels does not.
     branch.require(np.isin(branch["BR_STATUS"], (0, 1)), "the status is not 0 or 1", "BR_STATUS")
-    gen = buses.in_service(tables["gen"], "GEN_STATUS", "GEN_BUS")
+    gen = buses.in_service(notes.switched(tables["gen"], "GEN_STATUS"), "GEN_STATUS", "GEN_BUS")
     branch = buses.in_service(branch, "BR_STATUS", "F_BUS", "T_BUS")
     dcline = buses.in_service(tables["dcline"], "BR_STATUS", "F_BUS", "T_BUS")
     if export:
@@ -169,6 +169,7 @@ def read_base(value: object, field: str) -> float:
 
 def _tables(case: Struct, notes: Notes) -> dict[str, Table]:
     tables = {name: _table(case, name, notes) for name in _LAYOUTS}
+    tables |= {name: _named(case, tables[name], notes) for name in ("bus", "gen", "branch")}
     # Version 1 keeps a solution where version 2 has capability curves and angle limits.
     version = _version(case, tables["gen"], tables["branch"])
     if version == 1 or _may_be_version_1(case, tables["gen"]):
@@ -177,6 +178,17 @@ def _tables(case: Struct, notes: Notes) -> dict[str, Table]:
         tables["branch"] = _first_columns(tables["branch"], 11)
         notes.applied.append("read as version 1 of the format, which has no angle limits")
     return tables
+
+
+def _named(case: Struct, table: Table, notes: Notes) -> Table:
+    field = f"{table.name}_name"
+    if not any(texts := getattr(case.get(field), "texts", ())):
+        return table
+    names = texts[:1] if len(table) == 1 else texts  # a single row may go on with type and fuel
+    if len(names) == len(table):
+        return table.with_names(names)
+    notes.left_out.append(f"{field}: {len(names):,} names for {len(table):,} rows")
+    return table
 
 
 def _first_columns(table: Table, width: int) -> Table:

@@ -46,7 +46,7 @@ def read_powermodels(data: Mapping[Any, Any], name: str, costs: Costs, notes: No
     tables = Tables(
         base,
         buses,
-        buses.in_service(gen_table, "on", "GEN_BUS"),
+        buses.in_service(notes.switched(gen_table, "on"), "on", "GEN_BUS"),
         buses.in_service(_branches(data, mw, degrees, notes), "on", "F_BUS", "T_BUS"),
         buses.in_service(_dc_lines(dcline, mw, notes), "on", "F_BUS", "T_BUS"),
         gen.costs(mw, notes.warnings),
@@ -92,7 +92,8 @@ class _Parts:
         return self.get(key, -np.inf if "min" in key else np.inf)
 
     def table(self, layout: tuple[str, ...] = ("on",), /, **values: np.ndarray) -> Table:
-        return Table.labelled(self.kind, layout, self.ids, self.labels, **values)
+        table = Table.labelled(self.kind, layout, self.ids, self.labels, **values)
+        return table.with_names(part.get("name") for part in self.parts)
 
     def in_service(self, buses: Buses, status: str, *ends: str, **values: np.ndarray) -> Table:
         table = self.table(**{key: self[key] for key in (status, *ends)}, **values)

@@ -5,17 +5,24 @@ from typing import Any
 
 import numpy as np
 
-from dcp_jax.cases.table import listed
+from dcp_jax.cases.table import Table, listed
 from dcp_jax.grid import Grid
 
 
 @dataclass(frozen=True)
 class Notes:
-    """The lists of a `CaseReport`, while the case is being read."""
+    """The lists of a `CaseReport`, while the case is being read, and what its reader is asked."""
 
     applied: list[str] = field(default_factory=list)
     left_out: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    switch_on: tuple[int, ...] = ()  # the numbers of generators to put in service
+
+    def switched(self, gen: Table, status: str) -> Table:
+        """The generators' table, with that done."""
+        wanted = np.isin(gen.numbers, self.switch_on) & (gen[status] <= 0)
+        gen.note(self.applied, wanted, "put in service")
+        return gen.with_columns(**{status: np.where(wanted, 1, gen[status])})
 
 
 @dataclass(frozen=True)
@@ -52,6 +59,7 @@ class CaseReport:
                 int(np.sum(np.isfinite(lines.low) | np.isfinite(lines.high))) if lines else 0
             ),
             "dc_lines": grid.n_dcline,
+            "named": [x for x in ("bus", "branch", "generator") if grid.names(x) is not None],
             "loads": int(np.sum((grid.pd != 0) | (grid.qd != 0))),
             "load_mw": float(grid.pd.sum() * grid.base_mva),
             "load_mvar": float(grid.qd.sum() * grid.base_mva),
@@ -71,6 +79,7 @@ class CaseReport:
         rare = {
             "merged": merged and f"bus {listed(merged)}",
             "areas": len(facts["areas"]) > 1 and listed(facts["areas"], most=12),
+            "names": ", ".join(facts["named"]),
             "currents": (n := facts["current_limits"]) and f"{n:,} of the branches limit current",
             "fixed": (n := facts["fixed_injections"]) and f"{n:,} of the generators cannot move",
             "capability": (n := facts["sloped_reactive_limits"])

@@ -1,6 +1,6 @@
 """A table of components whose checks can name the row and line at fault."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -12,6 +12,7 @@ from dcp_jax.io.case_sizes import MAX_ROWS
 
 # Squares and products of numbers below this stay finite.
 LARGEST = 1e100
+_LONGEST_NAME = 200
 
 
 @dataclass(frozen=True)
@@ -22,10 +23,11 @@ class Table:
     columns: tuple[str, ...]
     matrix: Matrix
     rows: np.ndarray  # (len(self),) positions in the matrix
-    # These three have an entry for every row of the matrix.
+    # These have an entry for every row of the matrix.
     ids: np.ndarray  # the number that users know a row by
     labels: Sequence[str] | None = None  # such as "trafo 4", where rows are not named by position
     extra: Mapping[str, np.ndarray] = field(default_factory=dict)  # columns beside the matrix
+    names: Sequence[str] | None = None  # the file's own, or ""
 
     @classmethod
     def of(cls, name: str, columns: tuple[str, ...], matrix: Matrix) -> Self:
@@ -66,6 +68,15 @@ class Table:
             extra[column] = np.full(len(self.ids), np.nan)
             extra[column][self.rows] = entries
         return replace(self, extra=extra)
+
+    def with_names(self, names: Iterable[object]) -> Self:
+        """Give each row of the matrix a name that is safe to print. Only text is a name."""
+        words = (name[:_LONGEST_NAME].split() if isinstance(name, str) else () for name in names)
+        texts = [
+            text if text.isprintable() else "".join(c if c.isprintable() else "?" for c in text)
+            for text in map(" ".join, words)
+        ]
+        return replace(self, names=texts if any(texts) else None)
 
     @property
     def widths(self) -> np.ndarray:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
-from tyro.conf import Positional, arg
+from tyro.conf import Positional, Suppress, arg
 
 from dcp_jax.cli.program import parse, warn
 from dcp_jax.cli.results import Job, Shared, open_journal, run
@@ -27,6 +27,11 @@ _PRINTED = (
 
 
 @dataclass(frozen=True)
+class _Outputs(Shared):
+    report: Suppress[Path | None] = None  # its page needs prices and flows
+
+
+@dataclass(frozen=True)
 class Options:
     """Check dispatches from anywhere: is each feasible, and at most how far from optimal?
 
@@ -37,13 +42,13 @@ class Options:
 
     # A case as for `dcp train`, or a run folder.
     source: SubjectArgument
-    # Loads with their dispatches: an .npz archive, a table, a solved MATPOWER case, or a dataset
-    # with stored solutions.
+    # Loads with their dispatches: an .npz archive, a table, a solved MATPOWER case or
+    # pandapower net, or a dataset with stored solutions.
     file: Annotated[Positional[Path], arg(metavar="FILE")]
     # How to read an ambiguous load file.
     load_format: LoadFormat
     # Output of the feasible and the repaired dispatches, and effort.
-    shared: Shared
+    shared: _Outputs
     # An .npz archive for the feasible and the repaired dispatches; it is replaced.
     out: Path | None = None
     # The violation that is allowed, per unit.
@@ -62,7 +67,8 @@ class Options:
 
 def main(arguments: Sequence[str]) -> None:
     options = parse(Options, "dcp certify", arguments)
-    shared, source = options.shared, Subject.open(options.source, options.shared.costs)
+    shared = options.shared
+    source = Subject.open(options.source, shared.costs, options.load_format)
     grid, dispatcher = source.grid, dispatcher_of(source.proxy or source.grid)
     given = read_dispatches(options.file, grid, options.load_format)
     loads, rounding = given.loads, 5 * 10.0**-options.digits if options.digits else given.rounding

@@ -48,7 +48,7 @@ class Options:
 def main(arguments: Sequence[str]) -> None:
     options = parse(Options, "dcp dispatch", arguments)
     shared = options.shared
-    source = Subject.open(options.source, shared.costs)
+    source = Subject.open(options.source, shared.costs, options.load_format)
     grid, loads = source.grid, source.loads(options.loads, options.load_format)
     batch, dispatcher = (
         as_batch(grid, loads.pd, loads.qd, loads.changes)[0],

@@ -1,6 +1,7 @@
 """What `dcp dispatch` and `dcp certify` share: their options, and where their rows go."""
 
 import io
+import os
 import re
 import sys
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
@@ -14,7 +15,7 @@ from typing import Any, Literal, TextIO, TypeAlias
 
 import numpy as np
 
-from dcp_jax.cli.formats import print_tables
+from dcp_jax.cli.formats import print_tables, write_text
 from dcp_jax.cli.program import Costs
 from dcp_jax.dispatch import dispatch_tables, solved_case
 from dcp_jax.dispatch.archive import Journal, as_arrays
@@ -26,6 +27,7 @@ from dcp_jax.grid import Grid
 from dcp_jax.grid.storage import grid_digest
 from dcp_jax.io.files import arrays_digest, atomic_write, os_errors
 from dcp_jax.loads import Loads, write_columns
+from dcp_jax.report import SeriesReport
 
 # A writer gets every run of rows in order, kept ones too: the first's position, and the batch.
 Writer: TypeAlias = Callable[[int, Loads, Any], None]
@@ -44,6 +46,8 @@ class Shared:
     matpower: Path | None = None
     # Those cases as text for MATPOWER, or as MATLAB data, which PYPOWER reads too.
     matpower_format: Literal["m", "mat"] = "m"
+    # An .html file for a page with the totals, prices, congestion and failures; it is replaced.
+    report: Path | None = None
     # With a run: steps of ascent on each instance's dual. They never lower a bound.
     refine: int = 0
     # Threads. None: one per core.
@@ -62,6 +66,8 @@ class Shared:
         require_range("--refine", self.refine, 0, MAX_REFINE)
         require_range("--workers", self.workers, 0)
         self.effort()
+        if self.report is not None and self.report.suffix.lower() not in (".html", ".htm"):
+            raise DcpError(f"--report names an .html file, not {self.report}")
 
     def effort(self, shed: float | None = None) -> Effort:
         return Effort(self.gap, shed, self.time_limit, self.workers, self.refine, progress=True)
@@ -97,7 +103,10 @@ def open_journal(
                 raise DcpError(f"{out}: --out names an .npz file; for CSV files use --tables")
             if out.exists() and source and source.exists() and out.samefile(source):
                 raise DcpError(f"{out}: --out would replace the file that is being read")
-    for folder in filter(None, (out.parent if out else default, shared.tables, shared.matpower)):
+    if shared.report is not None and os.path.isdir(shared.report):
+        raise DcpError(f"{shared.report}: --report names an .html file, not a folder")
+    folders = shared.tables, shared.matpower, shared.report and shared.report.parent
+    for folder in filter(None, (out.parent if out else default, *folders)):
         with os_errors(folder, "write here (choose another place with --out or its own flag)"):
             folder.mkdir(parents=True, exist_ok=True)
             TemporaryFile(dir=folder).close()
@@ -138,6 +147,8 @@ def run(job: Job, shared: Shared, journal: Journal | None, as_json: bool) -> Non
         sinks.append(
             nullcontext(partial(_cases, job.grid, shared.matpower, shared.matpower_format))
         )
+    if shared.report is not None:
+        sinks.append(_report(job, shared.report))
     with closing(_written(job, journal, sinks)) as tables:
         try:
             print_tables(tables, as_json)
@@ -197,6 +208,14 @@ def _tables(grid: Grid, folder: Path) -> Iterator[Writer]:
 
     with ExitStack() as stack:
         yield write
+
+
+@contextmanager
+def _report(job: Job, path: Path) -> Iterator[Writer]:
+    report = SeriesReport(job.grid, job.loads)
+    yield lambda first, loads, result: report.add(result)
+    write_text(path, report.html())
+    print(f"the report is {path}", file=sys.stderr)
 
 
 def _cases(

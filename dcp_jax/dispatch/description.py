@@ -15,9 +15,9 @@ def describe(grid: Grid, result: DispatchResult) -> str:
             result.status == "failed"
         )
         return f"{grid.name}: {result.status}: {result.reason}.{bound}"
-    base, buses, at = grid.base_mva, grid.bus_ids, grid.topology
+    base, at_buses, at = grid.base_mva, grid.labels("bus"), grid.topology
     low, high = (
-        f"{result.price[k]:,.2f} at bus {buses[k]}"
+        f"{result.price[k]:,.2f} at {at_buses[k]}"
         for k in (result.price.argmin(), result.price.argmax())
     )
     losses, shed = result.losses.sum(), base * result.shed
@@ -28,10 +28,9 @@ def describe(grid: Grid, result: DispatchResult) -> str:
         f"Prices in $/MWh: from {low} to {high}.",
     ]
     branches = [
-        f"branch {k} (bus {f} to {t})"
-        for k, f, t in zip(grid.branch_ids, buses[at.f_bus], buses[at.t_bus], strict=True)
+        f"{label} ({at_buses[f]} to {at_buses[t].removeprefix('bus ')})"
+        for label, f, t in zip(grid.labels("branch"), at.f_bus, at.t_bus, strict=True)
     ]
-    at_buses = [f"bus {k}" for k in buses]
     if result.shed.any():
         lines.append(f"Load shed: {shed.sum():,.1f} MW.{_largest(at_buses, shed, 'MW')}")
     for kind, names, prices, unit, sides in (
@@ -46,7 +45,7 @@ def describe(grid: Grid, result: DispatchResult) -> str:
         ),
         (
             "limits of DC lines",
-            [f"DC line {k}" for k in grid.dcline_ids],
+            grid.labels("DC line"),
             result.dc_price,
             "$/MWh",
             ("pmin", "pmax"),

@@ -10,6 +10,7 @@ import numpy as np
 
 from dcp_jax.dispatch.archive import FORMAT, PROOF, proofs_in
 from dcp_jax.dispatch.certificate import check_point
+from dcp_jax.dispatch.nets import read_solved_net
 from dcp_jax.dispatch.read_matpower import read_solved_case
 from dcp_jax.dispatch.result import served
 from dcp_jax.errors import DcpError
@@ -19,6 +20,7 @@ from dcp_jax.io.files import read_npz
 from dcp_jax.io.kinds import file_kind
 from dcp_jax.loads import LoadFormat, Loads, is_dataset, read_loads_with, read_solutions
 from dcp_jax.loads.names import some
+from dcp_jax.loads.read import refuse_series
 from dcp_jax.primal import POINT
 
 _SINGLE_PRECISION = 2.0**-24
@@ -39,15 +41,19 @@ class Dispatches:
 def read_dispatches(
     path: str | PathLike[str], grid: Grid, load_format: LoadFormat | None = None
 ) -> Dispatches:
-    """Read an .npz archive, a table, a solved MATPOWER case or a dataset's stored solutions."""
-    path = Path(path)
-    if (kind := file_kind(path)) in ("matpower", "mat"):
+    """Read an .npz archive, a table, a solved case or net, or a dataset's stored solutions."""
+    kind = file_kind(path := Path(path))
+    if (is_stored := is_dataset(path)) or kind in ("matpower", "mat", "json"):
+        refuse_series(path, load_format)
+    if kind in ("matpower", "mat"):
         loads, point = read_solved_case(path, grid, is_binary=kind == "mat")
         return Dispatches(loads, point, 0.0 if kind == "mat" else _NINE_DIGITS)
-    if is_dataset(path):
+    if is_stored:
         stored = read_solutions(path, grid)
         point = {name: getattr(stored, name) for name in POINT[:3]}
         return Dispatches(stored.loads, point, min(stored.rounding, _SINGLE_PRECISION))
+    if kind == "json":
+        return Dispatches(*read_solved_net(path, grid), 0.0)
     loads, columns = read_loads_with(path, grid, load_format, _COLUMN)
     if kind == "npz":
         return _from_archive(path, grid, loads)

@@ -15,7 +15,7 @@ def dispatch_tables(
     """The columns of "buses", "generators", "dclines" if the grid has any, and "branches".
 
     A `Certificate` has no prices and no branches. Each table has a row per part and instance;
-    instances without a dispatch are left out.
+    instances without a dispatch are left out. Names come last, where the case has them.
 
     Args:
         result: a `DispatchResult` or a `Certificate`, of one instance or a batch.
@@ -35,6 +35,10 @@ def dispatch_tables(
         found = {column: getattr(result, name, None) for column, name in fields.items()}
         return {column: scale * x for column, x in found.items() if x is not None}
 
+    def named(part: str, **positions: Array) -> dict[str, Array]:
+        own = grid.names(part)
+        return {} if own is None else {column: own[k] for column, k in positions.items()}
+
     tables = {
         "buses": table(
             bus=grid.bus_ids,
@@ -45,6 +49,7 @@ def dispatch_tables(
             **known(price_per_mwh="price", price_per_mvarh="reactive_price"),
             **known(voltage_price_per_pu="voltage_price"),
             **known(base, shed_mw="shed"),
+            **named("bus", name=slice(None)),
         ),
         "generators": table(
             generator=grid.gen_ids,
@@ -53,6 +58,8 @@ def dispatch_tables(
             qg_mvar=base * result.qg,
             **known(pg_price_per_mwh="pg_price", qg_price_per_mvarh="qg_price"),
             **known(capability_price_per_mvarh="capability_price"),
+            **named("generator", name=slice(None)),
+            **named("bus", bus_name=at.gen_bus),
         ),
     }
     if grid.n_dcline:
@@ -65,6 +72,7 @@ def dispatch_tables(
             q_from_mvar=base * result.q_dc_fr,
             q_to_mvar=base * result.q_dc_to,
             **known(limit_price_per_mwh="dc_price"),
+            **named("bus", from_bus_name=at.dc_f_bus, to_bus_name=at.dc_t_bus),
         )
     if isinstance(result, DispatchResult) and result.flow_fr is not None:
         tables["branches"] = table(
@@ -79,6 +87,8 @@ def dispatch_tables(
             loading_percent=100 * result.loading,
             congestion_price_per_mvah=result.congestion_price,
             angle_price_per_degree=np.radians(result.angle_price),
+            **named("branch", name=slice(None)),
+            **named("bus", from_bus_name=at.f_bus, to_bus_name=at.t_bus),
         )
     return tables
 

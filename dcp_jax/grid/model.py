@@ -39,6 +39,8 @@ class Origin:
     bus_names: tuple[str, ...] | None = None
     branch_names: tuple[str, ...] | None = None
     gen_names: tuple[str, ...] | None = None
+    # ("bus", "branch" or "generator", number, name) of those out of service or merged away
+    other_names: tuple[tuple[str, int, str], ...] = ()
 
     def require_rows(self) -> None:
         """Call this before taking a user's number as a branch's, generator's or DC line's row."""
@@ -187,6 +189,14 @@ class Grid:
         """The case file's names of every "bus", "branch" or "generator", if it gives any."""
         given = getattr(self.origin, {"generator": "gen"}.get(part, part) + "_names", None)
         return np.array(given, object) if given and len(given) == len(self.ids(part)) else None
+
+    def labels(self, part: str) -> list[str]:
+        """For people: "bus 7", or "bus 7 (ABEL)" where the file names it."""
+        names = self.names(part)
+        return [
+            f"{part} {number}" + (f" ({names[k]})" if names is not None and names[k] else "")
+            for k, number in enumerate(self.ids(part))
+        ]
 
     @property
     def current_limits(self) -> Array:

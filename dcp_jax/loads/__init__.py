@@ -9,6 +9,7 @@ from dcp_jax.loads.read import (
     is_dataset,
     read_loads,
     read_loads_with,
+    read_series,
     read_solutions,
     read_splits,
 )
@@ -34,6 +35,7 @@ __all__ = [
     "load_envelope",
     "read_loads",
     "read_loads_with",
+    "read_series",
     "read_solutions",
     "read_splits",
     "sample_splits",

@@ -2,13 +2,16 @@
 
 import csv
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal, get_args
+from typing import TYPE_CHECKING, Annotated, Literal, get_args
+
+from tyro.conf import UseAppendAction, arg
 
 from dcp_jax.errors import DcpError
+from dcp_jax.grid.changes import CHANGE_FIELDS
 from dcp_jax.loads import names
 
 Labels = Literal["buses", "areas", "positions", "ordinals", "ranks", "none"]
@@ -29,7 +32,7 @@ _OTHER_UNIT = re.compile(r"\b(?:[kg]w|[kg]var|p\.?u|per[ -]unit)\b", re.IGNORECA
 
 @dataclass(frozen=True)
 class LoadFormat:
-    """How to read an ambiguous load file. An error says when one of these is needed."""
+    """How to read a load file, and what to join to it. An error says when a reading is needed."""
 
     # What the numbers that label loads are: the case's bus numbers, its area numbers, or a count
     # of its buses from 0 (positions) or from 1 (ordinals), or from 0 by rising number (ranks).
@@ -39,6 +42,9 @@ class LoadFormat:
     load_rows: Rows | None = None
     # The workbook's sheet that holds the loads.
     sheet: str | None = None
+    # A table with times and a column per part, joined to the loads by time, as in pmax=wind.csv.
+    # FIELD is pmax, pmin, gen_status, cost_factor, branch_status, smax, vmin or vmax.
+    series: Annotated[tuple[str, ...], UseAppendAction, arg(metavar="FIELD=FILE")] = ()
 
     def __post_init__(self) -> None:
         for name, choices in (("load_labels", get_args(Labels)), ("load_rows", get_args(Rows))):
@@ -46,6 +52,15 @@ class LoadFormat:
                 raise DcpError(
                     f"{name} must be one of {', '.join(choices)}, not {getattr(self, name)!r}"
                 )
+        given = self.series if isinstance(self.series, list | tuple) else [self.series]
+        for entry in given:
+            field, _, file = str(entry).partition("=")
+            if not (isinstance(entry, str) and field in CHANGE_FIELDS and file):
+                raise DcpError(
+                    f"--series takes FIELD=FILE, with one of {', '.join(CHANGE_FIELDS)} as the "
+                    f"field; not {entry!r}"
+                )
+        object.__setattr__(self, "series", tuple(given))
 
 
 @dataclass(frozen=True)
@@ -87,14 +102,39 @@ def split_rows(lines: Iterable[str], delimiter: str) -> "Reader":
 
 def find_header(source: Source, load_format: LoadFormat) -> Header | None:
     """The header is the first line that names loads; a title may precede it."""
-    lines = list(islice(source.lines(), _SEARCHED_LINES))
-    for number, line in enumerate(lines, 1):
-        if len(line) > _MAX_HEADER_CHARACTERS:
-            raise DcpError(f"{source.where(number)}: over {_MAX_HEADER_CHARACTERS:,} characters")
+    lines = _first_lines(source)
     header = _per_bus_header(lines) or _other_header(lines, load_format)
     if header is not None:
         _check_title(source, lines[: header.line - (header.layout != "bare")], header)
     return header
+
+
+def find_named_header(
+    source: Source, is_known: Callable[[str], bool], in_mw: bool = True
+) -> Header | None:
+    """Of the lines above the first row of numbers, that with the most `plain` names that are known."""
+    lines, found, most = _first_lines(source), None, 0
+    for number, line in enumerate(lines, 1):
+        splits = {d: _cells(line, d) for d in _DELIMITERS if d in line or d == "\t"}
+        counts = {d: sum(is_known(names.plain(x)) for x in cells) for d, cells in splits.items()}
+        if counts.get(" ", 0) <= len(splits.get(" ", ())) / 2:  # spaces also split a title
+            counts[" "] = 0
+        delimiter = max(counts, key=counts.__getitem__)
+        if counts[delimiter] > most:
+            found, most = Header(number, delimiter, splits[delimiter], "wide"), counts[delimiter]
+        elif found and any(map(names.is_numeric, _cells(line, found.delimiter)[1:])):
+            break
+    if found is not None:
+        _check_title(source, lines[: found.line - 1], found, in_mw)
+    return found
+
+
+def _first_lines(source: Source) -> list[str]:
+    lines = list(islice(source.lines(), _SEARCHED_LINES))
+    for number, line in enumerate(lines, 1):
+        if len(line) > _MAX_HEADER_CHARACTERS:
+            raise DcpError(f"{source.where(number)}: over {_MAX_HEADER_CHARACTERS:,} characters")
+    return lines
 
 
 def _per_bus_header(lines: list[str]) -> Header | None:
@@ -202,13 +242,13 @@ def _bus_loads(cells: list[str]) -> int:
     return sum(names.is_bus_load(names.plain(cell)) for cell in cells)
 
 
-def _check_title(source: Source, title: list[str], header: Header) -> None:
+def _check_title(source: Source, title: list[str], header: Header, in_mw: bool = True) -> None:
     loads = sum(names.is_load(names.plain(cell)) for cell in header.cells)
     most = max(2, _bus_loads(header.cells) or loads, len(header.cells) * (not loads) - 1)
     for number, line in enumerate(title, 1):
-        if (unit := _OTHER_UNIT.search(line)) and "MW" not in line:
+        if in_mw and (unit := _OTHER_UNIT.search(line)) and "MW" not in line:
             raise DcpError(
-                f"{source.where(number)}: the title says {unit[0]!r}, but loads must be in MW and "
+                f"{source.where(number)}: the title says {unit[0]!r}, but powers must be in MW and "
                 "MVAr; convert them, or correct the title"
             )
         cells = _split(line, header.delimiter)

@@ -1,6 +1,7 @@
 """Loads from a table: CSV as spreadsheets save it, a workbook's sheet, or a Parquet file."""
 
 import re
+from collections.abc import Callable
 from pathlib import Path
 
 from dcp_jax.errors import DcpError
@@ -9,10 +10,18 @@ from dcp_jax.io import checks
 from dcp_jax.io.checks import read_blocks
 from dcp_jax.io.kinds import FileKind
 from dcp_jax.io.text import filled_lines, read_bytes, read_text
-from dcp_jax.loads.csv_header import MAX_CSV_BYTES, LoadFormat, Source, find_header
+from dcp_jax.loads.csv_header import (
+    MAX_CSV_BYTES,
+    Header,
+    LoadFormat,
+    Source,
+    find_header,
+    find_named_header,
+)
 from dcp_jax.loads.layouts import LoadTable, read_long, read_wide
 from dcp_jax.loads.matrices import read_bare, read_transposed
-from dcp_jax.loads.names import some
+from dcp_jax.loads.names import is_numeric, some
+from dcp_jax.loads.parts import PartNames
 from dcp_jax.loads.sets import Floats, Loads
 from dcp_jax.loads.sheets import parquet_source, workbook_sources
 
@@ -21,12 +30,7 @@ def read_table(
     path: Path, kind: FileKind, grid: Grid, load_format: LoadFormat, extra: re.Pattern[str] | None
 ) -> tuple[Loads, dict[str, Floats]]:
     """The loads, and the columns that match `extra`. Any other kind of file is taken for CSV."""
-    is_csv = kind not in ("xlsx", "parquet")
-    if is_csv:
-        source, lines = _csv_source(path)
-    else:
-        source = _sheet(path, load_format) if kind == "xlsx" else parquet_source(path)
-        lines = filled_lines([source.text.encode(errors="replace")])
+    source, lines = open_table(path, kind, lambda: _sheet(path, grid, load_format))
     table, columns = _table(source, grid, load_format), dict[str, Floats]()
     reactive = _reactive_table(table)
     match table.header.layout:
@@ -38,9 +42,17 @@ def read_table(
             loads = read_transposed(table)
         case "bare":
             loads = read_bare(table, reactive)
-    if is_csv:
+    if kind not in ("xlsx", "parquet"):
         _warn_of_code_page(path, loads.ids)
     return loads, columns
+
+
+def open_table(path: Path, kind: FileKind, sheet: Callable[[], Source]) -> tuple[Source, int]:
+    """The text, and its number of lines that are not empty. `sheet` reads a workbook."""
+    if kind not in ("xlsx", "parquet"):
+        return _csv_source(path)
+    source = sheet() if kind == "xlsx" else parquet_source(path)
+    return source, filled_lines([source.text.encode(errors="replace")])
 
 
 def _reactive_table(table: LoadTable) -> LoadTable | None:
@@ -57,11 +69,11 @@ def _reactive_table(table: LoadTable) -> LoadTable | None:
     return reactive
 
 
-def _sheet(path: Path, load_format: LoadFormat) -> Source:
+def _sheet(path: Path, grid: Grid, load_format: LoadFormat) -> Source:
     """The sheet that was asked for, or else the only one that holds loads."""
     sheets = workbook_sources(path, load_format.sheet)
     if len(sheets) > 1:
-        sheets = {name: s for name, s in sheets.items() if find_header(s, load_format)} or sheets
+        sheets = {name: s for name, s in sheets.items() if _header(s, grid, load_format)} or sheets
     if len(sheets) != 1:
         choice = f"choose among the sheets {some(list(map(repr, sheets)))} with --sheet"
         raise DcpError(f"{path}: {choice if sheets else 'has no visible sheet'}")
@@ -82,8 +94,15 @@ def _csv_source(path: Path) -> tuple[Source, int]:
     return Source(path, text), lines
 
 
+def _header(source: Source, grid: Grid, load_format: LoadFormat) -> Header | None:
+    if (header := find_header(source, load_format)) or grid.names("bus") is None:
+        return header
+    parts = PartNames(grid)
+    return find_named_header(source, lambda x: not is_numeric(x) and parts.knows("pd", x))
+
+
 def _table(source: Source, grid: Grid, load_format: LoadFormat) -> LoadTable:
-    if header := find_header(source, load_format):
+    if header := _header(source, grid, load_format):
         return LoadTable(source, header, grid, load_format)
     raise DcpError(
         f"{source.path}: found no header; expected columns named pd_<bus number> (MW) and "

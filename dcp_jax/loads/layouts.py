@@ -3,20 +3,21 @@
 import re
 from collections import Counter
 from collections.abc import Container, Sequence
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dcp_jax.errors import DcpError
-from dcp_jax.grid import Changes, Grid
-from dcp_jax.grid.changes import CHANGE_FIELDS, unchanged
-from dcp_jax.io.checks import check_memory, check_size, naming, warn
+from dcp_jax.grid import Grid
+from dcp_jax.grid.changes import CHANGE_FIELDS
+from dcp_jax.io.checks import check_size, naming, warn
 from dcp_jax.loads import names
+from dcp_jax.loads.change_columns import change_positions, column_changes
 from dcp_jax.loads.checks import checked_loads
 from dcp_jax.loads.csv_body import Body, filled_rows
 from dcp_jax.loads.csv_header import Header, Labels, LoadFormat, Source
 from dcp_jax.loads.names import Quantity
+from dcp_jax.loads.parts import PartNames
 from dcp_jax.loads.sets import Floats, Loads
 from dcp_jax.loads.spread import Sites, spread
 
@@ -31,6 +32,11 @@ class LoadTable:
     @property
     def where(self) -> str:
         return self.source.where(max(1, self.header.line))
+
+    def numbered(self, cells: Sequence[str]) -> list[str]:
+        """The `plain` names of columns or rows, with numbers for the names of the grid's parts."""
+        with naming(self.where):
+            return PartNames(self.grid).header(cells, self.load_format.load_labels is not None)
 
     def ignore(self, columns: Sequence[int]) -> None:
         cells = [self.header.cells[column].strip() for column in columns]
@@ -71,10 +77,13 @@ class Assembly:
 
 
 def named_quantities(
-    cells: Sequence[str], where: str, kind: str = "column", skip: Container[int] = ()
+    cells: Sequence[str],
+    named: Sequence[str],
+    where: str,
+    kind: str = "column",
+    skip: Container[int] = (),
 ) -> dict[int, Quantity]:
-    """The loads and changes among some names, by their position."""
-    named = [names.plain(cell) for cell in cells]
+    """The loads and changes among some cells, which read as `named`, by their position."""
     per_bus = any(map(names.is_bus_load, named))
     found: dict[Quantity | str, int] = {}
     for k, name in enumerate(named):
@@ -98,15 +107,15 @@ def read_wide(
     table: LoadTable, rows: int, extra: re.Pattern[str] | None
 ) -> tuple[Loads, dict[str, Floats]]:
     """The loads, and the columns whose names match `extra`. There are at most `rows` instances."""
-    named = [names.plain(cell) for cell in table.header.cells]
+    named = table.numbered(table.header.cells)
     extras = {k: name for k, name in enumerate(named) if extra and extra.fullmatch(name)}
     if repeated := [name for name, count in Counter(extras.values()).items() if count > 1]:
         raise DcpError(f"{table.where}: two columns are both {repeated[0]!r}")
-    quantities = named_quantities(table.header.cells, table.where, skip=extras)
+    quantities = named_quantities(table.header.cells, named, table.where, skip=extras)
     assemble = Assembly(table, list(quantities.values()), table.load_format.load_labels, "column")
     cost = next((k for k, name in enumerate(named) if names.is_cost(name)), None)
     rest = sorted(set(range(len(named))) - {*quantities, *extras, cost})
-    keys = [named.index("id")] if "id" in named else _time_columns(table, rest)
+    keys = [named.index("id")] if "id" in named else time_columns(table, rest)
     table.ignore(sorted(set(rest) - set(keys)))
     check_size(table.source.path, rows, table.grid.n_bus)
 
@@ -117,7 +126,10 @@ def read_wide(
     statuses = frozenset(k for k, field in changes.items() if field.kind == "status")
     cells = Body(table.source, table.header, numeric, keys, cost, statuses).read(nominal.tolist())
     values = cells.values[:, ~is_extra] if extras else cells.values
-    loads = assemble(values, _ids([named[k] for k in keys], cells.texts), cells.cost)
+    times = tuple(named[k] for k in keys)
+    loads = replace(
+        assemble(values, joined_ids(times, cells.texts), cells.cost), time_columns=times
+    )
     return loads, dict(zip(extras.values(), cells.values[:, is_extra].T, strict=True))
 
 
@@ -130,7 +142,7 @@ def read_long(table: LoadTable) -> Loads:
         label = scopes.index(scope)
     else:  # gridfm-datakit's scenarios, whose "load" counts the buses by rising number
         label, labels = named.index("load"), labels or "ranks"
-    powers = named_quantities(table.header.cells, table.where, skip=[label])
+    powers = named_quantities(table.header.cells, named, table.where, skip=[label])
     if odd := [table.header.cells[k].strip() for k, q in powers.items() if q.scope != "total"]:
         raise DcpError(
             f"{table.where}: column {odd[0][:40]!r} needs a table with a row per instance"
@@ -140,7 +152,7 @@ def read_long(table: LoadTable) -> Loads:
             f"{table.where}: column status is not applied; write 0 for a load that is off"
         )
     rest = [k for k in range(len(named)) if k not in powers and k != label]
-    keys = sorted({*_time_columns(table, rest), *(k for k in rest if named[k] == "id")})
+    keys = sorted({*time_columns(table, rest), *(k for k in rest if named[k] == "id")})
     ignored = sorted(set(rest) - set(keys))
     unknown = [k for k in ignored if not (names.is_attribute(named[k]) or names.is_index(named[k]))]
     if unknown and not keys:
@@ -159,7 +171,8 @@ def read_long(table: LoadTable) -> Loads:
     quantities = [Quantity(q.field, scope, n) for q in powers.values() for n in numbers.tolist()]
     assemble = Assembly(table, quantities, labels, "row for")
     order: dict[str, int] = {}
-    times = _ids([named[k] for k in keys], cells.texts) or ["1"] * len(site)
+    columns = tuple(named[k] for k in keys)
+    times = joined_ids(columns, cells.texts) or ["1"] * len(site)
     instance = np.array([order.setdefault(time, len(order)) for time in times])
     if "" in order:
         raise DcpError(f"{body.where(times.index(''))}: the time is empty; repeat it in every row")
@@ -168,7 +181,7 @@ def read_long(table: LoadTable) -> Loads:
     values[instance, :, site] = np.delete(cells.values, numeric.index(label), axis=1)
     if labels != table.load_format.load_labels:
         _refuse_case_order(table, numbers[values.any(axis=(0, 1))])
-    return assemble(values.reshape(len(order), -1), list(order))
+    return replace(assemble(values.reshape(len(order), -1), list(order)), time_columns=columns)
 
 
 def _refuse_case_order(table: LoadTable, loaded: np.ndarray) -> None:
@@ -215,7 +228,7 @@ def _require_each_once(
         )
 
 
-def _time_columns(table: LoadTable, columns: list[int]) -> list[int]:
+def time_columns(table: LoadTable, columns: list[int]) -> list[int]:
     """Those that hold a time or a part of one; failing that, a data frame's index of labels."""
     _, row = next(filled_rows(table.source, table.header), (0, []))
     if not row:
@@ -229,7 +242,7 @@ def _time_columns(table: LoadTable, columns: list[int]) -> list[int]:
     return times or [k for k in indices if not names.is_row_count(first[k])]
 
 
-def _ids(named: list[str], columns: list[list[str]]) -> list[str]:
+def joined_ids(named: Sequence[str], columns: list[list[str]]) -> list[str]:
     """The columns joined by spaces, with a year, month and day as one date."""
     if {"year", "month", "day"} <= set(named):
         parts = [named.index(name) for name in ("year", "month", "day")]
@@ -239,41 +252,3 @@ def _ids(named: list[str], columns: list[list[str]]) -> list[str]:
     if len(columns) == 1:
         return columns[0]
     return [" ".join(parts).strip() for parts in zip(*columns, strict=True)]
-
-
-def change_positions(grid: Grid, columns: Sequence[Quantity], where: str) -> list[int]:
-    """The part that each column names by its row in the case file."""
-    if columns:
-        with naming(where):
-            grid.origin.require_rows()
-    parts = {CHANGE_FIELDS[column.field].part for column in columns}
-    positions = {part: {int(row): k for k, row in enumerate(grid.ids(part))} for part in parts}
-    found = []
-    for field, _, row in columns:
-        part = CHANGE_FIELDS[field].part
-        if row not in positions[part]:
-            raise DcpError(
-                f"{where}: column '{field}_{row}' names {part} {row}, which the grid lacks, has "
-                "out of service or has merged away; numbers are the case file's rows"
-            )
-        found.append(positions[part][row])
-    return found
-
-
-def column_changes(
-    path: Path, grid: Grid, columns: Sequence[Quantity], positions: list[int], values: Floats
-) -> Changes:
-    """`values` is (instances, columns), with limits in MW. Parts without a column are unchanged."""
-    usual, fields = unchanged(grid), {column.field for column in columns}
-    check_memory(path, 8 * len(values) * sum(len(usual[name]) for name in fields), "its changes")
-    arrays = {name: np.tile(usual[name].astype(float), (len(values), 1)) for name in fields}
-    for (name, _, _), position, given in zip(columns, positions, values.T, strict=True):
-        part, kind, _ = CHANGE_FIELDS[name]
-        if kind == "limit":
-            given = given / grid.base_mva
-            # On its way through MW and text, a limit of the case may have lost its last digit.
-            limits = [k for k, x in CHANGE_FIELDS.items() if (x.part, x.kind) == (part, kind)]
-            for own in (usual[limit][position] for limit in limits):
-                given = np.where(np.isclose(given, own, rtol=1e-14, atol=0), own, given)
-        arrays[name][:, position] = given
-    return Changes(**arrays)

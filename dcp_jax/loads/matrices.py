@@ -33,7 +33,7 @@ def read_transposed(table: LoadTable) -> Loads:
         f"{scope} {text}" if scope != "number" and text.isdecimal() else text
         for text in map(names.plain, read.texts[0])
     ]
-    quantities = named_quantities(rows, str(path), "row")
+    quantities = named_quantities(rows, table.numbered(rows), str(path), "row")
     costs = [k for k, name in enumerate(rows) if names.is_cost(names.plain(name))]
     if unknown := [k for k in range(len(rows)) if k not in quantities and k not in costs]:
         raise DcpError(

@@ -7,13 +7,13 @@ from typing import NamedTuple
 from dcp_jax.cases.table import listed
 from dcp_jax.grid.changes import CHANGE_FIELDS
 
-# Of the columns that hold a power. A limit that is not among them cannot be given in a table.
-UNITS = {"pd": "MW", "qd": "MVAr", "pmin": "MW", "pmax": "MW"}
-_CHANGES = [name for name, field in CHANGE_FIELDS.items() if field.kind != "limit" or name in UNITS]
+UNITS = {"pd": "MW", "qd": "MVAr", "pmin": "MW", "pmax": "MW", "smax": "MVA"}
+UNITS |= {"vmin": "pu", "vmax": "pu"}
 
 _UNIT = r"(?:[ _]*[(\[]? *([^\W\d_][^()\[\]]{0,20}|\$/h) *[)\]]?)?"
 _BUS_LOAD = re.compile(r"([pq]d)[_ -]?([0-9]{1,18})" + _UNIT)
-_CHANGE = re.compile(f"({'|'.join(_CHANGES).replace('_', '[_ ]')})[_ -]?([0-9]{{1,18}}){_UNIT}")
+_CHANGES = "|".join(CHANGE_FIELDS).replace("_", "[_ ]")
+_CHANGE = re.compile(f"({_CHANGES})[_ -]?([0-9]{{1,18}}){_UNIT}")
 _COST = re.compile(r"cost(?: ?[(\[]\$(?:/h)?[)\]])?")
 _LIKE_A_LOAD = re.compile(r"[\W_]*(?:[pq][\W_]?d(?![^\W\d_])|[pq][\W_]*\d)")
 # This is searched for in a name's words and numbers, with a space between each two.
@@ -90,23 +90,30 @@ def quantity(name: str, per_bus: bool) -> Quantity | None:
 
     Beside pd_<bus> columns (`per_bus`), no other name is taken for a load.
     """
-    if match := _BUS_LOAD.fullmatch(name) or _CHANGE.fullmatch(name):
-        field, number, unit = match[1].replace(" ", "_"), int(match[2]), match[3]
-        if unit and unit.strip() != UNITS.get(field, "").lower():
-            holding = f" and hold {UNITS[field]}" if field in UNITS else ""
-            raise ValueError(f"must be named {field}_{number}{holding}")
-        return Quantity(field, "bus" if field in ("pd", "qd") else "row", number)
+    if found := numbered_quantity(name):
+        return found
     if not per_bus and is_load(name):
         return _load(*_words(name))
     # To pass over either of these would be to bound another problem than the file's.
     if is_like_a_load(name):
-        raise ValueError("looks like a load; name it pd_<bus number> or qd_<bus number>")
+        raise ValueError("looks like a load; name it pd_<bus> or qd_<bus>, by number or name")
     if is_like_a_change(name) and name != "status":  # a whole instance's status is a solver's
-        known = ", ".join(f"{field}_<row>" for field in _CHANGES)
         raise ValueError(
-            f"looks like an outage or another change; remove it, or use one of {known}"
+            f"looks like an outage or another change; remove it, or use one of "
+            f"{', '.join(CHANGE_FIELDS)}, then _ and the number or name of a part of the case"
         )
     return None
+
+
+def numbered_quantity(name: str) -> Quantity | None:
+    """`quantity`, of a name such as pd_3 or pmax_3 only."""
+    if not (match := _BUS_LOAD.fullmatch(name) or _CHANGE.fullmatch(name)):
+        return None
+    field, number, unit = match[1].replace(" ", "_"), int(match[2]), match[3]
+    if unit and unit.strip().replace(".", "") != UNITS.get(field, "").lower():
+        holding = f" and hold {UNITS[field]}" if field in UNITS else ""
+        raise ValueError(f"must be named {field}_{number}{holding}")
+    return Quantity(field, "bus" if field in ("pd", "qd") else "row", number)
 
 
 def is_like_a_load(name: str) -> bool:
@@ -149,6 +156,11 @@ def is_time(name: str, first_cell: str = "") -> bool:
 def is_index(name: str) -> bool:
     """Whether the name is one that data frames give their index."""
     return bool(_INDEX.fullmatch(name))
+
+
+def is_label(name: str) -> bool:
+    """Whether the column says which instance a row is, or what it costs."""
+    return name == "id" or is_time(name) or is_index(name) or is_cost(name)
 
 
 def is_row_count(cell: str) -> bool:

@@ -42,6 +42,8 @@ def read_npz_loads(path: Path, grid: Grid) -> Loads:
             arrays.setdefault("id", np.array(parse_json(arrays["ids_json"].tobytes()), object))
     changes = Changes(**{name: arrays[name] for name in CHANGE_FIELDS if name in arrays})
     loads = checked_loads(path, grid, Loads(arrays["pd"], arrays["qd"], (), changes=changes))
+    if changes.smax is not None and (changes.smax == 0).any():
+        raise DcpError(f"{path}: an smax of 0 means no limit only in a table; write inf for that")
     if "id" in arrays:
         ids = _column(path, "id", arrays["id"], len(loads), "iuUSO", "integers or strings")
         loads = replace(loads, ids=tuple(map(_text, ids.tolist())))

@@ -2,11 +2,15 @@
 
 import os
 import re
+from collections.abc import Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
+from dcp_jax.cases.load import Case
 from dcp_jax.datasets import Instances, find_dataset
 from dcp_jax.errors import DcpError
 from dcp_jax.grid import Grid
@@ -18,6 +22,7 @@ from dcp_jax.loads.csv_header import LoadFormat
 from dcp_jax.loads.csv_reader import read_table
 from dcp_jax.loads.npz_reader import read_npz_loads
 from dcp_jax.loads.sampler import shuffled
+from dcp_jax.loads.series import case_for_series, with_series
 from dcp_jax.loads.sets import Floats, Loads, Solutions, Splits, held_out
 
 _ADVICE = {
@@ -32,8 +37,40 @@ _SUSPECT_RATIO = 20
 def read_loads(
     path: str | PathLike[str], grid: Grid, load_format: LoadFormat | None = None
 ) -> Loads:
-    """Read a table, an .npz archive or a dataset; of a whole PGLearn dataset, its test split."""
+    """Read a table, an .npz archive or a dataset; of a whole PGLearn dataset, its test split.
+
+    With series, the instances are those at the times that all files share.
+    """
     return read_loads_with(path, grid, load_format, None)[0]
+
+
+def read_series(
+    case: Case,
+    loads: str | PathLike[str] | None,
+    series: Sequence[str],
+    costs: str = "file",
+    load_format: LoadFormat | None = None,
+) -> tuple[Grid, Loads]:
+    """A case with every unit in service that a series names, and its loads joined to the series.
+
+    Args:
+        case, costs: as for `load_case`.
+        loads: a load file. None: the nominal load at every time.
+        series: "FIELD=FILE" for each file, such as "pmax=wind.csv".
+    """
+    load_format = replace(load_format or LoadFormat(), series=cast(tuple, series))
+    grid = case_for_series(case, costs, load_format.series)
+    return grid, loads_or_nominal(loads, grid, load_format)
+
+
+def loads_or_nominal(
+    path: str | PathLike[str] | None, grid: Grid, load_format: LoadFormat
+) -> Loads:
+    if path is not None:
+        return read_loads(path, grid, load_format)
+    if load_format.series:
+        return with_series(grid, None, load_format.series)
+    return Loads(grid.pd[None], grid.qd[None], ("nominal",))
 
 
 def read_loads_with(
@@ -44,20 +81,31 @@ def read_loads_with(
 ) -> tuple[Loads, dict[str, Floats]]:
     """`read_loads`, and of a table with a row per instance, the columns that match `extra`.
 
-    Their names are matched and returned in lower case, and their numbers are not scaled.
+    Their names are matched and returned in lower case, and their numbers are not scaled. Series
+    must then cover every row.
     """
-    path = Path(path)
+    path, load_format = Path(path), load_format or LoadFormat()
     with os_errors(path, "read"):
         if dataset := find_dataset(path, ("test",)):
+            refuse_series(path, load_format)
             return _checked(dataset.read(grid), grid), {}
         if path.is_dir():
             raise _not_a_dataset(path)
     if advice := _ADVICE.get(split_name(path)[1]):
         raise DcpError(f"{path}: loads are not read from this kind of file; {advice}")
     if (kind := file_kind(path)) in ("npz", "zip"):
-        return _plausible(path, grid, read_npz_loads(path, grid), "per unit"), {}
-    loads, columns = read_table(path, kind, grid, load_format or LoadFormat(), extra)
-    return _plausible(path, grid, loads, "in MW and MVAr"), columns
+        loads, columns = _plausible(path, grid, read_npz_loads(path, grid), "per unit"), {}
+    else:
+        loads, columns = read_table(path, kind, grid, load_format, extra)
+        loads = _plausible(path, grid, loads, "in MW and MVAr")
+    if load_format.series:
+        loads = with_series(grid, (path, loads), load_format.series, keep_all=extra is not None)
+    return loads, columns
+
+
+def refuse_series(path: Path, load_format: LoadFormat | None) -> None:
+    if load_format and load_format.series:
+        raise DcpError(f"{path}: has no times, so --series cannot be joined to it")
 
 
 def read_splits(
@@ -71,6 +119,7 @@ def read_splits(
     with os_errors(path, "read"):
         if not (train := find_dataset(path, ("train",))):
             return Splits(*_carve(path, read_loads(path, grid, load_format), 2, seed))
+        refuse_series(path, load_format)
         loads, test = _checked(train.read(grid), grid), find_dataset(path, ("test",))
         if test is None or test == train:
             return Splits(*_carve(path, loads, 2, seed))

@@ -35,6 +35,7 @@ class Loads:
     # Stored objectives of relaxations, like `cost`, under the keys "soc" and "sdp".
     relaxations: dict[str, Floats] = field(default_factory=dict)
     changes: Changes | None = None  # of the grid, with the batch first; None if it never changes
+    time_columns: tuple[str, ...] = ()  # the names of a table's columns that were joined as `ids`
 
     def __len__(self) -> int:
         return len(self.pd)
@@ -53,6 +54,7 @@ class Loads:
             None if self.cost is None else self.cost[rows],
             {model: objective[rows] for model, objective in self.relaxations.items()},
             changes_of(self, rows),
+            self.time_columns,
         )
 
 

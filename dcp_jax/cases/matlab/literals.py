@@ -51,6 +51,7 @@ def skip_cell_array(lexer: Lexer, constants: Container[str]) -> Opaque:
     """Move past the cell array that opens at the cursor, making sure that it calls nothing."""
     opening = lexer.take().start
     depth, empty = 1, True
+    rows: list[list[str]] = [[]]
     while depth:
         token = lexer.take()
         if token.kind == "eof":
@@ -59,7 +60,13 @@ def skip_cell_array(lexer: Lexer, constants: Container[str]) -> Opaque:
             raise lexer.error("a cell array may hold only text and numbers", token.start)
         depth += (token.text == "{") - (token.text == "}")
         empty &= token.kind == "symbol"
-    return Opaque("a cell array", empty)
+        if depth == 1 and token.text in (";", "\n") and rows[-1]:
+            rows.append([])
+        elif depth == 1 and (token.kind != "symbol" or token.text in ("]", "}")):
+            quote = token.text[0]
+            rows[-1].append(token.text[1:-1].replace(2 * quote, quote) * (token.kind == "string"))
+    rows = list(filter(None, rows))
+    return Opaque("a cell array", empty, tuple(rows[0] if len(rows) == 1 else [x[0] for x in rows]))
 
 
 def _plain_row(text: str, start: int) -> tuple[list[float], int]:

@@ -7,12 +7,13 @@ import math
 import struct
 import zlib
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 
 from dcp_jax.cases.matlab.values import Matrix, Opaque, Struct, Value
 from dcp_jax.errors import DcpError
-from dcp_jax.io.case_sizes import MAX_BYTES, MAX_CELLS, MAX_DEPTH
+from dcp_jax.io.case_sizes import MAX_BYTES, MAX_CELLS, MAX_DEPTH, MAX_ROWS
 from dcp_jax.io.checks import check_unpacked
 
 _HEADER_BYTES = 128
@@ -21,7 +22,7 @@ _BYTE_ORDERS = {b"\0\1IM": "<", b"\1\0MI": ">"}  # by the header's end, which ha
 _MATRIX, _COMPRESSED = 14, 15
 _NUMBERS = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8"}
 _NUMBERS |= {12: "i8", 13: "u8", 16: "u1", 17: "u2", 18: "u4"}
-_STRUCT, _CHAR, _NUMERIC, _OBJECT_HANDLE = 2, 4, range(6, 16), 17
+_CELL, _STRUCT, _CHAR, _NUMERIC, _OBJECT_HANDLE = 1, 2, 4, range(6, 16), 17
 _KINDS = {1: "a cell array", 2: "a struct array", 4: "text", 5: "a sparse matrix"}
 _COMPLEX_FLAG = 0x800
 
@@ -45,7 +46,7 @@ def read_matfile(data: bytes) -> Struct:
 class _Reader:
     def __init__(self, order: str) -> None:
         self._order = order
-        self._unpacked, self._cells_left = 0, MAX_CELLS
+        self._unpacked, self._cells_left, self._texts_left = 0, MAX_CELLS, MAX_ROWS
 
     def variables(self, data: memoryview) -> Struct:
         variables = {}
@@ -97,11 +98,31 @@ class _Reader:
         name, size = _name(next(parts)[1]), math.prod(shape)
         if array_class in _NUMERIC and len(shape) == 2:
             return name, self._matrix(parts, shape, bool(flags & _COMPLEX_FLAG))
-        if array_class == _CHAR and 0 < size == shape[1] < 100:
-            return name, "".join(map(chr, self._numbers(parts)[:size].astype(np.uint8)))
+        texts: tuple[str, ...] = ()
+        if array_class == _CHAR and size and self._may_hold_names(shape, shape[0]):
+            letters = self._letters(parts)
+            if size == shape[1] < 100:
+                return name, letters[:size]
+            texts = tuple(letters[k :: shape[0]] for k in range(shape[0]))
+        if array_class == _CELL and size and depth < MAX_DEPTH:
+            count = size if shape[0] == 1 else shape[0]
+            cells = islice(parts, count if self._may_hold_names(shape, count) else 0)
+            values = (self._array(*cell, MAX_DEPTH)[1] for cell in cells)
+            texts = tuple(x if isinstance(x, str) else "" for x in values)
         if array_class == _STRUCT and size == 1 and depth < MAX_DEPTH:
             return name, self._struct(parts, depth)
-        return name, Opaque(_KINDS.get(array_class, "an object"), empty=size == 0)
+        return name, Opaque(_KINDS.get(array_class, "an object"), size == 0, texts)
+
+    def _may_hold_names(self, shape: list[int], count: int) -> bool:
+        """Text is read only as far as a case's buses, generators and branches could need."""
+        self._texts_left -= count * (count > 1)
+        return len(shape) == 2 and (count == 1 or self._texts_left >= 0)
+
+    def _letters(self, parts: Elements) -> str:
+        kind, body = next(parts)
+        width = int(_NUMBERS[kind][1])
+        order = "le" if self._order == "<" else "be"
+        return bytes(body).decode(f"utf-{8 * width}-{order}" if width > 1 else "utf-8", "replace")
 
     def _matrix(self, parts: Elements, shape: list[int], is_complex: bool) -> Value:
         real = self._numbers(parts).reshape(shape, order="F")

@@ -38,10 +38,11 @@ class Matrix:
 
 @dataclass(frozen=True)
 class Opaque:
-    """Something whose contents are not read, such as a cell array."""
+    """Something that holds no table of numbers, such as a cell array."""
 
     kind: str  # for messages: "a cell array"
     empty: bool = False
+    texts: tuple[str, ...] = ()  # its first column, or its only row; "" for a cell without text
 
 
 Value: TypeAlias = "Matrix | Opaque | str | Struct"
@@ -76,7 +77,13 @@ def to_value(name: str, value: Any, levels: int = 0) -> Value:
     except DcpError:
         raise
     except (TypeError, ValueError, OverflowError):
-        return Opaque("complex numbers, text or other objects")
+        return Opaque("complex numbers, text or other objects", texts=_texts(value))
+
+
+def _texts(value: Any) -> tuple[str, ...]:
+    rows = value if _is_row(value) or getattr(value, "ndim", 0) == 2 else ()
+    cells = (row[0] if _is_row(row) and len(row) else row for row in rows)
+    return tuple(str(x) if isinstance(x, str) else "" for x in cells)
 
 
 def _is_row(value: Any) -> bool:

@@ -32,8 +32,8 @@ def is_net_document(document: Any) -> bool:
     return document.get("_class") == "pandapowerNet" or _is_frame(document.get("bus"))
 
 
-def decode_net(document: dict[str, Any], notes: Notes) -> Any:
-    """The net, in the installed pandapower's format, without results or objects."""
+def decode_net(document: dict[str, Any], notes: Notes, results: bool = False) -> Any:
+    """The net, in the installed pandapower's format, without objects."""
     import pandapower
     import pandas as pd
 
@@ -42,7 +42,7 @@ def decode_net(document: dict[str, Any], notes: Notes) -> Any:
         raise DcpError("not a pandapower net: it has no bus table")
     net, skipped = pandapower.create_empty_network(), []
     for name, value in fields.items():
-        if name.startswith(("res_", "_")):
+        if name.startswith("_") or (name.startswith("res_") and not results):
             continue
         known = name in _OPTIONAL or isinstance(net.get(name), pd.DataFrame)
         if known and name not in _NOT_READ:

@@ -1,6 +1,8 @@
 """From the case that `runopp` would solve to a grid with the net's own numbers."""
 
-from collections.abc import Mapping
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,7 +15,14 @@ from dcp_jax.cases.matlab.values import Matrix, to_value
 from dcp_jax.cases.matpower import read_base
 from dcp_jax.cases.pandapower.document import decode_net
 from dcp_jax.cases.pandapower.problem import build_problem, using_pandapower
-from dcp_jax.cases.pandapower.units import dc_lines, generators, numbering
+from dcp_jax.cases.pandapower.units import (
+    Element,
+    dc_lines,
+    generators,
+    names_of,
+    numbering,
+    spare_units,
+)
 from dcp_jax.cases.report import Notes
 from dcp_jax.cases.table import Table, listed
 from dcp_jax.grid import Grid
@@ -25,20 +34,48 @@ def is_net(case: Mapping[Any, Any]) -> bool:
     return any(kind.__name__ == "pandapowerNet" for kind in type(case).__mro__)
 
 
+@dataclass(frozen=True)
+class NetProblem:
+    """A net's grid, and where its parts are in pandapower's own tables."""
+
+    grid: Grid
+    net: Any  # a copy, with pandapower's lookups
+    case: dict[str, Any]  # the tables that runopp would solve
+    numbers: np.ndarray  # of the case's buses
+    gen: Table
+    units: list[Element]  # for each row of `gen`, in service or not
+    branch: Table  # its rows are those of `net._ppc`, and then ties
+
+
 def read_net(net: Any, name: str, costs: Costs, notes: Notes) -> Grid:
     """The grid of a net, which is left as it is, or of the JSON document of one."""
     with using_pandapower(notes):
         given = net if is_net(net) else decode_net(net, notes)
+        spare = spare_units(given)
+    if notes.switch_on:
+        first, given = read_problem(given, name, costs, Notes(), spare), copy.deepcopy(given)
+        for number, (kind, k) in zip(first.gen.ids, first.units, strict=True):
+            if number in notes.switch_on and (kind, k) in spare:
+                notes.applied.append(f"{kind} {k}: put in service")
+                given[kind].loc[k, "in_service"] = True
+    return read_problem(given, name, costs, notes, spare).grid
+
+
+def read_problem(
+    given: Any, name: str, costs: Costs, notes: Notes, spare: Sequence[Element] = ()
+) -> NetProblem:
+    with using_pandapower(notes):
         base = read_base(to_value("sn_mva", given.sn_mva), "sn_mva")
         net, case = build_problem(given, costs == "generation", notes)
         numbers, bus, fused = _buses(net, case, notes)
-        gen, gencost = generators(net, case, numbers, notes)
+        gen, gencost, units = generators(net, case, numbers, spare, notes)
         dcline, dclinecost = dc_lines(net, case, numbers, notes)
         branch = _branches(net, numbers, fused, notes)
     buses = Buses(bus, notes)
     tables = Tables(base, buses, gen, branch, dcline, gencost, dclinecost)
     # For "generation", pandapower has already priced every unit but the fixed injections.
-    return assemble(tables, name, "linear" if costs == "linear" else "file", notes)
+    grid = assemble(tables, name, "linear" if costs == "linear" else "file", notes)
+    return NetProblem(grid, net, case, numbers, gen, units, branch)
 
 
 def _buses(net: Any, case: dict[str, Any], notes: Notes) -> tuple[np.ndarray, Table, np.ndarray]:
@@ -89,7 +126,7 @@ def _buses(net: Any, case: dict[str, Any], notes: Notes) -> tuple[np.ndarray, Ta
         QD=qd,
         **{column: np.where(is_first, rows[column], 0.0) for column in ("GS", "BS")},
         **{column: rows[column] for column in ("VMIN", "VMAX", "BASE_KV")},
-    )
+    ).with_names(names_of(net, [("bus", k) for k in ids]))
     return numbers, table, np.column_stack([numbers[position], ids])[~is_first]
 
 
@@ -103,12 +140,12 @@ def _zones(net: Any, own: np.ndarray, added: int) -> np.ndarray:
 
 def _branches(net: Any, numbers: np.ndarray, fused: np.ndarray, notes: Notes) -> Table:
     """The branches in service, and a tie for each pair in `fused`."""
-    parts: list[tuple[str, int]] = []
+    parts: list[Element] = []
     for kind in net._pd2ppc_lookups["branch"]:
         index = net[kind].index[net._impedance_bb_switches] if kind == "switch" else net[kind].index
         sides = (" hv", " mv", " lv") if kind == "trafo3w" else ("",)
         parts += [(kind + side, k) for side in sides for k in index]
-    ids = numbering(parts, "line", "branch", notes)
+    ids = list(numbering(parts, "line", "branch", notes).values())
     rows = net._ppc["branch"].real
     ends = rows[:, :2].astype(int)
     live = (rows[:, columns.BRANCH.index("BR_STATUS")] > 0) & (ends < len(numbers)).all(axis=1)
@@ -122,4 +159,4 @@ def _branches(net: Any, numbers: np.ndarray, fused: np.ndarray, notes: Notes) ->
     table = Table.labelled("branch", columns.BRANCH, ids + [0] * len(ties), labels, **values)
     live = np.concatenate([live, np.ones(len(ties), bool)])
     table.note(notes.left_out, ~live, "out of service")
-    return table.where(live)
+    return table.with_names(names_of(net, parts) + [""] * len(ties)).where(live)

@@ -5,6 +5,7 @@ another default, and `X!` has none. `X=1|0` is a code, whose default is listed f
 """
 
 import math
+import sys
 from functools import cache
 from typing import NamedTuple
 
@@ -28,6 +29,7 @@ class RawRecord(dict[str, float]):
 
     def __init__(self, lines: list[Line], layout: tuple[str, ...]) -> None:
         self.line = lines[0].number
+        self.name, self.id = (_text(lines[0].field(k)) for k in _text_fields(layout[0]))
         for line, fields in zip(lines, layout, strict=True):
             for position, name, default in _numeric_fields(fields):
                 self[name] = _number(line, position, name, default)
@@ -35,6 +37,18 @@ class RawRecord(dict[str, float]):
     def require(self, ok: bool, cause: str) -> None:
         if not ok:
             raise DcpError(f"line {self.line}: {cause}")
+
+
+@cache
+def _text_fields(layout: str) -> tuple[int, int]:
+    """The positions of the name, and of the text that tells parallel parts apart."""
+    at = {field: k for k, field in enumerate(layout.split())}
+    return at.get("'NAME'", sys.maxsize), at.get("'ID'", at.get("'CKT'", sys.maxsize))
+
+
+def _text(field: str) -> str:
+    quoted = field[:1] in ("'", '"')
+    return (field[1:-1].replace("''", "'") if quoted else field).strip()
 
 
 @cache

@@ -37,6 +37,10 @@ def read_psse(text: str, name: str, costs: Costs, notes: Notes) -> Grid:
 def network_data(text: str, notes: Notes) -> dict[str, Any]:
     raw = split_records(text, notes)
     records, buses = raw.sections, _buses(raw)
+    for number, x in enumerate(records["GENERATOR"], 1):  # early, as its status decides on WMOD
+        if number in notes.switch_on and not x["STAT"]:
+            notes.applied.append(f"gen {number}: put in service")
+            x["STAT"] = 1
     _refuse_corrections(raw, notes)
     _warn_of_readings(raw, notes)
     branches = [_line(x) for x in records["BRANCH"]] + _transformers(raw, buses, notes)
@@ -63,7 +67,8 @@ def _buses(raw: RawFile) -> Buses:
         x.require(0 < x["I"] < 1e14 and x["I"].is_integer(), "I is not a bus number")
         x.require(x["I"] not in buses, "an earlier record has this bus number")
         bus = {"bus_type": x["IDE"], "area": x["AREA"], "base_kv": x["BASKV"], "vm": x["VM"]}
-        buses[int(x["I"])] = bus | {"vmin": x.get("NVLO", 0.9), "vmax": x.get("NVHI", 1.1)}
+        limits = {"vmin": x.get("NVLO", 0.9), "vmax": x.get("NVHI", 1.1)}
+        buses[int(x["I"])] = bus | limits | {"name": x.name}
     for section, records in raw.sections.items():
         for x in records:
             for end in "IJK" if section == THREE_WINDING else "IJ":
@@ -96,9 +101,15 @@ def _loads(records: list[RawRecord], buses: Buses, notes: Notes) -> list[Part]:
     return loads
 
 
+def _name(x: RawRecord) -> str:
+    """Its own, or else its buses and its id, by which PSS/E knows it: 101_2, 101_102_1."""
+    return x.name or "_".join([*(f"{x[end]:.0f}" for end in "IJK" if x.get(end)), x.id or "1"])
+
+
 def _generator(x: RawRecord) -> Part:
     """Its "slopes" are the least and the most reactive power for each MW, or zeros."""
-    gen = {"gen_bus": x["I"], "gen_status": x["STAT"], "pmin": x["PB"], "pmax": x["PT"]}
+    gen: Part = {"gen_bus": x["I"], "gen_status": x["STAT"], "pmin": x["PB"], "pmax": x["PT"]}
+    gen["name"] = _name(x)
     if x["WMOD"] < 2 or not x["STAT"]:
         return gen | {"qmin": x["QB"], "qmax": x["QT"], "slopes": (0.0, 0.0)}
     remedy = "to use QT and QB, set WMOD to 1"
@@ -128,7 +139,8 @@ def _branch(
 
 def _line(x: RawRecord) -> Part:
     shunts = (complex(x[f"G{end}"], x["B"] / 2 + x[f"B{end}"]) for end in "IJ")
-    return _branch(x["I"], x["J"], x["STAT"], x["RATE1"], Arm(complex(x["R"], x["X"])), *shunts)
+    line = _branch(x["I"], x["J"], x["STAT"], x["RATE1"], Arm(complex(x["R"], x["X"])), *shunts)
+    return line | {"name": _name(x)}
 
 
 def _transformers(raw: RawFile, buses: Buses, notes: Notes) -> list[Part]:
@@ -146,6 +158,7 @@ def _transformers(raw: RawFile, buses: Buses, notes: Notes) -> list[Part]:
             live = any(on[k] and buses[ends[k]]["bus_type"] != 4 for k in range(3))
             to = star = star + 1
             buses[star] = buses[x["I"]] | {"bus_type": 1 if live else 4, "vmin": 0.0, "vmax": 2.0}
+            del buses[star]["name"]
         behind_tap |= bool(shunt) and found[0].tap != 1
         if x["CM"] == 2 and shunt.real and not shunt.imag:
             lossy.append(x.line)
@@ -153,6 +166,7 @@ def _transformers(raw: RawFile, buses: Buses, notes: Notes) -> list[Part]:
             # The magnetizing admittance sits at the first bus, and a branch's shunt behind its tap.
             y_fr = 0j if k else shunt * arm.tap**2
             branches.append(_branch(ends[k], to, on[k], x[f"RATE1-{k + 1}"], arm, y_fr))
+            branches[-1]["name"] = _name(x) + f" winding {k + 1}" * bool(x["K"])
             if on[k] and x["CZ"] > 1 and x[f"NOMV{k + 1}"] not in (0, kv[k]):
                 off_base.append(int(ends[k]))
     doubts = {
