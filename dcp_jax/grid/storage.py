@@ -12,9 +12,7 @@ from dcp_jax.errors import DcpError
 from dcp_jax.grid.model import Capability, Grid, Origin
 from dcp_jax.io.files import arrays_digest, read_npz, write_npz
 
-FORMAT = (
-    3  # format 2 had no base voltages or names; 1 no origin, current limits or capability lines
-)
+FORMAT = 3  # 2 had no base voltages or names; 1 no origin, current limits or capability lines
 _MAX_BYTES = 2**31
 _WIDEST = {"i": np.int64, "f": np.float64, "c": np.complex128}
 

@@ -112,7 +112,7 @@ def find_header(source: Source, load_format: LoadFormat) -> Header | None:
 def find_named_header(
     source: Source, is_known: Callable[[str], bool], in_mw: bool = True
 ) -> Header | None:
-    """Of the lines above the first row of numbers, that with the most `plain` names that are known."""
+    """Of the lines above the first row of numbers, that with the most known `plain` names."""
     lines, found, most = _first_lines(source), None, 0
     for number, line in enumerate(lines, 1):
         splits = {d: _cells(line, d) for d in _DELIMITERS if d in line or d == "\t"}

@@ -66,7 +66,7 @@ class PartNames:
         return self.column(match[1].replace(" ", "_"), match[2]) or name
 
     def header(self, cells: Sequence[str], labelled: bool = False) -> list[str]:
-        """The `plain` names of a table of loads, by number. Without other loads, a bus's name is one.
+        """A load table's `plain` names, by number. Without other loads, a bus's name is a load.
 
         "Bus 7" is the load of bus 7, and may be another's name; with `labelled`, it is the number.
         """

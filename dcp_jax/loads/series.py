@@ -31,7 +31,7 @@ def case_for_series(case: Case, costs: str, series: Sequence[str]) -> Grid:
     if idle:
         labels = np.compress(np.isin(grid.gen_ids, list(idle)), grid.labels("generator"))
         warnings.warn(
-            f"the case has {listed(labels, 3)} out of service; a series names each, so they can run",
+            f"{listed(labels, 3)}: out of service in the case, but named by a series, so able to run",
             stacklevel=2,
         )
     return grid
@@ -66,10 +66,8 @@ def with_series(
         array = arrays.setdefault(file.field, new)
         for k in file.positions:
             if (file.field, k) in setters and (array[:, k] != new[:, k]).any():
-                label = grid.labels(CHANGE_FIELDS[file.field].part)[k]
-                raise DcpError(
-                    f"{file.path} and {setters[file.field, k]} both give the {file.field} of {label}"
-                )
+                label, other = grid.labels(file.part)[k], setters[file.field, k]
+                raise DcpError(f"{file.path} and {other} both give the {file.field} of {label}")
             array[:, k], setters[file.field, k] = new[:, k], file.path
     _lower_pmin(grid, arrays, [k for name, k in setters if name == "pmin"])
     return checked_loads(Path("--series"), grid, replace(loads, changes=Changes(**arrays)))

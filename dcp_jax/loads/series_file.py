@@ -33,8 +33,8 @@ class SeriesFile:
         self.field, _, file = entry.partition("=")
         self.path = path = Path(os.path.expanduser(file))  # a shell leaves a ~ after "=" as it is
         self._grid, self._names = grid, PartNames(grid)
-        self._part, self._kind, usual = CHANGE_FIELDS[self.field]
-        self._in_mw = self._kind == "limit" and self._part != "bus"
+        self.part, self._kind, usual = CHANGE_FIELDS[self.field]
+        self._in_mw = self._kind == "limit" and self.part != "bus"
         self._usual = usual(grid) * (grid.base_mva if self._in_mw else 1.0)
         if os.path.exists(path) and not os.path.isfile(path):
             raise DcpError(f"{path}: a series must be a file, not a folder or a pipe")
@@ -42,7 +42,7 @@ class SeriesFile:
         if (header := self._header(source)) is None:
             raise DcpError(
                 f"{path}: found no header; expected a column of times, and one for each "
-                f"{self._part}, under its name or number"
+                f"{self.part}, under its name or number"
             )
         self._table = table = LoadTable(source, header, grid, LoadFormat())
         self._plain = plain = [names.plain(cell) for cell in header.cells]
@@ -82,7 +82,7 @@ class SeriesFile:
         by_number = f"{self.field}_{name}" if name.split(" (")[0].isdecimal() else None
         if by_name and by_number and by_name != by_number:
             raise DcpError(
-                f"column {cell!r} is a number, and the name of another {self._part}; write "
+                f"column {cell!r} is a number, and the name of another {self.part}; write "
                 f"{by_number} for the number, or {by_name} for the name"
             )
         name = by_name or by_number or self._names.prefixed(name)
@@ -92,7 +92,7 @@ class SeriesFile:
             raise DcpError(f"column {cell!r} {error}") from error
         if found is None or found.field != self.field:
             raise DcpError(
-                f"column {cell!r} is no time, and not the {self.field} of a {self._part} of "
+                f"column {cell!r} is no time, and not the {self.field} of a {self.part} of "
                 f"{self._grid.name} by its name or number"
             )
         return found
@@ -102,11 +102,11 @@ class SeriesFile:
         for k, (_, _, number) in self.quantities.items():
             if first.setdefault(number, k) != k:
                 raise DcpError(
-                    f"columns {first[number] + 1} and {k + 1} are both {self._part} {number}"
+                    f"columns {first[number] + 1} and {k + 1} are both {self.part} {number}"
                 )
         if not first:
-            raise DcpError(f"no column names a {self._part}")
-        if self._part == "generator" and all(self._plain[k].isdecimal() for k in first.values()):
+            raise DcpError(f"no column names a {self.part}")
+        if self.part == "generator" and all(self._plain[k].isdecimal() for k in first.values()):
             grid = self._grid
             at = dict(zip(grid.gen_ids, grid.bus_ids[grid.topology.gen_bus], strict=True))
             if first.keys() <= set(at.values()) and any(at.get(x) != x for x in first):
@@ -120,11 +120,11 @@ class SeriesFile:
         """Of each column's part in the grid."""
         columns, running = list(self.quantities.values()), set(self._grid.gen_ids.tolist())
         for k, (_, _, number) in self.quantities.items():
-            if self._part == "generator" and number not in running:
+            if self.part == "generator" and number not in running:
                 raise DcpError(
                     f"{self._table.where}: column {self._table.header.cells[k].strip()[:40]!r} "
-                    f"names generator {number}, which is not in service. A run's grid is fixed: "
-                    "give the case, or train a run with these series (in Python, use read_series)"
+                    f"names generator {number}, which this grid has out of service; only dispatch, "
+                    "screen and certify of a case, and read_series, put a unit in service"
                 )
         return change_positions(self._grid, columns, self._table.where)
 
@@ -138,16 +138,15 @@ class SeriesFile:
             usual.tolist()
         )
         peak, nominal = abs(cells.values[:, usual != 0]).max(axis=0).sum(), abs(usual).sum()
-        if self.field in ("pmax", "smax") and peak:
-            if not nominal / _SUSPECT_RATIO <= peak <= nominal * _SUSPECT_RATIO:
-                unit = names.UNITS[self.field]
-                warn(self.path, f"peaks at {peak / nominal:.3g} times the case's; is it in {unit}?")
+        is_plausible = nominal / _SUSPECT_RATIO <= peak <= nominal * _SUSPECT_RATIO
+        if self.field in ("pmax", "smax") and peak and not is_plausible:
+            unit = names.UNITS[self.field]
+            warn(self.path, f"peaks at {peak / nominal:.3g} times the case's; is it in {unit}?")
         columns = tuple(self._plain[k] for k in self._keys)
         return RowLabels(self.path, joined_ids(columns, cells.texts), columns), cells.values
 
     def changes(self, values: Floats) -> Floats:
         """The whole field of `Changes`, from some rows of what `read` gave."""
         columns = list(self.quantities.values())
-        return column_changes(self.path, self._grid, columns, self.positions, values).given[
-            self.field
-        ]
+        changes = column_changes(self.path, self._grid, columns, self.positions, values)
+        return changes.given[self.field]

@@ -150,9 +150,10 @@ def shared_rows(files: Sequence[RowLabels]) -> list[np.ndarray]:
             )
         found = np.array([positions.get(keys[0][row], -1) for row in rows[0]])
         if not (found >= 0).any():
+            so_far = _span([first.ids[x] for x in rows[0]])
             raise DcpError(
                 f"{file.path} ({_span(file.ids)}) shares no time with {first.path}"
-                f"{' and the series before it' * (k > 1)} ({_span([first.ids[x] for x in rows[0]])})"
+                f"{' and the series before it' * (k > 1)} ({so_far})"
             )
         rows = [x[found >= 0] for x in (*rows, found)]
     return rows

@@ -1,4 +1,4 @@
-"""Charts that stretch to any width: the curves are SVG, and their labels are the page's own text."""
+"""Charts that stretch to any width: the curves are SVG, and their labels are ordinary text."""
 
 from collections.abc import Callable, Mapping, Sequence
 

@@ -25,7 +25,7 @@ _SIGNS = {"ext_grid": 1, "gen": 1, "sgen": 1, "load": -1, "storage": -1}
 def with_results(given: Any, problem: NetProblem, result: Any, served: np.ndarray) -> Any:
     """A copy of the net with one dispatch. `served` is the share of each bus's load that it meets.
 
-    The point goes into pandapower's own case, from which the last steps of `runopp` fill the tables.
+    The point goes into pandapower's own case, from which `runopp`'s last steps fill the tables.
     """
     from pandapower.auxiliary import _clean_up
     from pandapower.results import _extract_results, init_results
