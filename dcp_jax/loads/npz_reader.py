@@ -85,7 +85,11 @@ def _reorder(arrays: dict[str, np.ndarray], grid: Grid, has_dispatch: bool) -> N
             continue
         usable = given.shape == own.shape and given.dtype.kind in "fiu"
         if not (usable and np.array_equal(np.sort(given), np.sort(own))):
-            raise DcpError(f"its {key} are not those that {grid.name} has in service")
+            advice = "; if a series put units in service, give the same --series"
+            raise DcpError(
+                f"its {key} are not those that {grid.name} has in service"
+                + advice * (part == "generator" and given.size > own.size)
+            )
         if has_dispatch:
             raise DcpError(f"its {key} are not in the order of {grid.name}, which a dispatch needs")
         order = np.argsort(given)[np.argsort(np.argsort(own))]

@@ -31,7 +31,7 @@ def case_for_series(case: Case, costs: str, series: Sequence[str]) -> Grid:
     if idle:
         labels = np.compress(np.isin(grid.gen_ids, list(idle)), grid.labels("generator"))
         warnings.warn(
-            f"{listed(labels, 3)}: out of service in the case, but named by a series, so able to run",
+            f"{listed(labels, 3)}: out of service in the case, but in a series, so able to run",
             stacklevel=2,
         )
     return grid

@@ -169,3 +169,11 @@ def mat(variables, **options):
     stream = io.BytesIO()
     scipy.io.savemat(stream, variables, **options)
     return stream.getvalue()
+
+
+def named(**fields):
+    """`small` with names, and a free unit "Wind" at bus 12, which is out of service in row 2."""
+    case = small(bus_name=["North", "East", "South"], branch_name=["NE", "ES", "SN"])
+    case["gen"].insert(1, [12, 0, 0, 10, -10, 1, 100, 0, 50, 5])
+    case["gencost"].insert(1, [2, 0, 0, 3, 0, 0, 0])
+    return case | {"gen_name": ["Coal", "Wind", "Gas"]} | fields

@@ -97,12 +97,13 @@ def test_a_grid_shares_nothing_with_its_dict():
 @pytest.mark.parametrize("compressed", [False, True])
 @pytest.mark.parametrize("wrapped", [False, True])
 def test_mat_files(tmp_path, compressed, wrapped):
-    case = small(bus_name=np.array(["a", "bc"], dtype=object), order={"state": "e"}, svc=[])
+    case = small(bus_name=np.array(["a", "bc", "é"], dtype=object), order={"state": "e"}, svc=[])
     case["gen"], case["branch"] = np.int16(case["gen"]), np.complex128(case["branch"])
     data = mat({"result": case} if wrapped else case, do_compression=compressed)
     report = read(tmp_path, data, "small.mat")
     assert grid_differences(report.grid, load_case(small())) == []
-    assert report.left_out == ("labels and stored results: bus_name, order",)
+    assert report.left_out == ("labels and stored results: order",)
+    assert report.grid.origin.bus_names == ("a", "bc", "é")
 
 
 @pytest.mark.parametrize(

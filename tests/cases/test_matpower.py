@@ -163,8 +163,8 @@ def test_what_is_not_modelled_is_refused_by_name(fields, message):
 
 
 def test_other_fields_are_reported():
-    report = read_case(small(bus_name=["a", "b", "c"], wind=[[7, 50]], storage=[], A=None))
-    assert report.left_out == ("labels and stored results: bus_name",)
+    report = read_case(small(genfuel=["a", "b"], wind=[[7, 50]], storage=[], A=None))
+    assert report.left_out == ("labels and stored results: genfuel",)
     assert report.warnings == ("fields outside the MATPOWER format, not read: wind",)
 
 

@@ -204,5 +204,5 @@ def test_one_long_name_among_many_takes_little_memory(nested):
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert report.left_out == ("labels and stored results: bus_name",)
+    assert report.left_out[0].endswith("names for 3 rows")
     assert peak < 10**7

@@ -12,10 +12,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 from dcp_jax.cases import load_case, read_case
+from dcp_jax.dispatch import optimize
+from dcp_jax.dispatch.files import read_dispatches
+from dcp_jax.dispatch.nets import certify_net, solved_net
 from dcp_jax.errors import DcpError
 from dcp_jax.grid.invariants import require_valid
 from dcp_jax.grid.storage import grid_differences
 from dcp_jax.solvers import solve
+from dcp_jax.verify import verify_dispatch
 from tests.cases.samples import read
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -130,6 +134,47 @@ def test_a_net_and_its_file_have_runopps_optimum(net, change, tmp_path):
     assert grid_differences(read(tmp_path, text, "net.json").grid, grid, 1e-12) == []
     pp.runopp(net, numba=False, init="pf", PDIPM_COSTTOL=1e-9, PDIPM_COMPTOL=1e-9)
     assert solve(grid, certify=False).objective == pytest.approx(net.res_cost, rel=1e-5)
+
+    if change in (switches, devices, reversed_dc_line):
+        theirs = certify_net(net, tolerance=1e-5)
+        assert theirs.feasible and theirs.gap_percent < 1e-3
+        assert theirs.cost == pytest.approx(net.res_cost)
+        ours = solved_net(net, optimize(grid))
+        for name in (x for x in net if x.startswith("res_") and x != "res_cost"):
+            # Reactive power costs nothing here, so the optimum hardly fixes it.
+            same = net[name].filter(regex=r"^(p_|pl_|vm_|va_)").columns
+            assert list(ours[name]) == list(net[name])
+            assert_allclose(*(x[name][same].to_numpy(float) for x in (ours, net)), atol=2e-3)
+
+
+def test_results_show_the_load_that_is_served_and_fit_only_their_net(net, tmp_path):
+    grid = load_case(net)
+    result = optimize(grid, shed=30)
+    solved = solved_net(net, result)
+    assert net.res_bus.empty and result.shed.sum() > 0.01
+    assert solved.res_load.p_mw.sum() == pytest.approx(8 - 10 * result.shed.sum())
+    assert_allclose(solved.res_bus.lam_p[grid.bus_ids], result.price)
+    assert not certify_net(solved).feasible  # the net's load is not all served
+    with pytest.raises(DcpError, match="res_bus has no result for bus 4"):
+        certify_net(net)
+
+    pp.to_json(solved_net(net, optimize(grid)), tmp_path / "net.json")
+    point = {name: x[0] for name, x in read_dispatches(tmp_path / "net.json", grid).point.items()}
+    assert verify_dispatch(grid, pd=grid.pd, qd=grid.qd, **point).ok
+    net.load.p_mw *= 1.1
+    with pytest.raises(DcpError, match="not a dispatch of this net"):
+        solved_net(net, result)
+
+
+def test_a_unit_that_is_switched_on_moves_no_number_or_name(net):
+    pp.create_sgen(net, 2, 0, name="Sun", controllable=True, in_service=False, **LIMITS)
+    net.line.loc[1, "name"] = "Cable"
+    grid = load_case(net)
+    ((_, number, name),) = grid.origin.other_names
+    assert (name, grid.origin.branch_names) == ("Sun", ("", "Cable", ""))
+    more = load_case(net, switch_on=[number])
+    assert set(more.labels("generator")) == {*grid.labels("generator"), f"generator {number} (Sun)"}
+    assert not net.sgen.in_service.iloc[-1]
 
 
 def test_numbers_loads_and_ratings_are_the_nets_own(net):

@@ -85,7 +85,7 @@ def test_every_field_is_read_from_a_column_and_from_an_array(tmp_path, name):
     part, kind, usual = CHANGE_FIELDS[name]
     expected = np.array(usual(GRID), float)
     expected[1] = expected[1] + 0.125 if kind == "limit" else 0
-    cell = expected[1] * (GRID.base_mva if kind == "limit" else 1)
+    cell = expected[1] * (GRID.base_mva if kind == "limit" and part != "bus" else 1)
     np.savez(tmp_path / "loads.npz", pd=GRID.pd, qd=GRID.qd, **{name: expected})
     table = f"pd_10,{name}_{GRID.ids(part)[1]}\n90,{cell}\n"
     for loads in (read(tmp_path, table), read_loads(tmp_path / "loads.npz", GRID)):
@@ -94,8 +94,9 @@ def test_every_field_is_read_from_a_column_and_from_an_array(tmp_path, name):
 
 
 MEANT = """rate_a_25 RateA25 rating_3 branch_4_status status_4 line7 gen_3_on unit_2 trafo_1_tap
-in_service_4 smax_2 imax_2 qmax_1 Qg_min_1 vmin_10 max_vm_10 angmax_2 max_p_mw_1 tap_3 shift_3 bs_10
-x_4 c1_2 cost_3 gencost_3 cost_factors_3 availability_2 wind_5 dcline_1 load_scale load_20 bus_20"""
+in_service_4 s_max_2 imax_2 qmax_1 Qg_min_1 v_min_10 max_vm_10 angmax_2 max_p_mw_1 tap_3 shift_3
+bs_10 x_4 c1_2 cost_3 gencost_3 cost_factors_3 availability_2 wind_5 dcline_1 load_scale load_20
+bus_20"""
 
 
 @pytest.mark.parametrize("column", MEANT.split())

@@ -70,7 +70,7 @@ def test_refusals(tmp_path, arrays, message):
         read(tmp_path, **{"pd": PD, "qd": QD} | arrays)
 
 
-MEANT = """cost_factors Pmax p_max rate_a smax line_status outages gen_on costs Qd pd_wind buses
+MEANT = """cost_factors Pmax p_max rate_a s_max line_status outages gen_on costs Qd pd_wind buses
 bus_numbers gen_id baseMVA"""
 
 
