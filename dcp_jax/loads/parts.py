@@ -11,6 +11,7 @@ from dcp_jax.grid import Grid
 from dcp_jax.grid.changes import CHANGE_FIELDS
 from dcp_jax.loads import names
 
+_NAMED = ("bus", "branch", "generator")
 _PARTS = {name: field.part for name, field in CHANGE_FIELDS.items()}
 _PARTS |= dict.fromkeys(("pd", "qd", "vm", "va"), "bus") | dict.fromkeys(("pg", "qg"), "generator")
 _PREFIX = re.compile(f"({'|'.join(_PARTS).replace('_', '[_ ]')})[_ -](.+)")
@@ -26,7 +27,7 @@ class PartNames:
     @cached_property
     def _numbers(self) -> dict[tuple[str, str], list[int]]:
         grid, found = self._grid, defaultdict(list)
-        for part in ("bus", "branch", "generator"):
+        for part in _NAMED:
             if (given := grid.names(part)) is not None:
                 for number, name in zip(grid.ids(part).tolist(), given, strict=True):
                     found[part, names.plain(name)].append(number)
@@ -66,9 +67,10 @@ class PartNames:
         return self.column(match[1].replace(" ", "_"), match[2]) or name
 
     def header(self, cells: Sequence[str], labelled: bool = False) -> list[str]:
-        """A load table's `plain` names, by number. Without other loads, a bus's name is a load.
+        """A load table's `plain` names, with a number in place of each part's name.
 
-        "Bus 7" is the load of bus 7, and may be another's name; with `labelled`, it is the number.
+        A bus's bare name is its load, unless other loads have numbers. "Bus 7" is the load of
+        bus 7, and may be another's name; with `labelled`, it is the number.
         """
         plain = [names.plain(cell) for cell in cells]
         if not self._numbers:
@@ -81,9 +83,22 @@ class PartNames:
                     f"{name[:40]!r} is ambiguous, as bus {_digits(other)[0]} has that name; write "
                     "pd_<bus number>, or add --load-labels buses to go by the number in it"
                 )
-        if any(map(names.is_load, found)):
-            return found
-        return [x if names.is_label(x) else self.column("pd", x) or x for x in found]
+        by_number = any(names.is_load(x) and _digits(x) for x in found)
+        for k, name in enumerate(found):
+            if names.is_label(name) or names.is_load(name):
+                continue
+            if not by_number and (load := self.column("pd", name)):
+                found[k] = load
+            elif not _PREFIX.fullmatch(name) and (part := self._part_named(name)):
+                raise DcpError(
+                    f"{cells[k].strip()[:40]!r} is the name of a {part}; say what it holds with a "
+                    "prefix, such as pd_, pmax_ or smax_"
+                )
+        return found
+
+    def _part_named(self, name: str) -> str | None:
+        named = (part for part in _NAMED for x, _ in _readings(name) if (part, x) in self._numbers)
+        return next(named, None)
 
 
 def _readings(text: str) -> list[tuple[str, ...]]:

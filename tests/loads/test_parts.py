@@ -25,6 +25,8 @@ def read(tmp_path):
         "pd_East,pd_south\n50,80\n",
         "pd_7,Pd South (MW)\n50,80\n",
         "A title\ntime;South;East\n08:00;80;50\n",
+        "time,South,East,total\n08:00,80,50,130\n",
+        "bus,08:00\nEast,50\nSouth,80\n",
         "bus,08:00\npd_East,50\npd_South,80\n",
     ],
 )
@@ -46,6 +48,7 @@ def test_changes_by_name(read, warned):
     ("column", "value", "message"),
     [
         ("pmax_Wind", 1, "names generator 2, which the grid lacks, has out of service"),
+        ("Wind (MW)", 1, "is the name of a generator"),
         ("pmax_Oil", 1, "looks like an outage or another change"),
         ("smax_Oil", 1, "looks like an outage or another change"),
         ("vmin_Oil", 1, "looks like an outage or another change"),
