@@ -108,7 +108,7 @@ def _names(**tables: Table) -> dict[str, Any]:
         if any(own := tuple(names[row] for row in table.rows)):
             fields[f"{kind}_names"] = own
         part = "generator" if kind == "gen" else kind
-        others = np.delete(np.arange(len(names)), table.rows)
+        others = np.delete(np.arange(len(names)), table.rows).tolist()
         fields["other_names"] += tuple(
             (part, int(table.ids[row]), names[row]) for row in others if names[row]
         )

@@ -94,7 +94,8 @@ def read_loads_with(
     if advice := _ADVICE.get(split_name(path)[1]):
         raise DcpError(f"{path}: loads are not read from this kind of file; {advice}")
     if (kind := file_kind(path)) in ("npz", "zip"):
-        loads, columns = _plausible(path, grid, read_npz_loads(path, grid), "per unit"), {}
+        loads = _plausible(path, grid, read_npz_loads(path, grid), "per unit")
+        columns: dict[str, Floats] = {}
     else:
         loads, columns = read_table(path, kind, grid, load_format, extra)
         loads = _plausible(path, grid, loads, "in MW and MVAr")

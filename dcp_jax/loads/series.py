@@ -1,7 +1,7 @@
 """Changes from files of their own, each with a column per part, joined to the loads by time."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,7 +11,7 @@ from dcp_jax.cases import load_case, read_case
 from dcp_jax.cases.load import Case
 from dcp_jax.cases.table import listed
 from dcp_jax.errors import DcpError
-from dcp_jax.grid import Changes, Grid
+from dcp_jax.grid import Array, Changes, Grid
 from dcp_jax.grid.changes import CHANGE_FIELDS, unchanged
 from dcp_jax.io.checks import check_size, warn
 from dcp_jax.loads.checks import checked_loads
@@ -53,16 +53,25 @@ def with_series(
             raise DcpError(f"{path}: a series has no row for {lacking[:40]!r}")
         span = f"{loads.ids[rows[0]][:40]!r} to {loads.ids[rows[-1]][:40]!r}"
         warn(path, f"kept the {len(rows):,} of {len(loads):,} rows that every series has: {span}")
-    loads, usual = loads.subset(rows), unchanged(grid)
-    arrays = {name: x.astype(float) for name, x in (loads.changes or Changes()).given.items()}
+    loads = loads.subset(rows)
+    values = [x[own] for (_, x), own in zip(read, others, strict=True)]
+    changes = _combined(grid, path, loads.changes or Changes(), zip(files, values, strict=True))
+    return checked_loads(Path("--series"), grid, replace(loads, changes=changes))
+
+
+def _combined(
+    grid: Grid, path: Path, own: Changes, series: Iterable[tuple[SeriesFile, Floats]]
+) -> Changes:
+    """The load file's `own` changes, and those of each series at the same times."""
+    arrays, usual = {name: x.astype(float) for name, x in own.given.items()}, unchanged(grid)
     # Which file sets each part's field. One that repeats another's values contradicts nothing.
     setters = {
         (name, k): path
         for name, x in arrays.items()
-        for k in np.flatnonzero((x != usual[name]).any(0))
+        for k in np.flatnonzero((x != usual[name]).any(0)).tolist()
     }
-    for file, (_, values), own in zip(files, read, others, strict=True):
-        new = file.changes(values[own])
+    for file, values in series:
+        new = file.changes(values)
         array = arrays.setdefault(file.field, new)
         for k in file.positions:
             if (file.field, k) in setters and (array[:, k] != new[:, k]).any():
@@ -70,7 +79,7 @@ def with_series(
                 raise DcpError(f"{file.path} and {other} both give the {file.field} of {label}")
             array[:, k], setters[file.field, k] = new[:, k], file.path
     _lower_pmin(grid, arrays, [k for name, k in setters if name == "pmin"])
-    return checked_loads(Path("--series"), grid, replace(loads, changes=Changes(**arrays)))
+    return Changes(**arrays)
 
 
 def _nominal(grid: Grid, labels: RowLabels) -> Loads:
@@ -86,7 +95,8 @@ def _lower_pmin(grid: Grid, arrays: dict[str, Floats], given: list[int]) -> None
     below = arrays["pmax"] < grid.gen.pmin
     below[:, given] = False
     if below.any():
-        arrays["pmin"] = np.where(below, arrays["pmax"], arrays.get("pmin", grid.gen.pmin))
+        pmin: Array = arrays.get("pmin", grid.gen.pmin)
+        arrays["pmin"] = np.where(below, arrays["pmax"], pmin)
         labels = np.compress(below.any(axis=0), grid.labels("generator"))
         warnings.warn(
             f"{listed(labels, 3)}: pmax is below the case's pmin in {below.any(axis=1).sum():,} "

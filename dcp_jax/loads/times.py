@@ -148,9 +148,9 @@ def shared_rows(files: Sequence[RowLabels]) -> list[np.ndarray]:
                 f"{file.path}: has {twice[:40]!r} twice; where the clocks change, give times with "
                 "their offset"
             )
-        found = np.array([positions.get(keys[0][row], -1) for row in rows[0]])
+        found = np.array([positions.get(keys[0][row], -1) for row in rows[0].tolist()])
         if not (found >= 0).any():
-            so_far = _span([first.ids[x] for x in rows[0]])
+            so_far = _span([first.ids[x] for x in rows[0].tolist()])
             raise DcpError(
                 f"{file.path} ({_span(file.ids)}) shares no time with {first.path}"
                 f"{' and the series before it' * (k > 1)} ({so_far})"

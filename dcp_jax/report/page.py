@@ -2,7 +2,7 @@
 
 import html
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from importlib.resources import files
 from itertools import zip_longest
 
@@ -64,7 +64,7 @@ def table(columns: Mapping[str, Sequence[object]], remarks: Sequence[str] = ()) 
     return tag("div.scroll", tag("table", *rows))
 
 
-def bars(values: Sequence[float], tone: str) -> list[Html]:
+def bars(values: Collection[float], tone: str) -> list[Html]:
     """Table cells, each with its figure and a bar to the scale of the largest."""
     most = max((x for x in values if math.isfinite(x)), default=0)
     shares = (100 * x / most if 0 < x < math.inf else 0 for x in values)

@@ -94,7 +94,7 @@ class SeriesReport:
         """What running units could add at no cost."""
         cost, changes = self._grid.gen.cost, self._loads.changes
         given = changes.take(rows).given if changes else {}
-        pmax = given.get("pmax", self._grid.gen.pmax)
+        pmax: Array = given.get("pmax", self._grid.gen.pmax)
         is_free = (cost.c1 + cost.kink.sum(axis=1) <= 0) & (cost.c2 == 0) & np.isfinite(pmax)
         return np.where(is_free & (given.get("gen_status", 1) != 0), pmax - pg.clip(0), 0.0)
 

@@ -74,7 +74,7 @@ def with_results(given: Any, problem: NetProblem, result: Any, served: np.ndarra
     return solved
 
 
-def stored_point(given: Any, problem: NetProblem) -> dict[str, np.ndarray]:
+def stored_point(given: Any, problem: NetProblem) -> dict[str, Any]:
     """The arrays that `certify` takes, from the net's results."""
     grid, base, at = problem.grid, problem.grid.base_mva, problem.grid.topology
     numbers = np.array([*grid.bus_ids, *(old for old, _ in grid.origin.merged)])
