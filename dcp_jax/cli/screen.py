@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dcp_jax.cli.formats import print_tables
+from dcp_jax.cli.formats import print_tables, write_text
 from dcp_jax.cli.program import Costs, new_folder, parse, warn
 from dcp_jax.cli.subject import OptionalLoads, Subject, SubjectArgument
 from dcp_jax.dispatch.effort import MAX_REFINE, Effort
@@ -19,6 +19,7 @@ from dcp_jax.io.files import os_errors
 from dcp_jax.io.progress import progress_bar
 from dcp_jax.loads import LoadFormat, Loads
 from dcp_jax.loads.sets import numbered
+from dcp_jax.report import ScreenReport
 from dcp_jax.studies import Outages, Screening, read_outages, screen
 from dcp_jax.studies.screening import Tally, check_redispatch
 
@@ -68,6 +69,8 @@ class Options:
     # Folder for outages.png; a file of that name is replaced. None: screening, or the first free
     # name after it, in the run's folder or in results/CASE.
     out: Path | None = None
+    # An .html file for a page with the outages by severity; it is replaced.
+    report: Path | None = None
     # Print a JSON list of objects, not CSV.
     json: bool = False
     # Give the reason for the first so many outages that are proved infeasible. None: all, and with
@@ -82,6 +85,8 @@ class Options:
         require_range("--refine", self.refine, 0, MAX_REFINE)
         Effort(self.gap, self.shed, self.time_limit, self.workers)
         check_redispatch(self.redispatch)
+        if self.report is not None and self.report.suffix.lower() not in (".html", ".htm"):
+            raise DcpError(f"--report names an .html file, not {self.report}")
         for name in _SETTLING:
             if self.bounds_only and getattr(self, name) is not None:
                 raise DcpError(
@@ -91,20 +96,33 @@ class Options:
 
 def main(arguments: Sequence[str]) -> None:
     options = parse(Options, "dcp screen", arguments)
-    source = Subject.open(options.source, options.costs)
+    source = Subject.open(options.source, options.costs, options.load_format)
     if options.bounds_only and source.proxy is None:
         raise DcpError("--bounds-only needs a run folder made by `dcp train`, not a case")
     grid, loads = source.grid, source.loads(options.loads, options.load_format)
     outages = read_outages(options.outages, grid) if options.outages else Outages.single(grid)
-    if not options.bounds_only:  # before the long work, and not after it
-        with os_errors(folder := options.out or source.folder, "write here (choose --out)"):
+    # A place that cannot be made is noticed before the long work.
+    for folder in filter(
+        None, (options.out or source.folder, options.report and options.report.parent)
+    ):
+        with os_errors(folder, "write here (choose another place with --out or --report)"):
             folder.mkdir(parents=True, exist_ok=True)
     tally = Tally(len(outages.parts), settled=not options.bounds_only)
-    print_tables(_tables(source, loads, outages, options, tally), options.json)
+    report = ScreenReport(grid.name)
+
+    def shown(table: dict[str, Any]) -> dict[str, Any]:
+        if options.report is not None:
+            report.add(table)
+        return {key: column[: options.top] for key, column in table.items()}
+
+    print_tables(map(shown, _tables(source, loads, outages, options, tally)), options.json)
     sys.stdout.flush()
     _summarize(tally)
     if options.outages is None:
         _warn_of_omissions(grid)
+    if options.report is not None:
+        write_text(options.report, report.html())
+        print(f"the report is {options.report}", file=sys.stderr)
 
     from dcp_jax.studies.plot import save_outage_plot  # matplotlib is slow to import
 
@@ -122,7 +140,8 @@ def _tables(
     total = sum(len(outages.screened(grid, changes.take(row))) for row in range(len(loads)))
     work = {name: getattr(options, name) for name in (*_SETTLING, "refine", "exhaustive")}
     work |= {"outages": outages, "settle": not options.bounds_only}
-    usual = EXPLAINED if options.bounds_only else total
+    # Without a solve, a reason takes a search of its own.
+    usual, most = (EXPLAINED, options.top) if options.bounds_only else (total, None)
     to_explain = usual if options.explain is None else options.explain
     with progress_bar("screening", total, True, unit="outage") as bar:
         for row, name in enumerate(loads.ids):
@@ -131,10 +150,10 @@ def _tables(
             tally.add(found)
             if sys.stdout.isatty():
                 bar.clear()
-            proved = np.flatnonzero(found.infeasible[: options.top])[:to_explain]
+            proved = np.flatnonzero(found.infeasible[:most])[:to_explain]
             to_explain -= len(proved)
             what = {key: column[found.part] for key, column in named.items()}
-            table = {
+            yield {
                 "id": [name] * len(found.part),
                 "rank": np.arange(1, len(found.part) + 1),
                 **{key: what.pop(key) for key in ("outage", "number", "bus", "to_bus")},
@@ -147,7 +166,6 @@ def _tables(
                 **_outcomes(grid, found),
                 **what,
             }
-            yield {key: column[: options.top] for key, column in table.items()}
 
 
 def _reasons(source: Subject, found: Screening, proved: Array) -> Array:

@@ -34,7 +34,7 @@ _STATUSES = {
     (_CT["CT_TGEN"], INDEX_FUNCTIONS["idx_gen"]["GEN_STATUS"]): "generator",
 }
 _NUMBERED = r"(?i)(branch|gen|generator)(?:_status)?[ _:]*([0-9]{1,18})\b"
-_HEADER = re.compile(r"(?i)(parts?|outages?|elements?)[ _]?[0-9]*|")
+_HEADER = re.compile(r"(?i)(part|outage|element)s?[ _]?[0-9]*")
 
 
 class _Entry(NamedTuple):
@@ -82,6 +82,9 @@ def _plain_list(text: str, grid: Grid) -> Iterator[_Entry]:
     named, seen = defaultdict(list), set[str]()
     for name, part in zip(part_names(grid), _numbered_parts(grid), strict=True):
         named[name.strip()].append(part)
+    for kind, number, name in grid.origin.other_names:
+        if kind != "bus":
+            named[name.strip()].append((kind, number))
     for line, content in enumerate(text.split("\n"), 1):
         if not content.strip(" \t,;") or content.lstrip().startswith("#"):
             continue
@@ -89,7 +92,7 @@ def _plain_list(text: str, grid: Grid) -> Iterator[_Entry]:
             name, *cells = _cells(content)
             if not seen and cells and all(_HEADER.fullmatch(x) and x not in named for x in cells):
                 continue
-            if not (name and cells):
+            if not (name and cells) or (re.fullmatch(_NUMBERED, name) and name not in cells):
                 raise DcpError("an outage needs a name and its parts, as in `north, branch 7`")
             if name in seen:
                 raise DcpError(f"the name {name[:40]!r} is used twice; an outage takes one line")
@@ -127,9 +130,7 @@ def _parts_in(cell: str, named: list[tuple[str, int]]) -> list[tuple[str, int]]:
         meanings = listed([f"{kind} {number}" for kind, number in named])
         raise DcpError(f"{cell[:40]!r} is ambiguous: it may mean {meanings}")
     if not named:
-        raise DcpError(
-            f"{cell[:40]!r} is not `branch N`, `generator N` or the name of a part in service"
-        )
+        raise DcpError(f"{cell[:40]!r} is not `branch N`, `generator N` or the name of a part")
     return named
 
 
@@ -139,15 +140,17 @@ def _numbered_parts(grid: Grid) -> list[tuple[str, int]]:
 
 def _resolved(path: Path, grid: Grid, entries: Iterator[_Entry]) -> Outages:
     position = {part: k for k, part in enumerate(_numbered_parts(grid))}
-    last = {kind: int(grid.ids(kind).max(initial=0)) for kind in ("branch", "generator")}
+    # A grid does not know how many rows its file had, so one after the last known is in doubt.
+    known = [*position, *(other[:2] for other in grid.origin.other_names)]
+    last = defaultdict(int, sorted(known))
     parts, absent, ties = defaultdict(set), {}, {}
     for line, name, kind, number in entries:
         if (kind, number) in position:
             parts[name].add(position[kind, number])
         elif number > last[kind] or number == 0:
             raise DcpError(
-                f"line {line}: {kind} {number} is not among the case's rows 1 to {last[kind]}, "
-                "the last in service"
+                f"line {line}: {kind} {number} is not among the case's rows 1 to {last[kind]}; "
+                "it has no later one in service"
             )
         elif kind == "branch" and grid.origin.merged:  # to ignore a tie would understate an outage
             ties[name] = None
