@@ -54,7 +54,8 @@ def read_outages(path: str | PathLike[str], grid: Grid) -> Outages:
     with naming(path):
         grid.origin.require_rows()
         is_table = re.search(r"(?i)\.m(\.gz|\.bz2)?$", path.name)
-        return _resolved(path, grid, _change_table(text) if is_table else _plain_list(text, grid))
+        entries = _change_table(text) if is_table else _plain_list(text, grid)
+        return _resolved(path, grid, list(entries))
 
 
 def _change_table(text: str) -> Iterator[_Entry]:
@@ -138,11 +139,13 @@ def _numbered_parts(grid: Grid) -> list[tuple[str, int]]:
     return [(kind, k) for kind in ("branch", "generator") for k in grid.ids(kind).tolist()]
 
 
-def _resolved(path: Path, grid: Grid, entries: Iterator[_Entry]) -> Outages:
+def _resolved(path: Path, grid: Grid, entries: list[_Entry]) -> Outages:
     position = {part: k for k, part in enumerate(_numbered_parts(grid))}
     # A grid does not know how many rows its file had, so one after the last known is in doubt.
     known = [*position, *(other[:2] for other in grid.origin.other_names)]
-    last = defaultdict(int, sorted(known))
+    last, units = defaultdict(int, sorted(known)), {x.number for x in entries if x.kind != "branch"}
+    while last["generator"] + 1 in units:  # a table of every unit may end with idle ones
+        last["generator"] += 1
     parts, absent, ties = defaultdict(set), {}, {}
     for line, name, kind, number in entries:
         if (kind, number) in position:
@@ -157,7 +160,7 @@ def _resolved(path: Path, grid: Grid, entries: Iterator[_Entry]) -> Outages:
         else:
             absent[f"{kind} {number}"] = None
     if absent:
-        warn(path, f"left out, as the case has them out of service: {listed([*absent])}")
+        warn(path, f"left out, as the case does not have them in service: {listed([*absent])}")
     if ties:
         warn(path, f"left out, as they may open a merged tie: the outages {listed([*ties])}")
     if not (names := [name for name in parts if name not in ties]):

@@ -26,8 +26,9 @@ def test_a_change_table_groups_rows_by_label(read):
     rows = """7 0 CT_TBRCH 3 BR_STATUS CT_REP 0;
         2 0.1 2 2 8 1 0;
         5 0 CT_TBRCH 2 BR_STATUS CT_REP 0;
+        6 0 CT_TGEN 3 GEN_STATUS CT_REP 0;
         7 0 CT_TGEN 1 GEN_STATUS CT_REP 0;"""
-    with pytest.warns(UserWarning, match="out of service: branch 2"):
+    with pytest.warns(UserWarning, match="in service: branch 2, generator 3"):
         assert read("contab.m", rows) == {"7": [1, 3], "2": [4]}
 
 
@@ -57,6 +58,7 @@ def test_an_outage_that_may_open_a_merged_tie_is_left_out_whole(read):
         ("t.m", "1 0 CT_TGEN 1.5 GEN_STATUS CT_REP 0", "one row, from 1"),
         ("t.m", "1 CT_TGEN 1 GEN_STATUS CT_REP 0", "7 columns"),
         ("t.m", "1 0 CT_TBRCH 5 BR_STATUS CT_REP 0", "line 4: branch 5 is not among"),
+        ("t.m", "1 0 CT_TGEN 4 GEN_STATUS CT_REP 0", "generator 4 is not among"),
         ("t.m", "", "no outage"),
         ("t.csv", "branch 1", "line 1: an outage needs a name"),
         ("t.csv", "branch 1, branch 3", "line 1: an outage needs a name"),
