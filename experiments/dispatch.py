@@ -168,7 +168,9 @@ class _Solvers:
         self._solve = partial(optimize, subject.grid, gap=np.inf)
         if subject.proxy:
             self._solve = subject.proxy.solve
-        self._intact: dict[type, Any] = {kind: kind(subject.grid) for kind in (AcSolver, NewtonSolver)}
+        self._intact: dict[type, Any] = {
+            kind: kind(subject.grid) for kind in (AcSolver, NewtonSolver)
+        }
         self._neighbours: dict[int, Solution] = {}
 
     def verified(self, instances: list[int]) -> tuple[float, DispatchResult]:

@@ -68,10 +68,12 @@ class ScreenReport:
     def __init__(self, name: str) -> None:
         self._name = name
         self._outages: dict[tuple[str, str], _Outage] = {}
+        self._rising = "cost"
         self._peaks = np.full(3, np.nan)  # of all rows: load shed, load cut off, and rise
 
     def add(self, columns: Mapping[str, Any]) -> None:
         """Only `id`, `outage` and one of `status` and `verdict` are needed."""
+        self._rising = "cost" if "cost_rise_percent" in columns else "lower bound"
         for values in zip(*columns.values(), strict=True):
             row = _row(given := dict(zip(columns, values, strict=True)))
             outage = self._outages.setdefault(_label(given), _Outage(row))
@@ -93,7 +95,9 @@ class ScreenReport:
         subtitle = (
             f"AC optimal power flow with proven bounds · {counted(len(rows), 'outage')} {scope}"
         )
-        sections = [self._totals(), self._ranking(order, several), _rises(rows)] if rows else []
+        sections = (
+            [self._totals(), self._ranking(order, several), self._rises(rows)] if rows else []
+        )
         return page(f"Outages of {self._name}", subtitle, self._scope(), *sections)
 
     def _count(self, outcome: str) -> int:
@@ -124,7 +128,7 @@ class ScreenReport:
             ("Not settled", f"{unsettled:,}", "neither solved nor proved infeasible"),
             ("Most load shed", shed and f"{shed} MW", "to keep within the limits"),
             ("Most load cut off", cut_off and f"{cut_off} MW", "outside the largest island"),
-            ("Largest rise", rise and f"{rise}%", "in the lower bound on the cost"),
+            ("Largest rise", rise and f"{rise}%", f"in the {self._rising}"),
         ]
         return tiles(*(x for x in figures if x[1]))
 
@@ -140,7 +144,7 @@ class ScreenReport:
         for title, name, tone in (
             ("Shed, MW", "shed", "red"),
             ("Cut off, MW", "cut_off", "amber"),
-            ("Rise of bound, %", "rise", "blue"),
+            (f"Rise in {self._rising}, %", "rise", "blue"),
         ):
             if any(abs(getattr(x, name)) > 0 for x in rows):
                 columns[title] = bars([getattr(x, name) for x in rows], tone)
@@ -153,12 +157,15 @@ class ScreenReport:
         ]
         return section("By severity", note, table(columns, remarks))
 
-
-def screen_report(name: str, columns: Mapping[str, Any]) -> str:
-    """The HTML page of a whole table of `dcp screen`, for the grid of that name."""
-    report = ScreenReport(name)
-    report.add(columns)
-    return report.html()
+    def _rises(self, rows: list[_Row]) -> Html | None:
+        rises = -np.sort([-x.rise for x in rows if math.isfinite(x.rise)])
+        if len(rises) < 2:
+            return None
+        return section(
+            f"Rise in {self._rising}",
+            "Over that of the intact grid. Outages that are known to lose load are left out.",
+            chart({("Rise", "area.blue"): rises}, "%", ["0", counted(len(rises), "outage")]),
+        )
 
 
 def _number(value: Any) -> float:
@@ -168,11 +175,12 @@ def _number(value: Any) -> float:
 
 
 def _row(given: Mapping[str, Any]) -> _Row:
-    names = "shed_mw", "cut_off_mw", "rise_percent", "cost", "gap_percent", "rank"
-    shed, cut_off, rise, cost, gap, rank = (_number(given.get(name)) for name in names)
+    names = "shed_mw", "cut_off_mw", "cost", "gap_percent", "rank"
+    shed, cut_off, cost, gap, rank = (_number(given.get(name)) for name in names)
+    rise = _number(given.get("cost_rise_percent", given.get("rise_percent")))
     outcome = str(given.get("status") or given["verdict"])
     if outcome == "solved" and (shed > _TRACE or cut_off > _TRACE):
-        outcome = "shed"
+        outcome, rise = "shed", math.nan  # the cost of serving less is not comparable
     outcome, reason = outcome if outcome in _OUTCOMES else "unknown", str(given.get("reason") or "")
     return _Row(
         str(given["id"]), outcome, shed, cut_off, rise, cost, gap, np.nan_to_num(rank), reason
@@ -181,11 +189,11 @@ def _row(given: Mapping[str, Any]) -> _Row:
 
 def _label(given: Mapping[str, Any]) -> tuple[str, str]:
     """What is out, and where it is."""
-    kind, number, name, *ends = (
+    kind, number, name, parts, *ends = (
         "" if given.get(key) is None else str(given[key])
-        for key in ("outage", "number", "name", "bus", "to_bus")
+        for key in ("outage", "number", "name", "parts", "bus", "to_bus")
     )
-    place = " to ".join(f"bus {bus}" for bus in ends if bus)
+    place = " to ".join(f"bus {bus}" for bus in ends if bus) or parts
     return f"{kind} {number}".strip() + f" ({name})" * bool(name), place
 
 
@@ -197,14 +205,3 @@ def _remark(outage: _Outage, place: str, several: bool) -> str:
             f" at {counts[row.outcome]:,} of {counted(counts.total(), 'load')}, worst at {row.id}"
         )
     return " · ".join(filter(None, [place, outcome, row.reason]))
-
-
-def _rises(rows: list[_Row]) -> Html | None:
-    rises = -np.sort([-x.rise for x in rows if math.isfinite(x.rise)])
-    if len(rises) < 2:
-        return None
-    return section(
-        "Rise in cost",
-        "How far each outage raises the proven lower bound on the cost, where that is finite.",
-        chart({("Rise", "area.blue"): rises}, "%", ["0", counted(len(rises), "outage")]),
-    )

@@ -8,7 +8,7 @@ import pytest
 
 from dcp_jax import Changes, load_case, optimize
 from dcp_jax.loads import Loads
-from dcp_jax.report import SeriesReport, screen_report
+from dcp_jax.report import ScreenReport, SeriesReport
 from dcp_jax.report.page import gap_figure
 from tests.cases.samples import named
 
@@ -95,9 +95,13 @@ def test_a_screen_lists_each_outage_at_its_worst_load():
         "name": ["", MARKUP, ""] * 2,
         "status": ["solved", "solved", "infeasible", "solved", "infeasible", "unknown"],
         "shed_mw": [0, 0, 4, 0, 9, np.nan],
-        "rise_percent": [1, 2, np.nan, 3, np.nan, np.nan],
+        "rise_percent": [-9] * 6,
+        "cost_rise_percent": [1, 2, np.nan, 3, np.nan, np.nan],
     }
-    page = Page(screen_report("grid", columns))
+    report = ScreenReport("grid")
+    report.add(columns)
+    page = Page(report.html())
+    assert page.after("Largest rise") == "3.00%" and "in the cost" in page.texts
     listed = [text for text in page.texts if text.startswith("branch")]
     assert listed == [f"branch 2 ({MARKUP})", "branch 3", "branch 1"]
     assert [page.number(x) for x in ("Proved infeasible", "Solved", "Not settled")] == [2, 1, 1]
