@@ -84,7 +84,7 @@ def test_archives_and_their_splits(tmp_path):
 def test_every_field_is_read_from_a_column_and_from_an_array(tmp_path, name):
     part, kind, usual = CHANGE_FIELDS[name]
     expected = np.array(usual(GRID), float)
-    expected[1] = expected[1] + 0.125 if kind == "limit" else 0
+    expected[1] = expected[1] + 0.015625 if kind == "limit" else 0
     cell = expected[1] * (GRID.base_mva if kind == "limit" and part != "bus" else 1)
     np.savez(tmp_path / "loads.npz", pd=GRID.pd, qd=GRID.qd, **{name: expected})
     table = f"pd_10,{name}_{GRID.ids(part)[1]}\n90,{cell}\n"
