@@ -90,7 +90,7 @@ class Options:
         for name in _SETTLING:
             if self.bounds_only and getattr(self, name) is not None:
                 raise DcpError(
-                    f"--bounds-only solves nothing, so --{name.replace('_', '-')} is void"
+                    f"--bounds-only solves nothing, and takes no --{name.replace('_', '-')}"
                 )
 
 
@@ -174,7 +174,7 @@ def _reasons(source: Subject, found: Screening, proved: Array) -> Array:
     if found.settled is not None:
         shown = np.union1d(proved, np.flatnonzero(~found.infeasible))
         why[shown] = found.settled.reason[shown]
-    elif len(proved):
+    elif len(proved) and found.instances is not None:
         pd, qd, changes = found.instances(found.part[proved])
         loads = Loads(pd, qd, numbered(len(pd)), changes=changes)
         why[proved] = reasons(source.proxy, loads, found.infeasible[proved], len(proved))

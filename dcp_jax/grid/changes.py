@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -153,8 +154,10 @@ def check_changes(
         ("output", ("pmin", "pmax"), running),
         ("voltage", ("vmin", "vmax"), True),
     ):
-        low, high = (checked.given.get(name, CHANGE_FIELDS[name].usual(grid)) for name in names)
-        if checked.given.keys() & names and not _traced(low, high, counts):
+        if not checked.given.keys() & names:
+            continue
+        low, high = itemgetter(*names)(unchanged(grid) | checked.given)
+        if not _traced(low, high, counts):
             empty = np.asarray(((low > high) | (low == np.inf) | (high == -np.inf)) & counts)
             if empty.any():
                 place = _place(grid, names[0], empty)

@@ -146,7 +146,7 @@ def _resolved(path: Path, grid: Grid, entries: list[_Entry]) -> Outages:
     last, units = defaultdict(int, sorted(known)), {x.number for x in entries if x.kind != "branch"}
     while last["generator"] + 1 in units:  # a table of every unit may end with idle ones
         last["generator"] += 1
-    parts, absent, ties = defaultdict(set), {}, {}
+    parts, absent, ties = defaultdict(set), dict[str, None](), dict[str, None]()
     for line, name, kind, number in entries:
         if (kind, number) in position:
             parts[name].add(position[kind, number])

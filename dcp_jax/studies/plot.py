@@ -34,8 +34,9 @@ def save_outage_plot(grid: Grid, outages: Outages, tally: Tally, path: Path) -> 
     bars = min(max((np.count_nonzero(_total(x)) for *_, x in panels), default=0), _BARS)
     heights = 1.2, 0.25 * bars + 1.1 * bool(panels) + 0.01
     figure = Figure(figsize=(11, sum(heights) + 0.4), layout="constrained")
-    top, bottom = figure.subfigures(2, height_ratios=heights)
-    _outcomes(top.subplots(), tally)
+    rows = figure.add_gridspec(2, height_ratios=heights)
+    top, bottom = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
+    _outcomes(top.add_subplot(), tally)
     for k, (title, label, values) in enumerate(panels):
         axes = bottom.add_subplot(1, len(panels), k + 1, xlabel=label, ylim=(bars - 0.4, -0.6))
         _worst(axes, title, labels, values)

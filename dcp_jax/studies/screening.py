@@ -35,7 +35,7 @@ class Screening:
     intact_bound: float  # with no further outage
     intact_infeasible: bool
     # From an array of `part`s to the loads and changes that were bounded or solved for them.
-    instances: Callable[[Array], Batch] = field(repr=False)
+    instances: Callable[[Array], Batch] | None = field(default=None, repr=False)
     settled: Settled | None = None  # None if they were only bounded
     intact_cost: float = np.nan
 

@@ -51,9 +51,8 @@ class Settled(Record):
         self.bound[rows] = np.where(self.bound[rows] < np.inf, self.bound[rows], eased.bound)
         self.reason[rows[eased.status == "unknown"]] += "; no dispatch was found with shedding"
         # A dispatch that sheds nothing is a solution, and a proof that no shedding helps says more.
-        better = (eased.shed == 0) & (self.status[rows] == "unknown") | (
-            eased.status == "infeasible"
-        )
+        better = (eased.shed == 0) & (self.status[rows] == "unknown")
+        better |= eased.status == "infeasible"
         for name, values in vars(self).items():
             values[rows[better]] = getattr(eased, name)[better]
 
@@ -94,7 +93,7 @@ class OutageSolver(Dispatcher):
             self._limited = *instance[:2], _near(grid, instance[2], self._known.pg, redispatch)
 
     def instances(self, which: Array) -> Batch:
-        """What is solved for these outages, or for `INTACT` alone."""
+        """What is solved for these outages. Re-dispatch is limited unless all are `INTACT`."""
         return tripped(self.grid, *self._split(which))
 
     def _split(self, which: Array) -> tuple[Batch, Array]:
