@@ -16,7 +16,7 @@ LAYERS = [
     "newton solvers tightening",
     "infeasibility dispatch",
     "predictor proxy runs training",
-    "studies evaluation cli __init__ __main__",
+    "studies report evaluation cli __init__ __main__",
 ]
 LEVEL = {part: level for level, parts in enumerate(LAYERS) for part in parts.split()}
 ROOT = Path(dcp_jax.__file__).parent

@@ -11,7 +11,8 @@ def test_every_solver_solves_and_agrees(small_run, caches, capsys):
 
 
 def test_a_case_is_timed_under_outages_and_with_its_relaxation(case, caches, capsys):
-    dispatch.main([case, *"--instances 2 --outages --flat-only --relax-up-to 100".split()])
+    flags = "--instances 2 --outages --flat-only --relax-up-to 100"
+    dispatch.main([case, *flags.split()])
     out = capsys.readouterr().out
     assert "ours, flat" in out and "PYPOWER" not in out
     clarabel, ours = map(float, out.strip().splitlines()[-1].split("|")[-3:-1])
