@@ -4,7 +4,8 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
-from functools import cached_property, partial
+from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,6 +14,7 @@ from dcp_jax import native
 from dcp_jax.certificates.rays import checked_ray
 from dcp_jax.certificates.shortage import shortage_ray
 from dcp_jax.completion import largest_cost
+from dcp_jax.dispatch.imbalance import Imbalance, least_imbalance
 from dcp_jax.dispatch.reasons import why_failed, why_ruled_out
 from dcp_jax.dispatch.result import DispatchResult
 from dcp_jax.dispatch.worksheet import Worksheet
@@ -35,6 +37,7 @@ if TYPE_CHECKING:
     from dcp_jax.dispatch.dispatcher import Dispatcher
 
 _RESTARTS = 3  # before giving up, and before a gap is worked on
+_FROM_FEASIBLE = replace(CAREFUL, barrier=0.1)
 _AIM = 0.9  # of the gap that is asked for, which leaves room for the check's rounding
 _LEAST_GAP = 2e-4  # %; below this a solver's accuracy is to blame, and nothing tightens
 _TIMED_CHECKS = 50  # up to so many steps, the time of one's check is measured in each round
@@ -55,6 +58,7 @@ class HardRow:
         self._load = sheet.pd[:, 0], sheet.qd[:, 0]
         self._clock, self._stages = Clock(sheet.seconds[0], cancelled), self._find_dispatch()
         self._message = ""  # of the last solver that gave up
+        self._nearest: Imbalance | None = None
         self._checking = 0.0  # seconds for one step of a proof
         self._shown = time.monotonic()
 
@@ -70,7 +74,9 @@ class HardRow:
             if self._sheet.gap()[0] > self._wanted and self._clock.left() > 0:
                 self._narrow()
             if result.status[0] == "failed":
-                self._give_up()
+                result.reason[0] = why_failed(
+                    self._sheet, self._clock, self._nearest, self._message
+                )
         return self._sheet.finished()
 
     @cached_property
@@ -93,20 +99,24 @@ class HardRow:
             y = instance_of(self._attempt(CAREFUL, None).prediction, 0)
             yield False
             self._rule_out(checked_ray(self._grid, y, *self._load))
+            yield False
+            self._nearest = least_imbalance(self._dispatcher.analysis, self._sheet, self._clock)
+            if self._nearest and not self._nearest.remains:
+                self._attempt(_FROM_FEASIBLE, start_from_point(self._newton, self._nearest.point))
         else:
             self._by_ipopt(0)
-        if thorough := self._sheet.effort.thorough:
-            search = partial(search_ray, self._grid, *self._load, clock=self._clock)
+        # Ipopt's own last resort is that same search, so it would only stop at such a point too.
+        effort, is_stuck = self._sheet.effort, self._nearest and self._nearest.remains
+        for bus_currents in (False, True) * effort.thorough:
             yield False
-            self._rule_out(search())
+            self._rule_out(search_ray(self._grid, *self._load, None, self._clock, bus_currents))
+        if effort.thorough and not (is_stuck and effort.gap == np.inf):
             yield False
             self._relax(tighten=False)
-            yield False
-            self._rule_out(search(bus_currents=True))
         for number in range(1, 1 + _RESTARTS):
             yield not native.built()
             self._restart(number)
-        if thorough and native.built():
+        if effort.thorough and native.built() and not is_stuck:
             yield True
             self._by_ipopt(0)
 
@@ -190,9 +200,3 @@ class HardRow:
                 file=sys.stderr,
             )
         return self._clock.left() - steps * self._checking
-
-    def _give_up(self) -> None:
-        sheet = self._sheet
-        sheet.result.reason[0] = why_failed(
-            self._dispatcher.analysis if native.built() else None, sheet, self._clock, self._message
-        )

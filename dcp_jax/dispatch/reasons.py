@@ -4,14 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from dcp_jax.certificates.rays import without_costs
+from dcp_jax.dispatch.imbalance import Imbalance
 from dcp_jax.dispatch.worksheet import Worksheet
 from dcp_jax.duals import Dual
-from dcp_jax.formulation.units import build_units
+from dcp_jax.grid.model import Array, Grid
 from dcp_jax.grid.islands import islands
 from dcp_jax.infeasibility.explanation import explain, named_buses
 from dcp_jax.io.clock import Clock
-from dcp_jax.newton.ac import CAREFUL, AcAnalysis, AcNewton
 from dcp_jax.xla.batching import instance_of
 
 
@@ -28,11 +27,14 @@ def why_ruled_out(sheet: Worksheet, ray: Dual) -> str:
     return "; ".join(filter(None, [_surplus(sheet), sentence]))
 
 
-def why_failed(analysis: AcAnalysis | None, sheet: Worksheet, clock: Clock, message: str) -> str:
+def why_failed(sheet: Worksheet, clock: Clock, nearest: Imbalance | None, message: str) -> str:
+    """`message` is that of the last solver that gave up."""
     if clock.left() <= 0:
         cause = f"the time limit of {sheet.effort.seconds(sheet.intact):g} s was reached"
+    elif nearest and nearest.remains:
+        cause = _nearest_miss(sheet.intact, nearest.spares)
     else:
-        cause = (analysis and _nearest_miss(analysis, sheet, clock)) or message
+        cause = message
     return f"no dispatch was found, and no proof that none exists: {_surplus(sheet) or cause}"
 
 
@@ -50,16 +52,8 @@ def _surplus(sheet: Worksheet) -> str | None:
     return f"the load of {load[k]:.6g} MW{place} is below the summed PMIN of {least[k]:.6g} MW"
 
 
-def _nearest_miss(analysis: AcAnalysis, sheet: Worksheet, clock: Clock) -> str | None:
-    """Where a local search for the least imbalance leaves some."""
-    grid, units = sheet.intact, build_units(without_costs(sheet.posed)).elastic(1.0)
-    newton = AcNewton(analysis, sheet.posed, units)
-    found = newton.solve(sheet.pd, sheet.qd, CAREFUL, None, clock.left(), clock.left)
-    spares = found.outputs[-4 * grid.n_bus :, 0].reshape(4, -1) * grid.base_mva
-    if found.status[0] != "converged" or spares.max() < 1e-6 * grid.base_mva:
-        return None
+def _nearest_miss(grid: Grid, spares: Array) -> str:
     kind, bus = np.unravel_index(spares.argmax(), spares.shape)
     what = ("lacks {} MW", "has {} MW too much", "lacks {} MVAr", "has {} MVAr too much")[kind]
-    return (
-        f"at the nearest point found, bus {grid.bus_ids[bus]} {what.format(f'{spares.max():.3g}')}"
-    )
+    size = f"{spares.max() * grid.base_mva:.3g}"
+    return f"at the nearest point found, bus {grid.bus_ids[bus]} {what.format(size)}"
