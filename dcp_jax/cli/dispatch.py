@@ -1,18 +1,22 @@
 """`dcp dispatch`."""
 
 import sys
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from dcp_jax.cli.program import parse, warn
-from dcp_jax.cli.results import Job, Shared, open_journal, run
+from dcp_jax.cli.results import Job, Shared, Writer, open_journal, run
 from dcp_jax.cli.subject import OptionalLoads, Subject, SubjectArgument
-from dcp_jax.dispatch import DispatchResult, describe
+from dcp_jax.datasets.pglearn_writer import write_pglearn
+from dcp_jax.dispatch import Dispatcher, DispatchResult, describe
 from dcp_jax.dispatch.certificate import dispatcher_of
+from dcp_jax.errors import DcpError
+from dcp_jax.grid import Changes
 from dcp_jax.loads import LoadFormat
-from dcp_jax.loads.batch import as_batch
+from dcp_jax.loads.batch import Batch, as_batch
 
 _PRINTED = ("status", "cost", "bound", "gap_percent", "path")
 
@@ -38,11 +42,16 @@ class Options:
     # The .npz archive for the dispatches; it is replaced. None: with LOADS, dispatch.npz or the
     # first free name after it, in the run's folder or in results/CASE.
     out: Path | None = None
+    # Folder for a labelled dataset in PGLearn's layout, with each instance's certified bound. A
+    # dataset that is already there is not replaced.
+    pglearn: Path | None = None
     # Print a JSON list of objects, not CSV.
     json: bool = False
 
     def __post_init__(self) -> None:
         self.shared.effort(self.shed)
+        if self.pglearn is not None and self.shed is not None:
+            raise DcpError("--pglearn cannot go with --shed: PGLearn's problem serves all load")
 
 
 def main(arguments: Sequence[str]) -> None:
@@ -66,7 +75,10 @@ def main(arguments: Sequence[str]) -> None:
         shed = {} if options.shed is None else {"shed_mw": grid.base_mva * result.shed.sum(axis=1)}
         return {name: getattr(result, name) for name in _PRINTED} | shed | {"reason": result.reason}
 
-    job = Job(grid, loads, DispatchResult, work, columns, {"shed": str(options.shed)})
+    sinks = (
+        [] if options.pglearn is None else [_dataset(options.pglearn, dispatcher, batch, shared)]
+    )
+    job = Job(grid, loads, DispatchResult, work, columns, {"shed": str(options.shed)}, sinks)
     journal = open_journal(job, shared, options.out, options.loads and source.folder, options.loads)
     run(job, shared, journal, options.json)
     for result in only:
@@ -76,3 +88,18 @@ def main(arguments: Sequence[str]) -> None:
             f"{options.loads}: {sum(failed)} of {len(loads)} rows (first: "
             f"{loads.ids[failed.index(True)]!r}): no dispatch found, and no proof that none exists"
         )
+
+
+@contextmanager
+def _dataset(
+    folder: Path, dispatcher: Dispatcher, batch: Batch, shared: Shared
+) -> Iterator[Writer]:
+    grid = dispatcher.grid
+
+    def nominal() -> DispatchResult:
+        load = grid.pd[None], grid.qd[None]
+        return dispatcher.solve(*load, Changes(), gap=float("inf"), time_limit=shared.time_limit)
+
+    with write_pglearn(folder, grid, *batch, nominal) as write:
+        yield lambda first, loads, result: write(first, result)
+    print(f"the dataset is in {folder}", file=sys.stderr)
