@@ -44,8 +44,8 @@ def candidate(
     grid: Grid, model: Model, pd: Array, qd: Array, changes: Changes
 ) -> tuple[Array, Candidate]:
     """(outputs, dual) of the network, or of the best anchor where that is better."""
+    outputs = predict(grid, model, pd, qd, changes)
     grid, layout, log_kappa = changed_columns(grid, changes), model.layout, model.log_kappa[:, None]
-    outputs = predict(model, pd, qd, changes)
     done = complete(grid, layout, outputs, (pd.T, qd.T), log_kappa, tie=model.ties_prices)
     best = Candidate.of(grid, done, pd, qd)
     if model.anchors is None:

@@ -99,6 +99,15 @@ class Layout:
         ]
         return Parts(*at_buses, limits)
 
+    def places(self, grid: Grid) -> tuple[Array, Array]:
+        """(outputs,) the bus that each belongs to, and the branch or else -1."""
+        each = np.arange(grid.n_bus)
+        voltage = bus_pairs(grid.topology).first if self.completion == "soc" else each
+        buses = np.r_[each, each, voltage[: self.voltages(grid)], self.buses]
+        sides = [Sides.at(grid, k) for family, k in self.families for _ in family.fields]
+        branches = np.concatenate([np.full(len(buses), -1), *(at.branch for at in sides)])
+        return np.concatenate([buses, *(at.bus for at in sides)]), branches
+
     def rows_in(self, grid: Grid, wider: "Layout") -> Array:
         """(outputs,) where these outputs lie among those of a layout that lists them all."""
         parts = wider.split(grid, np.arange(wider.size(grid)))

@@ -22,8 +22,10 @@ from dcp_jax.grid.changes import Changes
 from dcp_jax.limits.bus_currents import secant
 from dcp_jax.operators import network_matrix
 from dcp_jax.predictor.change_features import ChangeFeatures
+from dcp_jax.predictor.graph import LocalHead, graph_of
 from dcp_jax.predictor.layout import Layout
-from dcp_jax.predictor.network import Features, Mlp
+from dcp_jax.predictor.modules import Inputs, Network
+from dcp_jax.predictor.network import Features
 from dcp_jax.predictor.response import Response
 from dcp_jax.xla.indexing import take_rows
 
@@ -41,6 +43,9 @@ class Anchors:
         """(batch, anchors) each anchor's dual objective."""
         loads = jnp.concatenate([pd, qd], axis=1)
         return loads @ self.outputs[: loads.shape[1]] + self.intercept
+
+    def logits(self, pd: Array, qd: Array) -> Array:
+        return self.values(pd, qd) / self.temperature
 
 
 @jax.tree_util.register_dataclass
@@ -67,41 +72,69 @@ class Model:
     """Everything that training finds. Only the anchors are trusted; they were verified."""
 
     features: Features
-    weights: dict[str, Any]  # of `network`
+    weights: Any  # of `network`
     head: Array  # (outputs, code + 1) float64; the last column is the bias
     log_kappa: Array  # (buses,) the pivot floors of `cholesky`
     layout: Layout = field(metadata={"static": True})
     anchors: Anchors | None
-    network: Mlp = field(metadata={"static": True})
+    network: Network = field(metadata={"static": True})
     whitening: Whitening | None = None  # only refinement uses it
     # A model must be served as it was trained, and older ones were trained without these two.
     opens_limits: bool = field(default=True, metadata={"static": True})  # `without_far_limits`
     ties_prices: bool = field(default=True, metadata={"static": True})  # `tie_prices`
     change_features: ChangeFeatures | None = None  # None unless it was trained on changes
     response: Response | None = None
+    statistics: Any = field(default_factory=dict)  # of `network`, such as a batch norm's
+    local_head: LocalHead | None = None  # None unless `network` gives codes per bus or branch
+
+
+def flat_features(
+    features: Features, of_changes: ChangeFeatures | None, pd: Array, qd: Array, changes: Changes
+) -> Array:
+    """(batch, features) float32"""
+    chex.assert_rank([pd, qd], 2)
+    x = jax.vmap(features)(pd, qd)
+    return x if of_changes is None else jnp.hstack([x, of_changes(pd, changes)])
+
+
+def feature_count(features: Features, of_changes: ChangeFeatures | None) -> int:
+    return len(features.mean) + (of_changes.size if of_changes else 0)
+
+
+def _inputs(grid: Grid, model: Model, pd: Array, qd: Array, changes: Changes) -> Inputs:
+    x = flat_features(model.features, model.change_features, pd, qd, changes)
+    graph = graph_of(grid, model.features, pd, qd, changes) if model.network.reads_graph else None
+    if model.anchors is None:
+        return Inputs(x, graph, x[:, :0])
+    return Inputs(x, graph, jax.nn.softmax(model.anchors.logits(pd, qd)).astype(jnp.float32))
+
+
+def predict(grid: Grid, model: Model, pd: Array, qd: Array, changes: Changes) -> Array:
+    """(outputs, batch) the network's multipliers."""
+    return forward(grid, model, pd, qd, changes)[0]
 
 
 # A GPU would round float32 products to 10 bits, and a bound would then depend on the batch.
 @jax.default_matmul_precision("highest")
-def predict(model: Model, pd: Array, qd: Array, changes: Changes) -> Array:
-    """(outputs, batch) the network's multipliers."""
-    chex.assert_rank([pd, qd], 2)
-    inputs = jax.vmap(model.features)(pd, qd)
-    if model.change_features is not None:
-        inputs = jnp.hstack([inputs, model.change_features(pd, changes)])
-    if model.anchors is not None:
-        merit = model.anchors.values(pd, qd) / model.anchors.temperature
-        inputs = jnp.hstack([inputs, jax.nn.softmax(merit).astype(jnp.float32)])
-    code, logits = jax.vmap(partial(model.network.apply, {"params": model.weights}))(inputs)
+def forward(
+    grid: Grid, model: Model, pd: Array, qd: Array, changes: Changes, key: Array | None = None
+) -> tuple[Array, Any]:
+    """`predict`, and the network's new statistics. With a `key` the network is in training."""
+    inputs = _inputs(grid, model, pd, qd, changes)
+    codes, statistics = model.network.apply(model.weights, model.statistics, inputs, key)
+    code = inputs.x[:, :0] if codes.code is None else codes.code
     outputs = model.head[:, :-1] @ code.T.astype(float) + model.head[:, -1:]
+    if model.local_head is not None:
+        outputs += model.local_head(grid, model.layout, codes)
     if model.response is not None:
-        outputs = outputs.at[: len(model.response.gains)].add(model.response(inputs.T))
-    if model.anchors is None:
-        return outputs
-    return outputs + model.anchors.outputs @ jax.nn.softmax(merit + logits).T
+        outputs = outputs.at[: len(model.response.gains)].add(model.response(inputs.x.T))
+    if model.anchors is not None:
+        logits = model.anchors.logits(pd, qd) + (0 if codes.logits is None else codes.logits)
+        outputs += model.anchors.outputs @ jax.nn.softmax(logits).T
+    return outputs, statistics
 
 
-def _pulled(grid: Grid, y: DualPrediction, pd: Array, qd: Array) -> DualPrediction:
+def pulled(grid: Grid, y: DualPrediction, pd: Array, qd: Array) -> DualPrediction:
     """With the prices and mu_w that offset the slope of rho_bus's term at the load.
 
     A network need then not move them along with that multiplier.
@@ -126,7 +159,7 @@ def complete(
     chex.assert_shape(outputs, (layout.size(grid), None))
     chex.assert_type(outputs, jnp.float64)
     parts = layout.split(grid, outputs)
-    y = _pulled(grid, layout.prices(grid, parts), *load)
+    y = pulled(grid, layout.prices(grid, parts), *load)
     y, limits = project(grid, y, parts.limits, softness)
     y = tie_prices(grid, y) if tie else y
     matrix = network_matrix(grid, y, limits)

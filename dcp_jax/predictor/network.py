@@ -1,6 +1,7 @@
 """The Flax MLP, and the standardized loads that it reads."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import flax.linen as nn
 import jax
@@ -33,6 +34,21 @@ class Features:
         return (standard * weight).astype(jnp.float32)
 
 
+class Codes(NamedTuple):
+    """What a network returns. Linear heads turn the codes, of any lengths, into multipliers."""
+
+    code: Array | None = None  # (batch, any)
+    bus: Array | None = None  # (batch, buses, any)
+    branch: Array | None = None  # (batch, branches, any)
+    logits: Array | None = None  # (batch, anchors) added to those of the anchors' mixture
+
+    @property
+    def widths(self) -> tuple[int, int]:
+        """Of `code`, and of a bus's and a branch's together."""
+        flat, bus, branch = (0 if x is None else x.shape[-1] for x in self[:3])
+        return flat, bus + branch
+
+
 class Affine(nn.Module):
     """A dense layer with its bias as the kernel's last row, which matrix optimizers prefer."""
 
@@ -42,7 +58,8 @@ class Affine(nn.Module):
     @nn.compact
     def __call__(self, x: Array) -> Array:
         def initial(key: Array) -> Array:
-            kernel = self.variance**0.5 * jax.random.normal(key, (len(x), self.width), jnp.float32)
+            shape = x.shape[-1], self.width
+            kernel = self.variance**0.5 * jax.random.normal(key, shape, jnp.float32)
             return jnp.pad(kernel, ((0, 1), (0, 0)))
 
         kernel = self.param("kernel", initial)
@@ -50,7 +67,7 @@ class Affine(nn.Module):
 
 
 class Mlp(nn.Module):
-    """One instance's features -> (the code that the linear head reads, the anchors' logits)."""
+    """The default network, and the only one that the C++ path runs."""
 
     width: int
     depth: int
@@ -58,16 +75,15 @@ class Mlp(nn.Module):
     anchors: int = 0
 
     @nn.compact
-    def __call__(self, x: Array) -> tuple[Array, Array]:
+    def __call__(self, x: Array, anchors: Array) -> Codes:
+        x = jnp.hstack([x, anchors])
         hidden = nn.silu(Affine(self.width, 0.5, name="input")(x))
         for layer in range(1, self.depth):
             change = nn.silu(Affine(self.width, 1 / self.width, name=f"hidden{layer}")(hidden))
             hidden = hidden + change if self.rank else change
-        logits = jnp.zeros(0, jnp.float32)
-        if self.anchors:
-            logits = Affine(self.anchors, 0.0, name="logits")(hidden)
+        logits = Affine(self.anchors, 0.0, name="logits")(hidden) if self.anchors else None
         if not self.rank:
-            return hidden, logits
+            return Codes(hidden, logits=logits)
         code = Affine(self.rank, 1 / self.width, name="code")(hidden)
         # Prices rise a hundredfold near voltage collapse, which a linear code is slow to reach.
-        return code * (1 + 0.5 * abs(code)), logits
+        return Codes(code * (1 + 0.5 * abs(code)), logits=logits)

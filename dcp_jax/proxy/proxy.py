@@ -251,17 +251,20 @@ class Proxy:
         return jax.tree.map(lambda x: x[0], result) if single else result
 
 
-def load_proxy(path: str | PathLike[str]) -> Proxy:
-    """The best model of a run folder. Warns if the case or the training calls for caution."""
+def load_proxy(path: str | PathLike[str], *, network: Any = None) -> Proxy:
+    """The best model of a run folder. Warns if the case or the training calls for caution.
+
+    A run stores no code, so one that was trained with a `network` needs it again.
+    """
     run = Run.open(path)
     for text in run.warnings:
         warnings.warn(text, stacklevel=2)
-    return proxy_of(run)
+    return proxy_of(run, network)
 
 
-def proxy_of(run: Run) -> Proxy:
+def proxy_of(run: Run, network: Any = None) -> Proxy:
     """`load_proxy` for an open run, without the warnings."""
     best = run.best()
-    model = model_from_tree(best["model"], str(run.path))
+    model = model_from_tree(best["model"], str(run.path), run.grid, network)
     changes = ChangeEnvelope(**best["change_envelope"]) if "change_envelope" in best else None
     return Proxy(run.grid, model, LoadEnvelope(**best["envelope"]), run.config["preset"], changes)

@@ -16,8 +16,8 @@ from dcp_jax.predictor.layout import Layout
 from dcp_jax.predictor.model import Anchors
 from dcp_jax.proxy import Cuts
 from dcp_jax.solvers import make_solver
-from dcp_jax.training.learner import Task
 from dcp_jax.training.survey import stakes
+from dcp_jax.training.task import Task
 
 _SAMPLE = 512
 _BINDS = 1e-7  # of the cost; a limit whose multiplier is charged less is dropped from the anchors

@@ -5,8 +5,11 @@ from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Literal, get_args
 
+from dcp_jax.cases.load import Case, load_case
 from dcp_jax.errors import DcpError
 from dcp_jax.grid import Grid
+from dcp_jax.grid.invariants import checked_grid
+from dcp_jax.loads import Splits
 from dcp_jax.loads.sampler import MAX_SAMPLES
 from dcp_jax.loads.variation import Kind, Variation
 from dcp_jax.predictor.layout import Completion, Layout, Relaxation
@@ -106,6 +109,15 @@ class TrainConfig:
             raise DcpError(f"learning_rate must be positive and finite, not {rate!r}")
         if self.preset == "anchored" and self.relaxation == "soc":
             raise DcpError("the anchored preset needs the sdp relaxation, or sdp+")
+
+
+def checked_arguments(grid: Grid | Case, config: TrainConfig, data: Splits | None) -> Grid:
+    grid = checked_grid(grid if isinstance(grid, Grid) else load_case(grid))
+    if not isinstance(config, TrainConfig):
+        raise DcpError(f"config must be a TrainConfig, not {type(config).__name__}")
+    if not isinstance(data, Splits | None):
+        raise DcpError(f"data must be Splits, as from read_splits, not {type(data).__name__}")
+    return grid
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,7 @@ from dcp_jax.loads.batch import Batch
 from dcp_jax.operators import network_matrix
 from dcp_jax.predictor.model import Model, kink_count, predict
 from dcp_jax.proxy.tiles import tile_size
-from dcp_jax.training.learner import Task
+from dcp_jax.training.task import Task
 from dcp_jax.xla.compiling import quick_jit
 from dcp_jax.xla.tiling import map_tiles
 
@@ -101,7 +101,7 @@ def _derivatives(task: Task, model: Model, batch: Batch, probed: Callable, shape
     @quick_jit
     def of_tile(model: Model, pd: Array, qd: Array, changes: Changes) -> Array:
         grid = changed_columns(task.grid, changes)
-        parts = model.layout.split(grid, predict(model, pd, qd, changes))
+        parts = model.layout.split(grid, predict(task.grid, model, pd, qd, changes))
         y, limits = project(grid, model.layout.prices(grid, parts), parts.limits, softness)
         rule = PivotRule(jnp.exp(model.log_kappa[:, None]), softness)
         repair = partial(cholesky.complete_voltages_once, rule=rule)

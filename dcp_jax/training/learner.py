@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -11,28 +12,19 @@ import numpy as np
 import optax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from dcp_jax.completion.objective import objective
 from dcp_jax.completion.soc import bus_pairs
-from dcp_jax.grid.changes import changed_columns
 from dcp_jax.grid.model import Array, Grid
-from dcp_jax.loads import LoadSet, Variation
 from dcp_jax.loads.batch import Batch
-from dcp_jax.predictor.basis import expand, root_units
+from dcp_jax.predictor.basis import expand
+from dcp_jax.predictor.graph import LocalHead
 from dcp_jax.predictor.laplacian import Laplacian, factor_laplacian
 from dcp_jax.predictor.layout import Layout
-from dcp_jax.predictor.model import (
-    Anchors,
-    Model,
-    Whitening,
-    complete,
-    kink_count,
-    predict,
-)
+from dcp_jax.predictor.model import Anchors, Model, Whitening, forward
+from dcp_jax.predictor.modules import as_network
 from dcp_jax.predictor.network import Mlp
-from dcp_jax.training import soap
-from dcp_jax.training.batches import BatchSource
-from dcp_jax.training.config import Recipe
-from dcp_jax.training.scales import Scales, measure, unit_response
+from dcp_jax.training import optimizer as soap
+from dcp_jax.training.scales import unit_response
+from dcp_jax.training.task import Task, ascent, first_outputs, softness_at
 from dcp_jax.xla.compiling import quick_jit
 from dcp_jax.xla.indexing import take_rows
 
@@ -40,7 +32,6 @@ ROUND = 20  # steps whose loads are drawn together
 _OBSERVED = 4  # SOAP's moments see every so many steps' gradient
 _WARM_UP = 100  # steps
 _REFRESH = 10  # rounds between changes of SOAP's bases
-_FIRST_ROOT = 0.3  # a square has no gradient at 0
 _KAPPA_RANGE = math.log(0.01), math.log(1.5)
 
 
@@ -70,29 +61,6 @@ def arrange(grid: Grid, layout: Layout, laplacian: Laplacian | None, largest: in
     return HeadBlocks(np.argsort(order), count, -(-len(order) // count))
 
 
-class Task(NamedTuple):
-    source: BatchSource  # to train on
-    recipe: Recipe
-    scales: Scales
-    seed: int
-
-    @classmethod
-    def of(
-        cls,
-        grid: Grid,
-        loads: LoadSet,
-        recipe: Recipe,
-        seed: int = 0,
-        variation: Variation | None = None,
-    ) -> "Task":
-        source = BatchSource(grid, loads, variation)
-        return cls(source, recipe, measure(source), seed)
-
-    @property
-    def grid(self) -> Grid:
-        return self.source.grid
-
-
 class State(NamedTuple):
     matrices: dict[str, Any]  # "weights" of the network, and the raw "head" as a stack of blocks
     log_kappa: Array
@@ -101,23 +69,28 @@ class State(NamedTuple):
     moments: soap.Moments | None
     response: tuple[Array, Array] | None  # raw weights and gains
     response_optimizer: Any
+    statistics: Any  # of the network
 
 
 class Schedule(NamedTuple):
     rate: Array  # 0 past the last step
     softness: Array | None  # $/h
+    step: Array  # which seeds the network's random numbers
 
 
 class Learner:
     """Trains one model. Its state is a value, and a step's batch depends on (seed, step) alone."""
 
     def __init__(self, task: Task, layout: Layout, anchors: Anchors | None) -> None:
-        self.source, self.recipe, self.scales, self.seed = task
-        self.grid = task.grid
+        self.source, self.recipe, self.scales, self.seed, network = task
+        self.task, self.grid = task, task.grid
         self.layout, self.anchors = layout, anchors
         grid, recipe = task.grid, task.recipe
         mixed = 0 if anchors is None else len(anchors.intercept)
-        self._network = Mlp(recipe.width, recipe.depth, recipe.rank, mixed)
+        self._network = network or as_network(Mlp(recipe.width, recipe.depth, recipe.rank, mixed))
+        self._probe = self._network.probe(grid, task.scales.feature_count, mixed)
+        self._shapes, _, codes = self._network.shapes(grid, self._probe)
+        self._flat, self._local = codes.widths
         self._laplacian = factor_laplacian(grid) if recipe.smooth_prices else None
         self._blocks = arrange(grid, layout, self._laplacian, recipe.block)
         responds = recipe.response_rate and layout.completion == "cholesky"
@@ -134,12 +107,10 @@ class Learner:
 
     def initial_state(self) -> State:
         recipe, blocks = self.recipe, self._blocks
-        of_changes = self.scales.change_features.size if self.scales.change_features else 0
-        count = len(self.scales.features.mean) + of_changes + self._network.anchors
-        inputs = np.zeros(count, np.float32)
-        weights = quick_jit(self._network.init)(jax.random.key(self.seed), inputs)["params"]
-        shape = blocks.number, (recipe.rank or recipe.width) + 1, blocks.size
-        matrices = {"weights": weights, "head": np.zeros(shape, np.float32)}
+        initial = quick_jit(partial(self._network.init, inputs=self._probe))
+        weights, statistics = jax.device_get(initial(jax.random.key(self.seed)))
+        shape = blocks.number, self._local + self._flat + 1, blocks.size
+        matrices = {"weights": soap.as_matrices(weights), "head": np.zeros(shape, np.float32)}
         log_kappa = np.full(self.grid.n_bus, math.log(recipe.kappa))
         units = self._response
         response = (np.zeros_like(units.weights), np.zeros_like(units.gains)) if units else None
@@ -151,6 +122,7 @@ class Learner:
             soap.no_moments(matrices) if recipe.block else None,
             response,
             response and self._adam.init(response),
+            statistics,
         )
 
     def model(self, state: State) -> Model:
@@ -183,81 +155,58 @@ class Learner:
         steps = step + np.arange(ROUND)
         done = np.minimum(steps / recipe.steps, 1)
         warm = np.minimum((steps + 1) / min(_WARM_UP, recipe.steps / 4), 1)
-        softness = None
-        if recipe.softness is not None:
-            first, last = recipe.softness
-            softness = (
-                self.scales.cost / kink_count(self.grid) * first * (last / first) ** done[:, None]
-            )
         # The gap falls with the rate to the very end, because kinks make noise first-order.
         rate = recipe.learning_rate * warm * (1 - done)
-        inputs = batches, Schedule(rate.astype(np.float32), softness)
+        inputs = batches, Schedule(rate.astype(np.float32), softness_at(self.task, done), steps)
         return [jax.tree.map(itemgetter(k), inputs) for k in range(ROUND)]
 
     def _whole_model(self, state: State) -> Model:
-        model = self._model(state.matrices, state.response, state.log_kappa)
+        model = self._model(state)
         if not self.recipe.block:
             return model
         length = soap.stiffness(state.optimizer.adam.nu["head"]) ** -0.5
         directions = state.optimizer.right["head"] * length
         return replace(model, whitening=Whitening(directions, self._blocks.position))
 
-    def _model(self, matrices: dict[str, Any], response: Any, log_kappa: Array) -> Model:
-        raw = self.recipe.unit * self._blocks.unpack(matrices["head"]).astype(float)
-        head = expand(self.grid, self.layout, self._laplacian, raw, self.scales.unit_price)
-        if self.anchors is None:
-            head = head.at[: self.grid.n_bus, -1].add(self.scales.price)
-        if len(self.layout.buses):
-            rows = 3 * self.grid.n_bus + np.arange(len(self.layout.buses))
-            units = root_units(self.grid, self.layout.buses, self.scales.unit_price)
-            head = head.at[rows, -1].add(_FIRST_ROOT * units[:, 0])
+    def _model(self, state: State) -> Model:
+        grid, layout, price = self.grid, self.layout, self.scales.unit_price
+        raw = self.recipe.unit * self._blocks.unpack(state.matrices["head"]).astype(float)
+        head = expand(grid, layout, self._laplacian, raw[:, self._local :], price)
+        head = head.at[:, -1].add(first_outputs(self.task, layout, self.anchors is not None))
         features, of_changes = jax.tree.map(
             jnp.asarray, (self.scales.features, self.scales.change_features)
         )
-        model = Model(
-            features, matrices["weights"], head, log_kappa, self.layout, self.anchors, self._network
-        )
-        if unit := self._response:
-            response = replace(unit, weights=unit.weights * response[0], gains=1 + response[1])
-        return replace(model, change_features=of_changes, response=response)
-
-    def _gradients(self, state: State, batch: Batch, softness: Array | None) -> tuple:
-        """The bounds, and their gradient in the matrices, the response and log kappa."""
-        pd, qd, changes = batch
-        grid = changed_columns(self.grid, changes)
-        outputs, through_network = jax.vjp(
-            lambda own, response: predict(self._model(own, response, state.log_kappa), *batch),
-            state.matrices,
-            state.response,
-        )
-
-        def value(outputs: Array, log_kappa: Array) -> Array:
-            done = complete(grid, self.layout, outputs, (pd.T, qd.T), log_kappa, softness)
-            return objective(grid, done, pd.T, qd.T, softness)
-
-        each_kappa = jnp.tile(state.log_kappa[:, None], len(pd))
-        bounds, through_completion = jax.vjp(value, outputs, each_kappa)
-        on_outputs, on_kappa = through_completion(jnp.ones_like(bounds))
-        # A bound above the cap proves its load infeasible, and could rise without limit.
-        size = jnp.linalg.norm(on_outputs, axis=0) + 1e-20
-        usable = jnp.isfinite(size) & (bounds <= self.scales.cap)
-        typical = jnp.exp(jnp.where(usable, jnp.log(size), 0).sum() / jnp.maximum(usable.sum(), 1))
-        share = jnp.minimum(1, self.recipe.clip * typical / size) / (len(pd) * self.scales.cost)
-        on_outputs, on_kappa = (
-            jnp.where(usable, 100 * share * g, 0) for g in (on_outputs, on_kappa)
-        )
-        return bounds, *through_network(on_outputs), on_kappa.sum(axis=1)
+        weights = soap.shaped_like(state.matrices["weights"], self._shapes)
+        model = Model(features, weights, head, state.log_kappa, layout, self.anchors, self._network)
+        if self._local:
+            own = raw[:, : self._local].astype(jnp.float32)
+            model = replace(model, local_head=LocalHead(own, jnp.array(price), self._laplacian))
+        if (unit := self._response) and state.response:
+            weights, gains = unit.weights * state.response[0], 1 + state.response[1]
+            model = replace(model, response=replace(unit, weights=weights, gains=gains))
+        return replace(model, change_features=of_changes, statistics=state.statistics)
 
     def _step(self, state: State, batch: Batch, schedule: Schedule) -> tuple:
         """(state without SOAP's bases, bounds, gradient)"""
-        rate, softness = schedule
-        bounds, gradient, on_response, on_kappa = self._gradients(state, batch, softness)
+        rate, key = schedule.rate, jax.random.fold_in(jax.random.key(self.seed), schedule.step)
+
+        def outputs_of(matrices: dict[str, Any], response: Any) -> tuple[Array, Any]:
+            model = self._model(state._replace(matrices=matrices, response=response))
+            return forward(self.grid, model, *batch, key)
+
+        outputs, through_network, statistics = jax.vjp(
+            outputs_of, state.matrices, state.response, has_aux=True
+        )
+        bounds, on_outputs, on_kappa = ascent(
+            self.task, self.layout, outputs, batch, state.log_kappa, schedule.softness
+        )
+        gradient, on_response = through_network(on_outputs)
         change, optimizer = self._optimizer.update(gradient, state.optimizer)
         if decay := self.recipe.decay:
             weights = state.matrices["weights"]
             change["weights"] = optax.tree.add_scale(change["weights"], -decay, weights)
-        first_layer = change["weights"]["input"]
-        first_layer["kernel"] *= self.recipe.input_rate
+        if self._network.is_ours:  # another network's inputs are scaled up instead
+            change["weights"]["input"]["kernel"] *= self.recipe.input_rate
         kappa_change, kappa_optimizer = self._adam.update(on_kappa, state.kappa_optimizer)
         response, response_optimizer = state.response, state.response_optimizer
         if response is not None:
@@ -266,7 +215,8 @@ class Learner:
         log_kappa = state.log_kappa + self.recipe.kappa_rate * rate * kappa_change
         matrices = optax.tree.add_scale(state.matrices, rate, change)
         log_kappa, optimizer = jnp.clip(log_kappa, *_KAPPA_RANGE), soap.with_bases(optimizer, None)
+        of_response = response, response_optimizer
         state = State(
-            matrices, log_kappa, optimizer, kappa_optimizer, None, response, response_optimizer
+            matrices, log_kappa, optimizer, kappa_optimizer, None, *of_response, statistics
         )
         return state, jnp.minimum(bounds, self.scales.cap), gradient

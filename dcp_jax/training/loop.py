@@ -13,15 +13,15 @@ import jax
 import numpy as np
 
 from dcp_jax import native
-from dcp_jax.cases.load import Case, load_case
+from dcp_jax.cases.load import Case
 from dcp_jax.errors import DcpError
-from dcp_jax.grid.invariants import checked_grid
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.grid.reach import without_far_limits
 from dcp_jax.io.progress import progress_bar
 from dcp_jax.loads import LoadSet, Splits, changes_of, load_envelope, sample_splits
 from dcp_jax.predictor.inference import candidate
 from dcp_jax.predictor.model import Model
+from dcp_jax.predictor.modules import as_network
 from dcp_jax.proxy import Proxy
 from dcp_jax.proxy.proxy import proxy_of
 from dcp_jax.proxy.storage import model_from_tree, model_to_tree
@@ -29,9 +29,10 @@ from dcp_jax.proxy.tiles import tile_size
 from dcp_jax.runs import Checkpoint, Run, RunWriter
 from dcp_jax.runs.manifest import find_manifest
 from dcp_jax.training.anchors import place_anchors, solve_anchors
-from dcp_jax.training.config import TrainConfig, as_first_released, recipe_for
-from dcp_jax.training.learner import ROUND, Learner, State, Task
+from dcp_jax.training.config import TrainConfig, as_first_released, checked_arguments, recipe_for
+from dcp_jax.training.learner import ROUND, Learner, State
 from dcp_jax.training.survey import survey
+from dcp_jax.training.task import Task
 from dcp_jax.xla.compiling import quick_jit
 from dcp_jax.xla.tiling import map_tiles
 
@@ -57,17 +58,19 @@ def train(
     data: Splits | None = None,
     resume: bool = False,
     progress: bool = True,
+    network: Any = None,
 ) -> TrainResult:
     """Train a proxy into the run folder `out`, by default runs/<the grid's name>.
 
     `data` replaces the sampled loads. With `resume`, training continues from the folder's last
     checkpoint and ends with the weights that it would have reached uninterrupted.
+    `network` is a Flax module to train in place of our MLP; see docs/research.md.
     """
-    grid = checked_grid(grid if isinstance(grid, Grid) else load_case(grid))
-    if not isinstance(config, TrainConfig):
-        raise DcpError(f"config must be a TrainConfig, not {type(config).__name__}")
-    if not isinstance(data, Splits | None):
-        raise DcpError(f"data must be Splits, as from read_splits, not {type(data).__name__}")
+    grid = checked_arguments(grid, config, data)
+    if network is not None and (
+        sizes := [k for k in ("width", "depth", "rank") if vars(config)[k]]
+    ):
+        raise DcpError(f"{sizes[0]} sizes the default network, so it cannot go with `network`")
     out = Path("runs", grid.name) if out is None else Path(out)
     load_range = config.load_range
     if resume and (began := find_manifest(out)):
@@ -87,9 +90,10 @@ def train(
         else:
             recipe = as_first_released(recipe, grid, config)
         task = Task.of(grid, data.train, recipe, config.seed, config.variation)
-        metrics = _fit(task, data.validation, writer, checkpoint, progress)
+        metrics = _fit(task, network, data.validation, writer, checkpoint, progress)
     best = kept_checkpoint(metrics)["validation_bound"]
-    return TrainResult(proxy_of(Run.open(out)), best, metrics[-1]["seconds"], metrics[-1]["step"])
+    proxy = proxy_of(Run.open(out), network)
+    return TrainResult(proxy, best, metrics[-1]["seconds"], metrics[-1]["step"])
 
 
 def _is_current(checkpoint: Checkpoint | None) -> bool:
@@ -98,20 +102,27 @@ def _is_current(checkpoint: Checkpoint | None) -> bool:
 
 
 def _fit(
-    task: Task, validation: LoadSet, writer: RunWriter, checkpoint: Checkpoint | None, show: bool
+    task: Task,
+    network: Any,
+    validation: LoadSet,
+    writer: RunWriter,
+    checkpoint: Checkpoint | None,
+    show: bool,
 ) -> list[dict[str, Any]]:
     started, total = time.monotonic(), task.recipe.steps
     metrics = [] if checkpoint is None else checkpoint.metrics
     step = 0 if checkpoint is None else checkpoint.step
     started -= metrics[-1]["seconds"] if metrics else 0.0
     if checkpoint is None:
+        if network is not None:
+            task = _with_network(task, network)
         layout, anchors = survey(task, show), None
         if task.recipe.anchors:
             layout, anchors = place_anchors(task, layout, solve_anchors(task, show))
         learner = Learner(task, layout, anchors)
         state, best_bounds = learner.initial_state(), np.array([-np.inf])
     else:
-        learner, state = _restore(task, checkpoint, writer)
+        learner, state = _restore(task, network, checkpoint, writer)
         best_bounds = checkpoint.state["best_bounds"]
     validate = _validator(task, validation)
     envelopes = {
@@ -126,7 +137,11 @@ def _fit(
         bounds = validate(model)
         if not all(np.isfinite(x).all() for x in jax.tree.leaves((bounds, state))):
             return False
-        stored, improved, mean = model_to_tree(model), beats(bounds, best_bounds), score(bounds)
+        stored, improved, mean = (
+            model_to_tree(task.grid, model),
+            beats(bounds, best_bounds),
+            score(bounds),
+        )
         if step and not any(row["improved"] for row in metrics[1:]):
             # The start's one price can be almost exact on most instances, and useless on the rest.
             improved |= bool(bounds.mean() > best_bounds.mean())
@@ -180,9 +195,19 @@ def _finish(writer: RunWriter, metrics: list[dict[str, Any]], healthy: bool, ste
     warnings.warn(f"{writer.path}: {message}", stacklevel=4)
 
 
-def _restore(task: Task, checkpoint: Checkpoint, writer: RunWriter) -> tuple[Learner, State]:
-    model = model_from_tree(checkpoint.state["model"], str(writer.path))
-    learner = Learner(task, model.layout, model.anchors)
+def _with_network(task: Task, given: Any) -> Task:
+    """A module that does not fit is refused here, before the survey has taken its time."""
+    network = as_network(given, task.scales.feature_count, task.seed)
+    probe = network.probe(task.grid, task.scales.feature_count, task.recipe.anchors)
+    network.shapes(task.grid, probe)
+    return task._replace(network=network)
+
+
+def _restore(
+    task: Task, network: Any, checkpoint: Checkpoint, writer: RunWriter
+) -> tuple[Learner, State]:
+    model = model_from_tree(checkpoint.state["model"], str(writer.path), task.grid, network)
+    learner = Learner(task._replace(network=model.network), model.layout, model.anchors)
     fresh, structure = jax.tree.flatten(learner.initial_state())
     stored = checkpoint.state["state"]
     leaves = [stored[str(k)] for k in range(len(stored))]

@@ -13,6 +13,7 @@ from dcp_jax.grid.changes import changed_grid
 from dcp_jax.grid.reach import without_any_far_limit
 from dcp_jax.predictor.change_features import LOSSES, ChangeFeatures
 from dcp_jax.predictor.laplacian import factor_matrix, laplacian_matrix
+from dcp_jax.predictor.model import feature_count
 from dcp_jax.predictor.network import Features
 from dcp_jax.predictor.response import Response
 from dcp_jax.training.batches import BatchSource
@@ -33,6 +34,10 @@ class Scales(NamedTuple):
     cost: float  # $/h: the mean demand at `unit_price`
     cap: float  # $/h: about the dearest dispatch, above which a bound shows infeasibility
     change_features: ChangeFeatures | None
+
+    @property
+    def feature_count(self) -> int:
+        return feature_count(self.features, self.change_features)
 
 
 def measure(source: BatchSource) -> Scales:

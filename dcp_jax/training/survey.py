@@ -20,7 +20,8 @@ from dcp_jax.predictor.layout import Layout
 from dcp_jax.predictor.model import Model, predict
 from dcp_jax.training.config import Recipe
 from dcp_jax.training.flows import excess_currents, excess_values, implied_flows
-from dcp_jax.training.learner import ROUND, Learner, Task
+from dcp_jax.training.learner import ROUND, Learner
+from dcp_jax.training.task import Task
 from dcp_jax.xla.batching import batch_of_one
 from dcp_jax.xla.compiling import quick_jit
 
@@ -64,7 +65,8 @@ def survey(task: Task, show: bool) -> Layout:
         return full
     rough, batch = _brief(task, **ADAM, response_rate=0.0), task.source.sample(_SAMPLE)
     model = train_unsaved(rough, rough.recipe.full_layout(grid), "finding binding limits", show)
-    listed = _standing_out(task, model.layout, np.asarray(quick_jit(predict)(model, *batch)))
+    outputs = np.asarray(quick_jit(partial(predict, grid))(model, *batch))
+    listed = _standing_out(task, model.layout, outputs)
     if full.completion != "cholesky" or (not full.strengthened and grid.imax is None):
         return replace(full, listed=listed)
 
@@ -90,10 +92,10 @@ def survey(task: Task, show: bool) -> Layout:
 
 
 def _brief(task: Task, **changed: Any) -> Task:
-    """For a training within the survey: the same in every preset."""
+    """For a training within the survey: the same in every preset, and for every network."""
     own = task.recipe
     brief = Recipe(own.completion, own.survey_steps, batch_size=own.batch_size, **changed)
-    return task._replace(recipe=brief)
+    return task._replace(recipe=brief, network=None)
 
 
 def _standing_out(task: Task, layout: Layout, outputs: Array) -> dict[str, Array]:

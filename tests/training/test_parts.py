@@ -2,7 +2,7 @@ import jax
 import numpy as np
 
 from dcp_jax.loads import sample_splits
-from dcp_jax.training import soap
+from dcp_jax.training import optimizer as soap
 from dcp_jax.training.batches import BatchSource
 from dcp_jax.training.loop import beats
 

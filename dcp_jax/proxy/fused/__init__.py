@@ -35,7 +35,7 @@ def fuse(grid: Grid, model: Model) -> "Fused | None":
     """The kernel for this proxy, or None if it has none."""
     plain_model = model.layout.completion == "cholesky" and model.anchors is None
     plain_units = not grid.n_dcline and grid.gen.capability is None
-    if not (plain_model and plain_units and native.built()):
+    if not (model.network.is_ours and plain_model and plain_units and native.built()):
         return None
     lowest, highest = price_limits(grid)
     known = all(has_known_cone(family) for family, _ in model.layout.families)

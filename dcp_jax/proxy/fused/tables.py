@@ -167,7 +167,8 @@ def _response_tables(grid: Grid, model: Model, parts: Array, inputs: int) -> lis
 
 def network_tables(grid: Grid, model: Model) -> list[Array]:
     """The members of `Network`, in order."""
-    features, parts, mlp = _feature_tables(grid, model), _outage_parts(grid, model), model.network
+    features, parts = _feature_tables(grid, model), _outage_parts(grid, model)
+    mlp = model.network.module
     hidden = _RESIDUAL_SILU if mlp.rank else _SILU
     kinds = {"input": _SILU} | {f"hidden{k}": hidden for k in range(1, mlp.depth)}
     kinds |= {"code": _CODE} if mlp.rank else {}

@@ -1,10 +1,11 @@
 """SOAP (Vyas et al., 2024) for Optax: Adam in the eigenbases of each matrix's gradient moments.
 
-A parameter is a matrix, or a stack of matrices that are rotated separately. The bases change
-between compiled rounds of steps: `observe` gathers the moments, and `refresh` decomposes them,
-both in NumPy.
+`soap` takes any parameters and does all its work in `update`. It is made of the parts below, which
+take matrices, or stacks of matrices that are rotated separately. Our own training calls `observe`
+and `refresh` between compiled steps instead, where they run faster in NumPy.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +16,9 @@ import scipy.linalg
 from jax import lax
 from threadpoolctl import threadpool_limits
 
+from dcp_jax.errors import require_range
 from dcp_jax.grid.model import Array
+from dcp_jax.xla.staging import array_module, on_host, xp
 
 _MEMORY = 0.9  # share of the moments that survives a refresh
 _LONGEST = 1024  # a longer side, such as a large grid's inputs, has no basis and is not rotated
@@ -30,6 +33,48 @@ class SoapState(NamedTuple):
 class Moments(NamedTuple):
     left: Any  # per parameter, the running sum of G G^T
     right: Any  # of G^T G
+
+
+def soap(
+    learning_rate: optax.ScalarOrSchedule, refresh_every: int = 200
+) -> optax.GradientTransformation:
+    """SOAP for any tree of real parameters, in place of `optax.adam`.
+
+    The bases change every so many steps, and more often at first. All axes of an array but its last
+    count as one.
+    """
+    require_range("refresh_every", refresh_every, 1)
+    scale = scale_by_soap()
+
+    def init(params: Any) -> tuple[SoapState, Moments]:
+        matrices = as_matrices(params)
+        return jax.tree.map(jnp.asarray, (scale.init(matrices), no_moments(matrices)))
+
+    def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
+        matrices = as_matrices(jax.tree.map(jnp.asarray, updates))
+        steps, inner = scale.update(matrices, state[0])
+        moments = _observed(state[1], jax.tree.map(lambda g: g[None], matrices))
+        count = inner.adam.count  # type: ignore[union-attr]
+        early = jnp.isin(count, np.ceil(refresh_every * np.array([0.1, 0.2, 0.4])).astype(int))
+        state = _refreshed_if(early | (count % refresh_every == 0), inner, moments)
+        return shaped_like(steps, updates), state
+
+    own = optax.GradientTransformation(init, update)
+    return optax.chain(own, optax.scale_by_learning_rate(learning_rate))
+
+
+def as_matrices(params: Any) -> Any:
+    """A vector becomes a row, and an array with more axes keeps its last."""
+
+    def matrix(p: Array) -> Array:
+        *rows, columns = np.shape(p) or (1,)
+        return xp.reshape(p, (math.prod(rows), columns)).astype(jnp.float32)
+
+    return jax.tree.map(matrix, params)
+
+
+def shaped_like(matrices: Any, params: Any) -> Any:
+    return jax.tree.map(lambda x, p: x.reshape(p.shape).astype(p.dtype), matrices, params)
 
 
 def _squares(params: Any, axis: int, diagonal: float) -> Any:
@@ -101,23 +146,28 @@ _on_one_thread = threadpool_limits.wrap(limits=1)
 @_on_one_thread
 def observe(moments: Moments, gradients: Any) -> Moments:
     """Add gradients that are stacked along a leading axis, normalized so no round dominates."""
+    with np.errstate(all="ignore"):  # a divergence is reported at the next checkpoint
+        return _observed(moments, jax.device_get(gradients))
 
+
+def _observed(moments: Moments, gradients: Any) -> Moments:
     def add(moment: Array, g: Array) -> Array:
         if not moment.size:
             return moment
-        samples_inside = np.moveaxis(g, 0, -2).reshape(*moment.shape[:-1], -1)
+        samples_inside = xp.moveaxis(g, 0, -2).reshape(*moment.shape[:-1], -1)
         return moment + samples_inside @ samples_inside.mT
 
-    with np.errstate(all="ignore"):  # a divergence is reported at the next checkpoint
-        unit = jax.tree.map(lambda g: g / (np.linalg.norm(g) + 1e-30), jax.device_get(gradients))
-        left = jax.tree.map(add, moments.left, unit)
-        return Moments(left, jax.tree.map(lambda m, g: add(m, g.mT), moments.right, unit))
+    unit = jax.tree.map(lambda g: g / (array_module(g).linalg.norm(g) + 1e-30), gradients)
+    left = jax.tree.map(add, moments.left, unit)
+    return Moments(left, jax.tree.map(lambda m, g: add(m, g.mT), moments.right, unit))
 
 
 def _eigenvectors(stack: Array) -> Array:
     if not stack.size:
         return stack
-    matrices = np.asarray(stack).reshape(-1, *stack.shape[-2:])
+    if not on_host(stack):
+        return jnp.linalg.eigh(stack)[1]
+    matrices = stack.reshape(-1, *stack.shape[-2:])
     vectors = [scipy.linalg.eigh(matrix, driver="evd")[1] for matrix in matrices]
     return np.reshape(vectors, stack.shape)
 
@@ -128,6 +178,15 @@ def refresh(state: SoapState, moments: Moments) -> tuple[SoapState, Moments]:
     state = jax.device_get(state)
     if not all(np.isfinite(m).all() for m in jax.tree.leaves(moments)):
         return state, moments  # diverged, as the next checkpoint will report
+    return _refreshed(state, moments)
+
+
+@jax.jit
+def _refreshed_if(due: Array, state: SoapState, moments: Moments) -> tuple[SoapState, Moments]:
+    return lax.cond(due, _refreshed, lambda *same: same, state, moments)
+
+
+def _refreshed(state: SoapState, moments: Moments) -> tuple[SoapState, Moments]:
     left, right = jax.tree.map(_eigenvectors, moments)
     from_left = jax.tree.map(lambda new, old: new.mT @ old, left, state.left)
     from_right = jax.tree.map(lambda new, old: old.mT @ new, right, state.right)

@@ -1,0 +1,88 @@
+"""What is to be learned: where the outputs start, and which way the bound wants them to move."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dcp_jax.completion.objective import objective
+from dcp_jax.grid.changes import changed_columns
+from dcp_jax.grid.model import Array, Grid
+from dcp_jax.loads import LoadSet, Variation
+from dcp_jax.loads.batch import Batch
+from dcp_jax.predictor.basis import root_units
+from dcp_jax.predictor.layout import Layout
+from dcp_jax.predictor.model import complete, kink_count
+from dcp_jax.predictor.modules import Network
+from dcp_jax.training.batches import BatchSource
+from dcp_jax.training.config import Recipe
+from dcp_jax.training.scales import Scales, measure
+
+_FIRST_ROOT = 0.3  # a square has no gradient at 0
+
+
+class Task(NamedTuple):
+    source: BatchSource  # to train on
+    recipe: Recipe
+    scales: Scales
+    seed: int
+    network: Network | None = None  # None is our MLP, as the recipe sizes it
+
+    @classmethod
+    def of(
+        cls,
+        grid: Grid,
+        loads: LoadSet,
+        recipe: Recipe,
+        seed: int = 0,
+        variation: Variation | None = None,
+    ) -> "Task":
+        source = BatchSource(grid, loads, variation)
+        return cls(source, recipe, measure(source), seed)
+
+    @property
+    def grid(self) -> Grid:
+        return self.source.grid
+
+
+def first_outputs(task: Task, layout: Layout, anchored: bool = False) -> Array:
+    """(outputs,) one price everywhere, unless anchors bring theirs."""
+    grid, outputs = task.grid, np.zeros(layout.size(task.grid))
+    outputs[: grid.n_bus] = 0.0 if anchored else task.scales.price
+    roots = root_units(grid, layout.buses, task.scales.unit_price)[:, 0]
+    layout.split(grid, outputs).roots[:] = _FIRST_ROOT * roots
+    return outputs
+
+
+def softness_at(task: Task, done: Array) -> Array | None:
+    """(..., 1) by how many $/h each kink is rounded off, once that share of the steps is `done`."""
+    if task.recipe.softness is None:
+        return None
+    first, last = task.recipe.softness
+    return task.scales.cost / kink_count(task.grid) * first * (last / first) ** done[..., None]
+
+
+def ascent(
+    task: Task, layout: Layout, outputs: Array, batch: Batch, log_kappa: Array, softness: Array
+) -> tuple[Array, Array, Array]:
+    """(batch,) bounds, and the clipped gradient of their mean in the outputs and in log kappa.
+
+    The gradient is of % of the typical cost.
+    """
+    (pd, qd, changes), scales = batch, task.scales
+    grid = changed_columns(task.grid, changes)
+
+    def value(outputs: Array, log_kappa: Array) -> Array:
+        done = complete(grid, layout, outputs, (pd.T, qd.T), log_kappa, softness)
+        return objective(grid, done, pd.T, qd.T, softness)
+
+    bounds, through_completion = jax.vjp(value, outputs, jnp.tile(log_kappa[:, None], len(pd)))
+    on_outputs, on_kappa = through_completion(jnp.ones_like(bounds))
+    # A bound above the cap proves its load infeasible, and could rise without limit.
+    size = jnp.linalg.norm(on_outputs, axis=0) + 1e-20
+    usable = jnp.isfinite(size) & (bounds <= scales.cap)
+    typical = jnp.exp(jnp.where(usable, jnp.log(size), 0).sum() / jnp.maximum(usable.sum(), 1))
+    share = jnp.minimum(1, task.recipe.clip * typical / size) / (len(pd) * scales.cost)
+    on_outputs, on_kappa = (jnp.where(usable, 100 * share * g, 0) for g in (on_outputs, on_kappa))
+    return bounds, on_outputs, on_kappa.sum(axis=1)
