@@ -23,8 +23,8 @@ from dcp_jax.predictor.layout import Layout
 from dcp_jax.proxy import enable_compilation_cache
 from dcp_jax.proxy.tiles import tile_size
 from dcp_jax.training.config import Kind, TrainConfig, recipe_for
-from dcp_jax.training.learner import Task
 from dcp_jax.training.survey import ADAM, survey, train_unsaved
+from dcp_jax.training.task import Task
 from dcp_jax.xla.tiling import map_tiles
 
 Part = Literal[

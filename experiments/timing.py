@@ -22,7 +22,8 @@ from dcp_jax.proxy.storage import model_from_tree
 from dcp_jax.runs import Run
 from dcp_jax.solvers import Model, make_solver
 from dcp_jax.training.config import TrainConfig, recipe_for
-from dcp_jax.training.learner import ROUND, Learner, Task
+from dcp_jax.training.learner import ROUND, Learner
+from dcp_jax.training.task import Task
 from experiments.arithmetic import operations, peak_bytes
 
 BATCHES = (1, 64, 1024)

@@ -20,6 +20,7 @@ _COMMANDS = {
     "screen": "rank every single outage: proved infeasible, then by bound",
     "evaluate": "a run's gaps against Ipopt and baselines, with plots",
     "sweep": "train every combination of settings, and rank them",
+    "export": "write a run's proxy as a function that needs only JAX",
     "solve": "solve a case at nominal load with a reference solver",
     "sample": "print a load file to start from",
     "info": "what was read from a case, and what was left out",

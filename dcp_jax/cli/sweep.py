@@ -5,6 +5,7 @@ import itertools
 import json
 import math
 import re
+import statistics
 import sys
 import tomllib
 from collections import defaultdict
@@ -19,13 +20,17 @@ from matplotlib.figure import Figure
 from dcp_jax.cases import load_case
 from dcp_jax.cli.formats import Rows, csv_text, markdown_table, percent, write_text
 from dcp_jax.cli.program import Costs, parse, warn
+from dcp_jax.dispatch import optimize
 from dcp_jax.errors import DcpError, require_range
+from dcp_jax.evaluation.instances import first_instances, varied
+from dcp_jax.evaluation.metrics import summarize
 from dcp_jax.evaluation.plots import save_figure
 from dcp_jax.gaps import gap
 from dcp_jax.grid import Grid
 from dcp_jax.grid.storage import grid_digest
 from dcp_jax.io.parallel import Failure
 from dcp_jax.io.text import read_text
+from dcp_jax.proxy.proxy import proxy_of
 from dcp_jax.runs import Run
 from dcp_jax.training import TrainConfig
 from dcp_jax.training.loop import kept_checkpoint
@@ -56,7 +61,9 @@ class Options:
     costs: Costs | None = None
     # Settings of `dcp train`, each with its values: learning_rate=1e-3,3e-4 width=64,128
     grid: tuple[str, ...] = ()
-    # Folder for the runs, results.csv and results.png.
+    # Validation instances that our solver solves, for each trial's gap; 0 skips that.
+    gap_instances: int = 100
+    # Folder for the runs, results.csv, settings.csv and results.png.
     out: Path = Path("results/sweep")
     # Local training processes. None: one per core. 0: train in this process.
     workers: int | None = None
@@ -65,6 +72,7 @@ class Options:
 
     def __post_init__(self) -> None:
         require_range("--workers", self.workers, 0)
+        require_range("--gap-instances", self.gap_instances, 0)
         for seed in self.seeds or ():
             TrainConfig(seed=seed)
         _parse_grid(self.grid)
@@ -72,11 +80,15 @@ class Options:
 
 def main(arguments: Sequence[str]) -> None:
     options = parse(Options, "dcp sweep", arguments)
-    rows = _rank(_run(options))
+    rows = _rank(_with_gaps(_run(options), options))
+    settings = _over_seeds(rows)
     write_text(options.out / "results.csv", csv_text(rows))
+    write_text(options.out / "settings.csv", csv_text(settings))
     _plot(rows, options.out / "results.png")
     print(markdown_table([_brief(row) for row in rows]))
-    print(f"results.csv and results.png are in {options.out}", file=sys.stderr)
+    if len(settings) < len(rows):
+        print(f"\nOver the seeds:\n\n{markdown_table([_brief(row) for row in settings])}")
+    print(f"results.csv, settings.csv and results.png are in {options.out}", file=sys.stderr)
     if all(row["place"] is None for row in rows):
         raise DcpError("every trial failed")
 
@@ -137,6 +149,52 @@ def _rankings(rows: Iterable[Mapping[str, Any]]) -> dict[str, list[Mapping[str, 
     return groups
 
 
+def _with_gaps(rows: Rows, options: Options) -> Rows:
+    """Each trial's geometric-mean gap. Settings are chosen by it, so the test split stays out."""
+    gaps: dict[str, float] = {}
+    for group in _rankings(row for row in rows if row["run"] and options.gap_instances).values():
+        run = Run.open(group[0]["run"])
+        config = TrainConfig(**run.config)
+        loads = first_instances(run.splits.validation, options.gap_instances)
+        loads = varied(
+            run.grid, loads, config.variation, config.data_seed + 1
+        )  # not the test's draws
+        instances = loads.pd, loads.qd
+        cost = optimize(
+            run.grid, *instances, loads.changes, gap=math.inf, workers=options.workers
+        ).cost
+        for row in group:
+            bounds = proxy_of(Run.open(row["run"])).bound(*instances, changes=loads.changes)
+            summary = summarize(bounds, cost)
+            if summary.invalid:
+                raise DcpError(f"{row['run']}: {summary.invalid} bounds exceed a dispatch's cost")
+            if summary.instances:
+                gaps[row["run"]] = summary.geometric_mean
+    return [{**row, "gap_percent": gaps.get(row["run"])} for row in rows]
+
+
+def _over_seeds(rows: Rows) -> Rows:
+    """A row per setting, ranked by its mean. The spread is the sample's standard deviation."""
+    trials = defaultdict(list)
+    names = ["case", *(name for name in _settings(rows) if name != "seed")]
+    for row in rows:
+        trials[repr([row[name] for name in names])].append(row)
+    settings = []
+    for own in trials.values():
+        merged = {name: own[0][name] for name in names}
+        merged["seeds"] = sum(row["run"] is not None for row in own)
+        for name in ("validation_bound", "gap_percent"):
+            values = [row[name] for row in own if row[name] is not None]
+            merged[name] = statistics.fmean(values) if values else None
+            merged[f"{name}_std"] = statistics.stdev(values) if len(values) > 1 else None
+        settings.append(merged)
+    return _rank(settings)
+
+
+def _settings(rows: Rows) -> list[str]:
+    return [field.name for field in fields(TrainConfig) if field.name in rows[0]]
+
+
 def _rank(rows: Rows) -> Rows:
     ranked = []
     for group in _rankings(rows).values():
@@ -152,14 +210,14 @@ def _rank(rows: Rows) -> Rows:
 
 def _brief(row: Mapping[str, Any]) -> dict[str, Any]:
     styles = {"validation_bound": ".4f", "seconds": ".0f", "below_best_percent": ".5f"}
+    styles |= {"validation_bound_std": ".4f", "gap_percent": ".5f", "gap_percent_std": ".5f"}
     shown = {key: value for key, value in row.items() if key not in ("run", "message")}
-    return shown | {k: format(row[k], style) for k, style in styles.items() if row[k] is not None}
+    return shown | {k: format(row[k], f) for k, f in styles.items() if row.get(k) is not None}
 
 
 def _plot(rows: Rows, path: Path) -> None:
     groups = _rankings(row for row in rows if row["place"] and row["place"] <= _PLOTTED)
-    settings = [field.name for field in fields(TrainConfig) if field.name in rows[0]]
-    varied = [name for name in settings if len({str(row[name]) for row in rows}) > 1]
+    swept = [name for name in _settings(rows) if len({str(row[name]) for row in rows}) > 1]
     sizes = [len(group) + 3 for group in groups.values()] or [3]
     figure = Figure(figsize=(9, min(0.8 + 0.25 * sum(sizes), 300)), layout="constrained")
     panels = figure.subplots(len(sizes), squeeze=False, height_ratios=sizes)[:, 0]
@@ -167,7 +225,7 @@ def _plot(rows: Rows, path: Path) -> None:
         positions = range(len(group))
         bars = axes.barh(positions, [row["below_best_percent"] for row in group])
         axes.bar_label(bars, fmt=percent, padding=3)
-        labels = [" ".join(f"{name}={row[name]}" for name in varied) for row in group]
+        labels = [" ".join(f"{name}={row[name]}" for name in swept) for row in group]
         axes.set_yticks(positions, labels, parse_math=False)
         axes.set_title(title, parse_math=False)
         axes.set(xlabel="validation bound below the best trial's, %", ylim=(len(group) - 0.5, -0.5))

@@ -53,6 +53,8 @@ class Options:
     load_format: LoadFormat = field(default_factory=LoadFormat)
     # Continue the run in the folder. Settings that are not given are the run's own.
     resume: bool = False
+    # A finished run to train further, into --out. Settings that are not given are its own.
+    start: Path | None = None
     # Test instances for the closing comparison with Ipopt; 0 skips it. None: 10, and fewer
     # beyond 1,000 buses. Stored costs are used in place of Ipopt's.
     gap_instances: int | None = None
@@ -68,6 +70,9 @@ def main(arguments: Sequence[str]) -> None:
     options = parse(Options, "dcp train", arguments)
     out = options.out or Path("runs", folder_name(options.case))
     resumed = stored_training(out) if options.resume else None
+    if resumed is None and options.start is not None:
+        Run.open(options.start)  # which says what is wrong with a folder that holds no run
+        resumed = stored_training(options.start)
     if resumed is not None:
         options = parse(Options, "dcp train", arguments, Options(options.case, resumed.config))
         grid = _resumed_grid(resumed, options.case, options.costs)
@@ -79,7 +84,9 @@ def main(arguments: Sequence[str]) -> None:
     enable_compilation_cache()
     data = _data(options, grid, resumed)
     try:
-        result = train(grid, options.training, out, data=data, resume=options.resume)
+        result = train(
+            grid, options.training, out, data=data, resume=options.resume, start=options.start
+        )
     except KeyboardInterrupt:
         # With every flag, because the run may have recorded none of them yet.
         again = ["dcp", "train", *arguments, *([] if options.resume else ["--resume"])]

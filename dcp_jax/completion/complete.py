@@ -24,6 +24,7 @@ from dcp_jax.limits import BRANCH_FIELDS, multipliers_of
 from dcp_jax.operators import Hermitian, flow_multipliers, network_matrix
 from dcp_jax.xla.batching import batch_of_one
 from dcp_jax.xla.indexing import sum_rows
+from dcp_jax.xla.meshes import on_any_mesh
 from dcp_jax.xla.staging import xp
 from dcp_jax.xla.tiling import in_tiles
 
@@ -35,7 +36,7 @@ def complete_dual(
 ) -> Dual:
     """Complete a prediction to a feasible dual solution, whose `bound` is valid for (pd, qd).
 
-    Pure, for one instance; works under `jit`, `vmap`, `grad`, `jvp` and `scan`.
+    Pure, for one instance; works under `jit`, `vmap`, `grad`, `jvp`, `scan` and `shard_map`.
 
     Args:
         grid: closed over or traced. One that breaks an invariant, such as convex costs, raises
@@ -50,13 +51,23 @@ def complete_dual(
         raise DcpError(f"unknown completion method {method!r}: use 'cholesky' or 'eig'")
     require_double_precision()
     grid = checked_grid(grid)
+    prediction = checked_prediction(grid, prediction)
+    load = _vector(grid, "pd", pd), _vector(grid, "qd", qd)
+    arguments = without_far_limits(grid), prediction, *load, holds(grid)
+    return on_any_mesh(partial(_complete, method=method), *arguments)
+
+
+def checked_prediction(grid: Grid, prediction: DualPrediction) -> DualPrediction:
+    """One instance's, with float64 arrays; or raise `DcpError`."""
+    if not isinstance(prediction, DualPrediction):
+        advice = ": give its `.prediction`" if isinstance(prediction, Dual) else ""
+        raise DcpError(f"a DualPrediction is needed, not a {type(prediction).__name__}{advice}")
     arrays = {
         field.name: _vector(grid, field.name, getattr(prediction, field.name))
         for field in fields(prediction)
         if field.default is not None or getattr(prediction, field.name) is not None
     }
-    load = _vector(grid, "pd", pd), _vector(grid, "qd", qd)
-    return _complete(without_far_limits(grid), DualPrediction(**arrays), *load, holds(grid), method)
+    return DualPrediction(**arrays)
 
 
 @partial(jax.jit, static_argnames="method")
@@ -70,7 +81,7 @@ def _complete_one(
     grid: Grid, y: DualPrediction, pd: Array, qd: Array, valid: Array, method: Method
 ) -> Dual:
     valid &= jnp.isfinite(sum(map(sum_rows, jax.tree.leaves(y))))
-    dual = _complete_columns(*batch_of_one((grid, y, pd, qd)), valid, method)
+    dual = complete_columns(*batch_of_one((grid, y, pd, qd)), valid, method)
     return jax.tree.map(lambda x: x[..., 0], dual)
 
 
@@ -88,11 +99,11 @@ def complete_concrete(
         )
     with np.errstate(all="ignore"), jax.enable_x64(True), jax.core.eval_context():
         valid = np.isfinite(sum(map(sum_rows, jax.tree.leaves(y))))
-        complete = _complete_columns if native.built() else _compiled_columns
+        complete = complete_columns if native.built() else _compiled_columns
         return jax.device_get(complete(without_far_limits(grid), y, pd, qd, valid, extra=extra))
 
 
-def _complete_columns(
+def complete_columns(
     grid: Grid,
     y: DualPrediction,
     pd: Array,
@@ -101,6 +112,7 @@ def _complete_columns(
     method: Method = "cholesky",
     extra: Hermitian | None = None,
 ) -> Dual:
+    """The algorithm, on arrays with a trailing batch axis. The bound is -inf unless `valid`."""
     y, limits = project(grid, y, multipliers_of(grid, y))
     y = tie_prices(grid, y)
     matrix = network_matrix(grid, y, limits)
@@ -113,7 +125,7 @@ def _complete_columns(
     return recover(grid, y, matrix, mu, bound)
 
 
-_compiled_columns = jax.jit(_complete_columns)
+_compiled_columns = jax.jit(complete_columns)
 
 
 def recover(grid: Grid, y: DualPrediction, matrix: Hermitian, mu: Array, bound: Array) -> Dual:

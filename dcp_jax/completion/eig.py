@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from dcp_jax import native
 from dcp_jax.completion.factorization import compiled
 from dcp_jax.completion.objective import voltage_price
+from dcp_jax.completion.portability import calls_kernels
 from dcp_jax.errors import DcpError
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.grid.topology import Topology
@@ -30,7 +30,7 @@ def complete_voltages(grid: Grid, matrix: Hermitian, mu: Array) -> tuple[Array, 
 
 def complete_voltages_sparsely(grid: Grid, matrix: Hermitian, mu: Array) -> tuple[Array, Array]:
     """The same up to rounding, by bisection on sparse factorizations where the kernels run."""
-    if not native.available():
+    if not calls_kernels():
         return complete_voltages(grid, matrix, mu)
     at, matrix = grid.topology, matrix._replace(diagonal=matrix.diagonal + mu)
     size = abs(matrix.real) + abs(matrix.imag)

@@ -97,10 +97,12 @@ def best_factor(
             exponent=xp.where(suffices, exponent, enough),
         )
 
-    zero, no = xp.zeros_like(scale), np.zeros(scale.shape, bool)
+    # Made from the inputs, so that under `shard_map` the loop starts with the types it ends with.
+    zero, no = xp.zeros_like(scale), xp.zeros_like(scale, bool)
     factor: Any = None  # the first trial replaces it, but JAX's loop must know its shapes
     if not host:
-        factor = jax.tree.map(jnp.zeros_like, jax.eval_shape(factor_of, Choice(zero, zero)))
+        shapes = jax.eval_shape(factor_of, Choice(zero, zero))
+        factor = jax.tree.map(lambda x: jnp.zeros_like(scale, shape=x.shape), shapes)
     state = _State(np.array(0), factor, no, no, Choice(zero, zero), zero + np.inf, zero)
     while host and unfinished(state):
         state = attempt(state)

@@ -1,8 +1,9 @@
-"""Measure a trained run on its test split, or on a file of loads."""
+"""Measure a proxy on its test split, or on a file of loads."""
 
 import sys
 import time
 from dataclasses import dataclass, field, replace
+from os import PathLike
 from pathlib import Path
 from typing import Any, get_args
 
@@ -19,7 +20,7 @@ from dcp_jax.evaluation.references import Baseline, References, Truth
 from dcp_jax.gaps import TOLERANCE, scale
 from dcp_jax.grid import Array, Grid, apply_changes
 from dcp_jax.grid.storage import grid_digest
-from dcp_jax.loads import LoadFormat, Loads, read_loads
+from dcp_jax.loads import LoadFormat, Loads, LoadSet, read_loads, sample_splits
 from dcp_jax.proxy import Proxy, load_proxy
 from dcp_jax.runs import Run
 from dcp_jax.training.config import Kind, TrainConfig
@@ -78,7 +79,7 @@ class Evaluation:
     bounds: dict[str, Array]
     seconds: dict[str, float]  # per instance, of "proxy" and "refine_<steps>"; no compilation
     gap_split: dict[str, float]  # mean % of the cost; empty without Ipopt's solutions
-    history: list[dict[str, Any]]  # the run's training metrics
+    history: list[dict[str, Any]]  # the run's training metrics; none for a function
     proved_infeasible: Array  # (instances,) by the proxy, with no solver
     dispatch: DispatchSummary | None = None  # of `proxy.solve`, on instances that have a cost
 
@@ -100,14 +101,22 @@ class Evaluation:
         return self.loads.pd.sum(axis=1) * self.grid.base_mva
 
 
-def evaluate(path: str | Path, config: EvalConfig | None = None) -> Evaluation:
-    """Measure the run in the folder `path` against known costs and baselines."""
-    config = config or EvalConfig()
-    run, proxy = Run.open(path), load_proxy(path)
-    grid = run.grid
+def evaluate(path: str | Path | Proxy, config: EvalConfig | None = None) -> Evaluation:
+    """Measure a proxy, or the run in the folder `path`, against known costs and baselines."""
+    if not isinstance(path, str | PathLike | Proxy):
+        raise DcpError(
+            f"evaluate takes a run folder or a Proxy, not {type(path).__name__}; "
+            "Proxy.from_function makes one of any predictor"
+        )
+    config, proxy = config or EvalConfig(), path if isinstance(path, Proxy) else load_proxy(path)
+    if isinstance(run := proxy.source, Run):
+        grid, splits, history = run.grid, run.splits, run.metrics
+        trained = TrainConfig(**run.config)
+    else:
+        grid, splits, history = proxy.grid, run or sample_splits(proxy.grid), []
+        trained = TrainConfig()
     soc_proxy = None if config.soc_run is None else _soc_proxy(config.soc_run, grid)
-    trained = TrainConfig(**run.config)
-    loads = _instances(run, trained, config)
+    loads = _instances(grid, splits.test, trained, config)
     references = References(grid, config.workers, config.scheduler)
     truth = references.truth(loads, config.tolerance)
 
@@ -118,11 +127,11 @@ def evaluate(path: str | Path, config: EvalConfig | None = None) -> Evaluation:
     if soc_proxy is not None:
         bounds["soc_proxy"] = soc_proxy.bound(loads.pd, loads.qd, changes=loads.changes)
     for name in _baselines(config, grid, loads):
-        bounds[name] = references.baseline(name, loads, truth, run.splits.train, proxy.relaxation)
+        bounds[name] = references.baseline(name, loads, truth, splits.train, proxy.relaxation)
     split = _mean_split(proxy, loads, truth)
     proved = proxy.infeasible(loads.pd, loads.qd, loads.changes)
     dispatch = _dispatched(proxy, loads, truth, config)
-    return Evaluation(grid, loads, truth, bounds, seconds, split, run.metrics, proved, dispatch)
+    return Evaluation(grid, loads, truth, bounds, seconds, split, history, proved, dispatch)
 
 
 def _soc_proxy(path: Path, grid: Grid) -> Proxy:
@@ -134,17 +143,17 @@ def _soc_proxy(path: Path, grid: Grid) -> Proxy:
     return proxy
 
 
-def _instances(run: Run, trained: TrainConfig, config: EvalConfig) -> Loads:
+def _instances(grid: Grid, test: LoadSet, trained: TrainConfig, config: EvalConfig) -> Loads:
     if config.loads is None:
-        source, usual = run.splits.test, trained.vary
+        source, usual = test, trained.vary
     else:
-        source, usual = read_loads(config.loads, run.grid, config.load_format), ()
+        source, usual = read_loads(config.loads, grid, config.load_format), ()
     variation = replace(trained, vary=usual if config.vary is None else config.vary).variation
     stored = has_costs(source) and not config.ignore_stored and variation is None
     count = config.instances or (len(source) if stored else SOLVED_INSTANCES)
     if config.instances and count > len(source):
         print(f"warning: there are only {len(source)} instances", file=sys.stderr)
-    loads = varied(run.grid, first_instances(source, count), variation, trained.data_seed)
+    loads = varied(grid, first_instances(source, count), variation, trained.data_seed)
     return replace(loads, cost=None, relaxations={}) if config.ignore_stored else loads
 
 

@@ -29,7 +29,7 @@ class Candidate(NamedTuple):
         return cls(safe_bound(grid, done, pd.T, qd.T), replace(done.y, mu_w=done.mu))
 
     def widened(self, layout: Layout) -> "Candidate":
-        """With zeros for the layout's families that it lacks, so that `unless` can compare."""
+        """With zeros for the layout's families that it lacks, so that `unless` adds no field."""
         names = [name for family, _ in layout.families for side in family.fields for name in side]
         absent = [name for name in names if getattr(self.y, name) is None]
         zeros = dict.fromkeys(absent, jnp.zeros_like(self.y.nu_p_fr))
@@ -37,7 +37,15 @@ class Candidate(NamedTuple):
 
     def unless(self, other: "Candidate") -> "Candidate":
         """This one, except where the other's bound is higher."""
-        return jax.tree.map(lambda a, b: jnp.where(other.bound > self.bound, b, a), self, other)
+
+        def better(own: Array | None, others: Array | None) -> Array | None:
+            """A multiplier that only one of them has is 0 in the other."""
+            if own is None and others is None:
+                return None
+            both = (0.0 if x is None else x for x in (others, own))
+            return jnp.where(other.bound > self.bound, *both)
+
+        return jax.tree.map(better, self, other, is_leaf=lambda x: x is None)
 
 
 def candidate(

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import partial
 
 import chex
-import jax
 import numpy as np
 from jax import lax
 from scipy.sparse import coo_array, eye_array, sparray, tril
@@ -12,6 +11,7 @@ from scipy.sparse.csgraph import depth_first_order
 from scipy.sparse.linalg import splu
 
 from dcp_jax import native
+from dcp_jax.completion.portability import calls_kernels
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.xla.batching import run_folded
 from dcp_jax.xla.indexing import add_rows, take_rows
@@ -81,20 +81,33 @@ def _natively(x: Array, targets: Array, sources: Array, values: Array, reverse: 
     return run_folded(solve, x)
 
 
-@partial(jax.custom_vjp, nondiff_argnums=(0, 2))
 def half_solve(factor: Laplacian, x: Array, transposed: bool) -> Array:
     """C^-1 x, or C^-T x, for (buses, columns) and C = U D^(1/2)."""
     chex.assert_shape(x, (len(factor.scale), None))
-    targets, sources = (
-        (factor.columns, factor.rows) if transposed else (factor.rows, factor.columns)
+    # A derivative of any order is another solve. Plain autodiff would touch the whole array at
+    # every step.
+    return lax.custom_linear_solve(
+        partial(_product, factor, transposed),
+        x,
+        lambda _, x: _solved(factor, transposed, x),
+        lambda _, x: _solved(factor, not transposed, x),
     )
-    sweep = _natively if native.available() and x.dtype == np.float64 else _by_steps
-    x = sweep(x * factor.scale if transposed else x, targets, sources, factor.values, transposed)
+
+
+def _entries(factor: Laplacian, transposed: bool) -> tuple[Array, Array, Array]:
+    ends = (factor.columns, factor.rows) if transposed else (factor.rows, factor.columns)
+    return *ends, factor.values
+
+
+def _solved(factor: Laplacian, transposed: bool, x: Array) -> Array:
+    sweep = _natively if calls_kernels() and x.dtype == np.float64 else _by_steps
+    x = sweep(x * factor.scale if transposed else x, *_entries(factor, transposed), transposed)
     return x if transposed else x * factor.scale
 
 
-# Plain autodiff would touch the whole array at every step.
-half_solve.defvjp(
-    lambda factor, x, transposed: (half_solve(factor, x, transposed), None),
-    lambda factor, transposed, _, cotangent: (half_solve(factor, cotangent, not transposed),),
-)
+def _product(factor: Laplacian, transposed: bool, x: Array) -> Array:
+    """C x, or C^T x"""
+    targets, sources, values = map(np.ravel, _entries(factor, transposed))
+    x = x if transposed else x / factor.scale
+    x = add_rows(x, targets, -values[:, None] * take_rows(x, sources))
+    return x / factor.scale if transposed else x

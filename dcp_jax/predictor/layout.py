@@ -128,10 +128,12 @@ class Layout:
         return replace(y, rho_bus=add_rows(xp.zeros_like(y.lam_p), self.buses, parts.roots**2))
 
     def outputs(self, grid: Grid, y: DualPrediction) -> Array:
-        """(outputs,) the listed multipliers of a prediction with mu_w and no rho_bus."""
+        """(outputs, ...) the listed multipliers of a projected prediction with mu_w."""
 
-        def side(name: str) -> Array:
-            return np.zeros(grid.n_branch) if getattr(y, name) is None else getattr(y, name)
+        def sides(names: tuple[str, ...]) -> Array:
+            given = (getattr(y, name) for name in names)
+            return xp.concatenate([xp.zeros_like(y.nu_p_fr) if x is None else x for x in given])
 
-        limits = [np.r_[*map(side, names)][k] for f, k in self.families for names in f.fields]
-        return np.r_[y.lam_p, y.lam_q, y.mu_w, np.zeros(len(self.buses)), *limits]
+        limits = [sides(names)[k] for f, k in self.families for names in f.fields]
+        roots = xp.zeros_like(y.lam_p) if y.rho_bus is None else xp.sqrt(y.rho_bus)
+        return xp.concatenate([y.lam_p, y.lam_q, y.mu_w, roots[self.buses], *limits])

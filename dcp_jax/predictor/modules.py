@@ -33,8 +33,8 @@ class Inputs(NamedTuple):
 
 
 def for_flax(x: Array) -> Array:
-    """Flat features with a mean square of about 1, which Flax's initializers expect."""
-    return x * (x.shape[-1] * GAIN) ** 0.5
+    """Flat features each of the order of 1, as Flax's initializers expect."""
+    return x * (x.shape[-1] / 2) ** 0.5
 
 
 class Network(ABC):
@@ -153,11 +153,6 @@ class Network(ABC):
     def _apply(
         self, weights: Any, statistics: Any, inputs: Inputs, key: Array, training: bool
     ) -> tuple[Any, Any]: ...
-
-
-import os
-
-GAIN = float(os.environ.get("GAIN", 0.5))
 
 
 class _Linen(Network):

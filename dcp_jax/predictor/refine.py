@@ -5,6 +5,8 @@ follows the objective with its kinks rounded off, less so at each step. No step 
 will follow, so more steps never give a lower bound.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,13 +18,34 @@ from dcp_jax.grid.changes import changed_columns
 from dcp_jax.predictor.basis import expand
 from dcp_jax.predictor.inference import Candidate, candidate
 from dcp_jax.predictor.laplacian import factor_laplacian
+from dcp_jax.predictor.layout import Layout
 from dcp_jax.predictor.lbfgs import Ascent, Point
-from dcp_jax.predictor.model import Model, complete, kink_count
+from dcp_jax.predictor.model import Model, Whitening, complete, kink_count
 from dcp_jax.xla.batching import batch_of_one
 
 _SOFTNESS, _HALVED_AFTER = 1e-4, 20  # of the cost per kink; steps
 _LEARNED_PACE = 2.5  # along the directions in which the network moves its outputs
 _LIMIT_PACE, _SLACK_PACE = 0.04, 1e-4  # of a limit's multiplier, as large as the price or 0
+
+
+class Outset(NamedTuple):
+    """Where the ascent starts, and what training learned of the way."""
+
+    layout: Layout
+    outputs: Array  # (outputs, batch)
+    found: Candidate  # of these outputs
+    directions: Array  # (outputs, any) in which the network moves them
+    whitening: Whitening | None
+    log_kappa: Array  # (buses,)
+
+    @classmethod
+    def of(cls, grid: Grid, model: Model, pd: Array, qd: Array, changes: Changes) -> "Outset":
+        directions = model.head[:, :-1]
+        if model.anchors is not None:
+            spread = model.anchors.outputs - model.anchors.outputs.mean(axis=1, keepdims=True)
+            directions = np.hstack([directions, spread])
+        start = candidate(grid, model, pd, qd, changes)
+        return cls(model.layout, *start, directions, model.whitening, model.log_kappa)
 
 
 class _Coordinates:
@@ -31,16 +54,13 @@ class _Coordinates:
     New loads may meet limits that training never saw bind.
     """
 
-    def __init__(self, grid: Grid, model: Model) -> None:
-        own, full = model.layout, model.layout.widest(grid)
-        self.grid, self.layout, self._whitening = grid, full, model.whitening
+    def __init__(self, grid: Grid, outset: Outset) -> None:
+        own, full = outset.layout, outset.layout.widest(grid)
+        self.grid, self.layout, self._whitening = grid, full, outset.whitening
         self.outputs, self._laplacian = full.size(grid), factor_laplacian(grid)
         self.own_rows = own.rows_in(grid, full)
 
-        self._directions = model.head[:, :-1]
-        if model.anchors is not None:
-            spread = model.anchors.outputs - model.anchors.outputs.mean(axis=1, keepdims=True)
-            self._directions = np.hstack([self._directions, spread])
+        self._directions = outset.directions
         raw = len(self.own_rows) + 1 if self._whitening is None else self._whitening.size
         self._cuts = self._directions.shape[1], self._directions.shape[1] + raw
         at_buses = 2 * grid.n_bus + full.voltages(grid) + len(full.buses)
@@ -66,15 +86,14 @@ class _Coordinates:
 
 
 def refined(
-    grid: Grid, model: Model, pd: Array, qd: Array, changes: Changes, steps: Array
+    grid: Grid, outset: Outset, pd: Array, qd: Array, changes: Changes, steps: Array
 ) -> Candidate:
     """The best dual found in `steps` steps for each of the (batch, buses) loads."""
-    predicted, start = candidate(grid, model, pd, qd, changes)
-    space, columns = _Coordinates(grid, model), changed_columns(grid, changes)
-    origin = jnp.zeros((space.outputs, len(pd))).at[space.own_rows].set(predicted)
+    space, columns = _Coordinates(grid, outset), changed_columns(grid, changes)
+    origin = jnp.zeros((space.outputs, len(pd))).at[space.own_rows].set(outset.outputs)
     price = jnp.median(abs(origin[: grid.n_bus]), axis=0) + 1e-9
     cost = price * abs(pd).sum(axis=1) + 1e-9
-    log_kappa = model.log_kappa[:, None]
+    log_kappa = outset.log_kappa[:, None]
 
     def rounded(x: Array, softness: Array) -> tuple[Array, tuple]:
         outputs = origin + space.change(x, price)
@@ -89,5 +108,5 @@ def refined(
         tried = Point(ascent.trial, value, gradient, space.metric(outputs, price))
         return ascent.after(step, tried), best.unless(found)
 
-    first = Ascent.at_zero(space.count, len(pd)), start.widened(space.layout)
+    first = Ascent.at_zero(space.count, len(pd)), outset.found.widened(space.layout)
     return lax.fori_loop(0, steps + 1, advance, first)[1]

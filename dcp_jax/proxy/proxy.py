@@ -1,7 +1,8 @@
-"""A trained proxy: certified bounds for new loads."""
+"""A proxy: certified bounds for new loads."""
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache, cached_property, partial
 from os import PathLike
 from typing import Any
@@ -11,22 +12,33 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dcp_jax.cases.load import Case, load_case
+from dcp_jax.completion import portable
 from dcp_jax.dispatch import Dispatcher, DispatchResult
 from dcp_jax.dispatch.effort import MAX_REFINE
-from dcp_jax.duals import Dual
+from dcp_jax.duals import Dual, DualPrediction
 from dcp_jax.errors import DcpError, require_range
-from dcp_jax.grid.changes import Changes, changed_columns
+from dcp_jax.grid.changes import CHANGE_FIELDS, Changes, changed_columns
 from dcp_jax.grid.invariants import checked_grid, holds
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.grid.reach import without_far_limits, without_far_outputs
 from dcp_jax.infeasibility import why_infeasible
 from dcp_jax.infeasibility.batch import proved_infeasible
-from dcp_jax.loads import LoadEnvelope
+from dcp_jax.loads import (
+    LoadEnvelope,
+    Splits,
+    changes_of,
+    check_loads,
+    load_envelope,
+    sample_splits,
+)
 from dcp_jax.loads.batch import as_batch
 from dcp_jax.predictor.finish import finished, finishes
+from dcp_jax.predictor.function import FunctionModel, completed, outset_at
 from dcp_jax.predictor.inference import Candidate, candidate, dual_of
+from dcp_jax.predictor.layout import Layout
 from dcp_jax.predictor.model import Model
-from dcp_jax.predictor.refine import refined
+from dcp_jax.predictor.refine import Outset, refined
 from dcp_jax.proxy.envelope import ChangeEnvelope
 from dcp_jax.proxy.frozen import frozen_grid, same_but_for_loads
 from dcp_jax.proxy.fused import Fused, as_candidate, fuse
@@ -34,7 +46,13 @@ from dcp_jax.proxy.storage import model_from_tree
 from dcp_jax.proxy.tiles import run_size, tile_size
 from dcp_jax.runs import Run
 from dcp_jax.xla.compiling import tuned_jit
+from dcp_jax.xla.staging import refusing_derivatives
 from dcp_jax.xla.tiling import map_tiles, tile_by_tile
+
+_ON_OR_OFF = (
+    "{} is on or off, and has no derivative. Compare the bounds of both, as `screen` does, or "
+    "scale the grid's admittances or limits and differentiate `complete_dual`"
+)
 
 
 class Proxy:
@@ -50,23 +68,50 @@ class Proxy:
     def __init__(
         self,
         grid: Grid,
-        model: Model,
+        model: Model | FunctionModel,
         envelope: LoadEnvelope,
         preset: str,
         change_envelope: ChangeEnvelope | None = None,
+        source: Run | Splits | None = None,
     ) -> None:
         self._shown = frozen_grid(checked_grid(grid))
         self._trained = grid = jax.tree.map(np.array, self._shown)
         # Bounds are computed on this relaxed grid. A dispatch must obey the limits of `self.grid`.
-        self._grid = grid = without_far_limits(grid) if model.opens_limits else grid
-        if not model.layout.fits(grid):
+        ours = isinstance(model, Model)
+        self._grid = grid = grid if ours and not model.opens_limits else without_far_limits(grid)
+        self._layout = model.layout if ours else Layout.full(grid, "cholesky", strengthened=True)
+        if not self._layout.fits(grid):
             raise DcpError(f"the model lists limits that {grid.name} does not have")
-        self.preset = preset
-        self.relaxation = model.layout.relaxation
+        self.preset, self.relaxation = preset, self._layout.relaxation
+        self.source = source  # what it was trained in, or on; `evaluate` takes its loads from there
         self._model, self._envelope = model, envelope
         self._change_envelope = change_envelope or ChangeEnvelope.of(grid, Changes())
-        self._tile = tile_size(grid.n_bus, model.layout.completion)
+        self._tile = tile_size(grid.n_bus, self._layout.completion)
         self._traced, self._compiled = cache(self._trace), cache(self._compile)
+
+    @classmethod
+    def from_function(
+        cls,
+        grid: Grid | Case,
+        predict: Callable[[Array, Array, Changes], DualPrediction],
+        *,
+        data: Splits | None = None,
+    ) -> "Proxy":
+        """A proxy of `predict(pd, qd, changes)`, which takes one instance and need not be JAX's.
+
+        Its bounds are those of `complete_dual`. `data` are the loads that it was trained and is to
+        be tested on; by default the grid's sampled ones.
+        """
+        grid = checked_grid(grid if isinstance(grid, Grid) else load_case(grid))
+        if not callable(predict):
+            raise DcpError(f"predict must be a function, not {type(predict).__name__}")
+        if not isinstance(data, Splits | None):
+            raise DcpError(f"data must be Splits, as from read_splits, not {type(data).__name__}")
+        data = data or sample_splits(grid)
+        check_loads(grid, *data.train.take(np.arange(1)), "data")
+        own = changes_of(data.train, np.arange(len(data.train))) or Changes()
+        seen = ChangeEnvelope.of(without_far_limits(grid), without_far_outputs(grid, own))
+        return cls(grid, FunctionModel(predict), load_envelope(data.train), "function", seen, data)
 
     @property
     def grid(self) -> Grid:
@@ -166,6 +211,17 @@ class Proxy:
         result = self._dispatcher.solve(*batch, **effort, refine=refine, progress=progress)
         return result.take(0) if single else result
 
+    def export(self) -> jax.export.Exported:
+        """(pd, qd) -> bound for float64 (batch, buses) loads, as a program that needs only JAX."""
+        if self._layout.completion == "eig":
+            raise DcpError("the paper preset cannot be exported: its eigenvalues need LAPACK")
+        with jax.enable_x64(True), portable():
+            shape = jax.export.symbolic_shape(f"batch, {self._grid.n_bus}")
+            loads = jax.ShapeDtypeStruct(shape, np.float64)
+            # Under `vmap` a network sees a batch of one, so it need not cope with a symbolic size.
+            bound = jax.jit(jax.vmap(lambda pd, qd: self.bound(pd, qd)))
+            return jax.export.export(bound, platforms=("cpu", "cuda"))(loads, loads)
+
     def _needs_no_jax(self, changes: Changes, refine: int) -> bool:
         return refine == 0 and self._fused is not None and self._fused.takes(changes)
 
@@ -177,11 +233,11 @@ class Proxy:
         """Compiled functions stay behind when a proxy is sent to another process."""
         # Which limits are far depends on the nominal load, so an edited one is assigned afterwards.
         parts = self._trained, self._model, self._envelope, self.preset, self._change_envelope
-        return Proxy, parts, (None, {"grid": self.grid})
+        return Proxy, (*parts, self.source), (None, {"grid": self.grid})
 
     @cached_property
     def _fused(self) -> Fused | None:
-        return fuse(self._grid, self._model)
+        return fuse(self._grid, self._model) if isinstance(self._model, Model) else None
 
     def _bound(self, *inputs: Any, steps: Array | None) -> Array:
         return self._solve(*inputs, steps=steps).bound
@@ -190,16 +246,21 @@ class Proxy:
         return dual_of(self._grid, inputs[2], self._solve(*inputs, steps=steps))
 
     def _solve(
-        self, pd: Array, qd: Array, changes: Changes, *fused: Array, steps: Array | None
+        self, pd: Array, qd: Array, changes: Changes, *given: Any, steps: Array | None
     ) -> Candidate:
-        """`fused` is what the C++ path found for these instances, if it took them."""
-        grid, model = self._grid, self._model
-        known = as_candidate(grid, model.layout, *fused) if fused else None
+        """`given` is a function's predictions, or what the C++ path found, if it was asked."""
+        grid, model, batch = self._grid, self._model, (pd, qd, changes)
+        if isinstance(model, FunctionModel):
+            found = completed(grid, given[0], *batch)
+            if steps is None:
+                return found
+            return refined(grid, outset_at(grid, found, *batch), *batch, steps)
+        known = as_candidate(grid, model.layout, *given) if given else None
         if steps is None:
-            return known or candidate(grid, model, pd, qd, changes)[1]
-        found = refined(grid, model, pd, qd, changes, steps)
+            return known or candidate(grid, model, *batch)[1]
+        found = refined(grid, Outset.of(grid, model, *batch), *batch, steps)
         # The two paths round the network differently, and refinement must never lower a bound.
-        return found.unless(known.widened(model.layout.widest(grid))) if known else found
+        return found.unless(known) if known else found
 
     def _compile(self, function: Callable[..., Any]) -> Callable[..., Any]:
         def tiled(inputs: tuple, steps: Array | None) -> Any:
@@ -208,13 +269,13 @@ class Proxy:
         return tuned_jit(tiled)
 
     def _trace(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        def checked(pd: Array, qd: Array, changes: Changes, steps: Array | None) -> Any:
+        def checked(pd: Array, qd: Array, changes: Changes, given: tuple, steps: Any) -> Any:
             """Traced changes could not be checked. Bad ones spoil the load, which gives -inf."""
             if changes.given:
                 valid = holds(changed_columns(self._grid, changes))
                 pd = jnp.where(valid[:, None], pd, jnp.nan)
                 changes = without_far_outputs(self._grid, changes)
-            return function(pd, qd, changes, steps=steps)
+            return function(pd, qd, changes, *given, steps=steps)
 
         return jax.jit(checked)
 
@@ -232,22 +293,28 @@ class Proxy:
                 f"refine must be a whole number from 0 to {MAX_REFINE:,}, not {refine!r}"
             )
         steps = int(refine) or None
+        if isinstance(changes, Changes):
+            statuses = {k: x for k, x in changes.given.items() if CHANGE_FIELDS[k].kind == "status"}
+            fixed = {k: refusing_derivatives(x, _ON_OR_OFF.format(k)) for k, x in statuses.items()}
+            changes = replace(changes, **fixed)
         batch, single = as_batch(self._grid, pd, qd, changes, traceable=True)
+        model = self._model
+        given = (model.predictions(self._grid, batch),) if isinstance(model, FunctionModel) else ()
         if batch.is_traced:
-            result = self._traced(function)(*batch, steps)
+            result = self._traced(function)(*batch, given, steps)
         else:
             batch = batch._replace(changes=without_far_outputs(self._grid, batch.changes))
             fused = self._fused if self._fused and self._fused.takes(batch.changes) else None
             if fused and function == self._bound and steps is None:
                 return fused.bound(batch, threads)[0 if single else slice(None)]
-            inputs = (*batch, *fused.completed(batch, threads)) if fused else batch
+            inputs = *batch, *(fused.completed(batch, threads) if fused else given)
             if fused and steps is None:  # the rest of a dual is a little NumPy
                 result = jax.tree.map(np.array, function(*inputs, steps=None))
             else:
                 compiled, size = self._compiled(function), run_size(len(batch.pd), self._tile)
                 result = map_tiles(lambda *x: compiled(x, steps), inputs, size, threads)
-            if finishes(self._model.layout, refine):
-                result = finished(self._grid, self._model.layout, batch, result)
+            if finishes(self._layout, refine):
+                result = finished(self._grid, self._layout, batch, result)
         return jax.tree.map(lambda x: x[0], result) if single else result
 
 
@@ -267,4 +334,5 @@ def proxy_of(run: Run, network: Any = None) -> Proxy:
     best = run.best()
     model = model_from_tree(best["model"], str(run.path), run.grid, network)
     changes = ChangeEnvelope(**best["change_envelope"]) if "change_envelope" in best else None
-    return Proxy(run.grid, model, LoadEnvelope(**best["envelope"]), run.config["preset"], changes)
+    envelope = LoadEnvelope(**best["envelope"])
+    return Proxy(run.grid, model, envelope, run.config["preset"], changes, run)

@@ -62,6 +62,11 @@ class Run:
     def splits(self) -> Splits:
         return load_splits(self.path, self._manifest, self.grid)
 
+    def state(self) -> Tree:
+        """The latest training state, of a run that is no longer training."""
+        assert self._manifest.state is not None
+        return load_tree(verified(self.path, self._manifest, self._manifest.state))
+
     def best(self) -> Tree:
         """The best model so far, as NumPy arrays."""
         manifest = self._manifest

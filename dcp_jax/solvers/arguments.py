@@ -4,6 +4,7 @@ from dataclasses import dataclass, fields, replace
 from numbers import Integral, Real
 from typing import Any, get_args
 
+import jax
 import numpy as np
 
 from dcp_jax.duals import Dual, DualPrediction
@@ -64,6 +65,14 @@ def _with_vectors(grid: Grid, record: Any, source: str) -> Any:
     return replace(record, **read)
 
 
+def require_concrete(tree: Any, name: str) -> None:
+    if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(tree)):
+        raise DcpError(
+            f"{name} is traced, and a solver runs outside JAX: under jit, vmap and grad use "
+            "dcp.optimal_point"
+        )
+
+
 def vector(grid: Grid, name: str, given: Array, source: str = "") -> Array:
     if name in BRANCH_FIELDS:
         each, ids = "branch", grid.branch_ids
@@ -72,6 +81,7 @@ def vector(grid: Grid, name: str, given: Array, source: str = "") -> Array:
     else:
         each, ids = ("DC line", grid.dcline_ids) if "_dc" in name else ("bus", grid.bus_ids)
     kinds, number = ("fiuc", "complex") if name == "voltage" else ("fiu", "real")
+    require_concrete(given, f"{source}{name}")
     try:
         values = np.asarray(given)
     except ValueError as error:

@@ -82,7 +82,7 @@ class Learner:
     """Trains one model. Its state is a value, and a step's batch depends on (seed, step) alone."""
 
     def __init__(self, task: Task, layout: Layout, anchors: Anchors | None) -> None:
-        self.source, self.recipe, self.scales, self.seed, network = task
+        self.source, self.recipe, self.scales, self.seed, network, self._earlier = task
         self.task, self.grid = task, task.grid
         self.layout, self.anchors = layout, anchors
         grid, recipe = task.grid, task.recipe
@@ -149,7 +149,7 @@ class Learner:
         return state._replace(optimizer=optimizer, moments=moments), np.concatenate(bounds)
 
     def round_inputs(self, step: int) -> list[tuple[Batch, Schedule]]:
-        recipe, rng = self.recipe, np.random.default_rng([self.seed, step])
+        recipe, rng = self.recipe, np.random.default_rng([self.seed, self._earlier + step])
         drawn = self.source.draw(ROUND * recipe.batch_size, rng)
         batches = jax.tree.map(lambda x: x.reshape(ROUND, recipe.batch_size, x.shape[1]), drawn)
         steps = step + np.arange(ROUND)
@@ -157,7 +157,8 @@ class Learner:
         warm = np.minimum((steps + 1) / min(_WARM_UP, recipe.steps / 4), 1)
         # The gap falls with the rate to the very end, because kinks make noise first-order.
         rate = recipe.learning_rate * warm * (1 - done)
-        inputs = batches, Schedule(rate.astype(np.float32), softness_at(self.task, done), steps)
+        softness = softness_at(self.task, done)
+        inputs = batches, Schedule(rate.astype(np.float32), softness, self._earlier + steps)
         return [jax.tree.map(itemgetter(k), inputs) for k in range(ROUND)]
 
     def _whole_model(self, state: State) -> Model:

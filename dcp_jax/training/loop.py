@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass, replace
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -28,8 +28,10 @@ from dcp_jax.proxy.storage import model_from_tree, model_to_tree
 from dcp_jax.proxy.tiles import tile_size
 from dcp_jax.runs import Checkpoint, Run, RunWriter
 from dcp_jax.runs.manifest import find_manifest
+from dcp_jax.runs.trees import Tree
 from dcp_jax.training.anchors import place_anchors, solve_anchors
 from dcp_jax.training.config import TrainConfig, as_first_released, checked_arguments, recipe_for
+from dcp_jax.training.further import run_to_start_from
 from dcp_jax.training.learner import ROUND, Learner, State
 from dcp_jax.training.survey import survey
 from dcp_jax.training.task import Task
@@ -59,18 +61,25 @@ def train(
     resume: bool = False,
     progress: bool = True,
     network: Any = None,
+    callback: Callable[[dict[str, Any]], object] | None = None,
+    start: str | PathLike[str] | None = None,
 ) -> TrainResult:
     """Train a proxy into the run folder `out`, by default runs/<the grid's name>.
 
     `data` replaces the sampled loads. With `resume`, training continues from the folder's last
     checkpoint and ends with the weights that it would have reached uninterrupted.
     `network` is a Flax module to train in place of our MLP; see docs/research.md.
+    `callback` gets each row of the metrics, once its checkpoint is stored.
+    `start` is the folder of a finished run to train further, on its loads. It is left as it is.
     """
     grid = checked_arguments(grid, config, data)
-    if network is not None and (
-        sizes := [k for k in ("width", "depth", "rank") if vars(config)[k]]
-    ):
+    sizes = [name for name in ("width", "depth", "rank") if getattr(config, name)]
+    if network is not None and sizes:
         raise DcpError(f"{sizes[0]} sizes the default network, so it cannot go with `network`")
+    if not (callback is None or callable(callback)):
+        raise DcpError(f"callback must be a function of one row, not {type(callback).__name__}")
+    earlier = None if start is None else run_to_start_from(start, grid, config, data)
+    data = earlier.splits if earlier else data
     out = Path("runs", grid.name) if out is None else Path(out)
     load_range = config.load_range
     if resume and (began := find_manifest(out)):
@@ -85,20 +94,39 @@ def train(
     writer = RunWriter(out, grid, asdict(config), data, resume, defaults=asdict(TrainConfig()))
     with jax.enable_x64(True), writer:
         checkpoint = writer.restore()
-        if _is_current(checkpoint):
+        origin = _origin(checkpoint, earlier, out)
+        if _is_current(origin):
             grid = without_far_limits(grid)
         else:
             recipe = as_first_released(recipe, grid, config)
         task = Task.of(grid, data.train, recipe, config.seed, config.variation)
-        metrics = _fit(task, network, data.validation, writer, checkpoint, progress)
+        metrics = _fit(task, network, data.validation, writer, origin, progress, callback)
     best = kept_checkpoint(metrics)["validation_bound"]
     proxy = proxy_of(Run.open(out), network)
     return TrainResult(proxy, best, metrics[-1]["seconds"], metrics[-1]["step"])
 
 
-def _is_current(checkpoint: Checkpoint | None) -> bool:
+class _Origin(NamedTuple):
+    """The checkpoint that a training goes on from: its own, or the last of an earlier run."""
+
+    checkpoint: Checkpoint
+    folder: Path
+    earlier_steps: int
+    best: Tree | None = None  # of an earlier run, which stays the best until it is beaten
+
+
+def _origin(own: Checkpoint | None, earlier: Run | None, out: Path) -> _Origin | None:
+    if own is not None:
+        return _Origin(own, out, own.metrics[0].get("earlier_steps", 0))
+    if earlier is None:
+        return None
+    steps = earlier.metrics[0].get("earlier_steps", 0) + earlier.metrics[-1]["step"]
+    return _Origin(Checkpoint(0, earlier.state(), []), earlier.path, steps, earlier.best())
+
+
+def _is_current(origin: _Origin | None) -> bool:
     """A run from before far limits were opened has multipliers for them, and keeps them."""
-    return checkpoint is None or bool(checkpoint.state["model"].get("opens_limits", False))
+    return origin is None or bool(origin.checkpoint.state["model"].get("opens_limits", False))
 
 
 def _fit(
@@ -106,14 +134,14 @@ def _fit(
     network: Any,
     validation: LoadSet,
     writer: RunWriter,
-    checkpoint: Checkpoint | None,
+    origin: _Origin | None,
     show: bool,
+    callback: Callable[[dict[str, Any]], object] | None,
 ) -> list[dict[str, Any]]:
     started, total = time.monotonic(), task.recipe.steps
-    metrics = [] if checkpoint is None else checkpoint.metrics
-    step = 0 if checkpoint is None else checkpoint.step
+    step, metrics = (origin.checkpoint.step, origin.checkpoint.metrics) if origin else (0, [])
     started -= metrics[-1]["seconds"] if metrics else 0.0
-    if checkpoint is None:
+    if origin is None:
         if network is not None:
             task = _with_network(task, network)
         layout, anchors = survey(task, show), None
@@ -122,8 +150,9 @@ def _fit(
         learner = Learner(task, layout, anchors)
         state, best_bounds = learner.initial_state(), np.array([-np.inf])
     else:
-        learner, state = _restore(task, network, checkpoint, writer)
-        best_bounds = checkpoint.state["best_bounds"]
+        task = task._replace(earlier_steps=origin.earlier_steps)
+        learner, state = _restore(task, network, origin)
+        best_bounds = origin.checkpoint.state["best_bounds"]
     validate = _validator(task, validation)
     envelopes = {
         "envelope": asdict(load_envelope(task.source.loads)),
@@ -133,31 +162,30 @@ def _fit(
     def save(train_bound: float | None) -> bool:
         """Checkpoint, unless the training has diverged."""
         nonlocal best_bounds
-        model = replace(learner.model(state), opens_limits=_is_current(checkpoint))
+        model = replace(learner.model(state), opens_limits=_is_current(origin))
         bounds = validate(model)
         if not all(np.isfinite(x).all() for x in jax.tree.leaves((bounds, state))):
             return False
-        stored, improved, mean = (
-            model_to_tree(task.grid, model),
-            beats(bounds, best_bounds),
-            score(bounds),
-        )
-        if step and not any(row["improved"] for row in metrics[1:]):
+        stored = model_to_tree(task.grid, model)
+        best, improved = {"model": stored} | envelopes, beats(bounds, best_bounds)
+        if origin and not metrics:
+            best, bounds, improved = origin.best, best_bounds, True
+        elif step and not task.earlier_steps and not any(row["improved"] for row in metrics[1:]):
             # The start's one price can be almost exact on most instances, and useless on the rest.
             improved |= bool(bounds.mean() > best_bounds.mean())
-        best_bounds = bounds if improved else best_bounds
+        best_bounds, mean = bounds if improved else best_bounds, score(bounds)
         row = {"step": step, "seconds": time.monotonic() - started, "validation_bound": mean}
         train_bound = mean if train_bound is None else train_bound
-        metrics.append(
-            row | {"train_bound": train_bound, "train_capped": True, "improved": improved}
-        )
+        row |= {"train_bound": train_bound, "train_capped": True, "improved": improved}
+        metrics.append(row | {"earlier_steps": task.earlier_steps} if task.earlier_steps else row)
         leaves = {str(k): np.asarray(x) for k, x in enumerate(jax.tree.leaves(state))}
-        best = {"model": stored} | envelopes if improved else None
         latest = {"model": stored, "state": leaves, "best_bounds": best_bounds}
-        writer.checkpoint(step, latest, metrics, best)
+        writer.checkpoint(step, latest, metrics, best if improved else None)
+        if callback is not None:
+            callback(dict(metrics[-1]))
         return True
 
-    if checkpoint is None and not save(None):
+    if not metrics and not save(None):
         raise DcpError(f"{task.grid.name}: no price gives a finite bound; is the cost unbounded?")
     between = np.clip(total // _CHECKPOINTS, _FEWEST_BETWEEN_CHECKPOINTS, _MOST_BETWEEN_CHECKPOINTS)
     healthy = True
@@ -203,17 +231,16 @@ def _with_network(task: Task, given: Any) -> Task:
     return task._replace(network=network)
 
 
-def _restore(
-    task: Task, network: Any, checkpoint: Checkpoint, writer: RunWriter
-) -> tuple[Learner, State]:
-    model = model_from_tree(checkpoint.state["model"], str(writer.path), task.grid, network)
+def _restore(task: Task, network: Any, origin: _Origin) -> tuple[Learner, State]:
+    checkpoint = origin.checkpoint
+    model = model_from_tree(checkpoint.state["model"], str(origin.folder), task.grid, network)
     learner = Learner(task._replace(network=model.network), model.layout, model.anchors)
     fresh, structure = jax.tree.flatten(learner.initial_state())
     stored = checkpoint.state["state"]
     leaves = [stored[str(k)] for k in range(len(stored))]
     if [np.shape(x) for x in leaves] != [np.shape(x) for x in fresh]:
         raise DcpError(
-            f"{writer.path}: the optimizer's state does not fit this version of dcp_jax; resume "
+            f"{origin.folder}: the optimizer's state does not fit this version of dcp_jax; resume "
             "with the version that started the run. Its best model can still be loaded"
         )
     return learner, jax.tree.unflatten(structure, leaves)

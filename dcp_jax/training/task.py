@@ -28,6 +28,7 @@ class Task(NamedTuple):
     scales: Scales
     seed: int
     network: Network | None = None  # None is our MLP, as the recipe sizes it
+    earlier_steps: int = 0  # of the runs that this one trains further; their batches do not recur
 
     @classmethod
     def of(

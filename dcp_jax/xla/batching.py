@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from dcp_jax.xla.meshes import varying_with
+
 T = TypeVar("T")
 
 
@@ -31,11 +33,11 @@ def run_folded(kernel: Callable[..., T], *args: Any) -> T:
 
     @jax.custom_batching.custom_vmap
     def folded(*args: Any) -> T:
-        return kernel(*args)
+        return varying_with(kernel(*varying_with(args, args)), args)
 
     @folded.def_vmap
     def _(size: int, mapped: Any, *args: Any) -> tuple[T, Any]:
-        batch = max(x.shape[-1] for x in jax.tree.leaves(args))
+        batch = next((x.shape[-1] for x in jax.tree.leaves(args) if x.shape[-1] != 1), 1)
 
         def fold(x: Any, is_mapped: bool) -> Any:
             x = jnp.moveaxis(x, 0, -2) if is_mapped else x[..., None, :]

@@ -6,12 +6,13 @@ to run; and concrete multipliers are completed with no compilation at all.
 
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from dcp_jax.errors import DcpError
 from dcp_jax.xla import Array
 
 
@@ -39,6 +40,19 @@ def on_host(*trees: Any) -> bool:
 def constant(x: Array) -> Array:
     """With no derivative."""
     return x if on_host(x) else jax.lax.stop_gradient(x)
+
+
+def refusing_derivatives(x: Array, message: str) -> Array:
+    """The same array. To differentiate it raises `DcpError`, where JAX would quietly give 0."""
+    if not isinstance(x, jax.core.Tracer):
+        return x
+
+    def refuse(*_: Any) -> NoReturn:
+        raise DcpError(message)
+
+    same = jax.custom_jvp(lambda x: x)
+    same.defjvp(refuse)
+    return same(x)
 
 
 def never(condition: Array) -> bool:

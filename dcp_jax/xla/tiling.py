@@ -4,6 +4,7 @@ A whole batch's work arrays would leave the cache, and on a large grid the alloc
 back to the system after every call.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
@@ -25,8 +26,8 @@ _VALUES = 2**15  # of one argument in a tile, unless `_LANES` instances have mor
 
 def tile_by_tile(function: Callable[..., T], inputs: tuple, tile: int) -> T:
     """While tracing, function(*inputs) on at most `tile` rows at a time, by one program."""
-    size = len(jax.tree.leaves(inputs)[0])
-    if size <= tile:
+    size = jax.tree.leaves(inputs)[0].shape[0]
+    if jax.export.is_symbolic_dim(size) or size <= tile:
         return function(*inputs)
     count = -(-size // tile)
     rows = jnp.arange(size + -size % count).clip(max=size - 1)  # the last row fills the last tile
@@ -95,13 +96,13 @@ def _vmap_rule(function: Callable[..., T], size: int, mapped: Any, *args: Array)
         return noted(function(*(own.get(k, x) for k, x in enumerate(args))))
 
     differing = {k: x for k, x in enumerate(args) if mapped[k]}
-    longest = max(x.size for x in differing.values()) // max(size, 1)
+    longest = max(math.prod(x.shape[1:]) for x in differing.values())
     most = _LANES * max(_VALUES // (_LANES * max(longest, 1)), 1)
     result = tile_by_tile(jax.vmap(one), (differing,), most)
     is_mapped = varying[0] if varying else jax.tree.map(lambda _: False, result)
 
     def shared_once(x: Array, varies: bool) -> Array:
-        return x if varies else x[0] if size else jnp.zeros(x.shape[1:], x.dtype)
+        return x if varies else x[0] if size != 0 else jnp.zeros(x.shape[1:], x.dtype)
 
     return jax.tree.map(shared_once, result, is_mapped), is_mapped
 

@@ -22,6 +22,7 @@ from dcp_jax.predictor.inference import candidate
 from dcp_jax.predictor.laplacian import factor_matrix, laplacian_matrix
 from dcp_jax.predictor.layout import Layout
 from dcp_jax.predictor.model import Model
+from dcp_jax.predictor.modules import as_network
 from dcp_jax.predictor.network import Features, Mlp
 from dcp_jax.predictor.response import Response
 from dcp_jax.proxy import Proxy, fused
@@ -68,13 +69,16 @@ def random_model(grid, network, scale=100.0, reads_changes=False):
     features = Features(varying, *rng.uniform(0, 8, (3, len(varying) + 1)))
     extra = random_change_features(grid) if reads_changes else None
     inputs = np.zeros(len(features.mean) + (extra.size if extra else 0), np.float32)
-    shapes = jax.eval_shape(network.init, jax.random.key(0), inputs)["params"]
+    shapes = jax.eval_shape(network.init, jax.random.key(0), inputs[None], np.zeros((1, 0)))[
+        "params"
+    ]
     weights = jax.tree.map(lambda x: np.float32(rng.normal(0, 0.2, x.shape)), shapes)
     head = scale * rng.normal(size=(layout.size(grid), (network.rank or network.width) + 1))
     head[: grid.n_bus, -1] += 1500
     head[3 * grid.n_bus :][: len(layout.buses)] /= 30  # roots
     log_kappa = rng.normal(-1, 0.5, grid.n_bus)
-    model = Model(features, weights, head, log_kappa, layout, None, network, change_features=extra)
+    ours = as_network(network)
+    model = Model(features, weights, head, log_kappa, layout, None, ours, change_features=extra)
     response = random_response(grid, len(inputs), (2 + reads_changes) * grid.n_bus)
     return replace(model, response=response if network.rank or reads_changes else None)
 
@@ -203,7 +207,8 @@ def test_a_damaged_model_never_reaches_the_kernel():
     grid = plain_grid(0, limited=True)
     model = random_model(grid, Mlp(8, 1, 2))
     beyond = replace(model.features, varying=model.features.varying + 1)
-    for damage in ({"head": model.head[1:]}, {"features": beyond}, {"network": Mlp(9, 1, 2)}):
+    wider = as_network(Mlp(9, 1, 2))
+    for damage in ({"head": model.head[1:]}, {"features": beyond}, {"network": wider}):
         with pytest.raises(dcp.DcpError, match="do not fit"):
             fused.fuse(grid, replace(model, **damage))
     model = random_model(grid, Mlp(8, 1, 2), reads_changes=True)

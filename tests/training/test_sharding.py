@@ -9,7 +9,8 @@ from dcp_jax import TrainConfig, load_case
 from dcp_jax.loads import sample_splits
 from dcp_jax.predictor.layout import Layout
 from dcp_jax.training.config import recipe_for
-from dcp_jax.training.learner import Learner, Task
+from dcp_jax.training.learner import Learner
+from dcp_jax.training.task import Task
 from tests.cases.samples import small
 
 

@@ -7,8 +7,8 @@ from dcp_jax.limits.currents import ImpliedCurrents
 from dcp_jax.limits.family import Inequality
 from dcp_jax.loads import sample_splits
 from dcp_jax.training.config import recipe_for
-from dcp_jax.training.learner import Task
 from dcp_jax.training.survey import survey
+from dcp_jax.training.task import Task
 from tests.cases.samples import edited
 
 pytestmark = pytest.mark.usefixtures("caches")

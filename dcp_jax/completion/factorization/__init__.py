@@ -10,6 +10,7 @@ from dcp_jax import native
 from dcp_jax.completion.factorization import compiled, sweeps
 from dcp_jax.completion.factorization.fill import find_fill
 from dcp_jax.completion.factorization.pivots import Factor, PivotRule
+from dcp_jax.completion.portability import calls_kernels
 from dcp_jax.grid.model import Array
 from dcp_jax.grid.topology import Topology
 from dcp_jax.operators import Hermitian
@@ -19,7 +20,7 @@ __all__ = ["Factor", "PivotRule", "factorize", "find_fill", "pull_back"]
 
 
 def _method(*arrays: object) -> ModuleType:
-    return compiled if (native.built() if on_host(arrays) else native.available()) else sweeps
+    return compiled if (native.built() if on_host(arrays) else calls_kernels()) else sweeps
 
 
 def factorize(topology: Topology, matrix: Hermitian, mu: Array, rule: PivotRule) -> Factor:

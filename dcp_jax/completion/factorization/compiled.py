@@ -12,6 +12,7 @@ from dcp_jax.completion.factorization.slots import lay_out
 from dcp_jax.grid.model import Array
 from dcp_jax.grid.topology import Topology
 from dcp_jax.operators import Hermitian
+from dcp_jax.xla.meshes import varying_with
 from dcp_jax.xla.staging import xp
 
 
@@ -38,7 +39,7 @@ def factorize(topology: Topology, matrix: Hermitian, mu: Array, rule: PivotRule)
     """As `factorization.factorize`."""
     shape = topology.n_bus, mu.shape[-1]
     (repaired,) = native.call("dcp_factorize", [shape], *_problem(topology, matrix, mu, rule))
-    return Factor(matrix, repaired)
+    return Factor(matrix, varying_with(repaired, mu))
 
 
 def pull_back(
