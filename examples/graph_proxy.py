@@ -33,13 +33,13 @@ class GraphNetwork(nn.Module):
         return bus, branch
 
 
-def main(case: str = "ieee118", steps: int = 4000, out: str | None = None) -> float:
+def main(case: str = "ieee118", steps: int = 3000, instances: int = 100) -> float:
     """The geometric-mean gap on test loads, in %."""
     grid, network = dcp.load_case(case, "linear"), GraphNetwork()
-    out = out or f"runs/{grid.name}-graph"
+    out = f"runs/{grid.name}-graph"
     dcp.train(grid, dcp.TrainConfig(steps=steps), out, network=network, resume=True)
-    proxy = dcp.load_proxy(out, network=network)
-    config = EvalConfig(baselines=(), dispatch=0, workers=0)
+    proxy = dcp.load_proxy(out, network=network)  # a run stores the weights, and no code
+    config = EvalConfig(instances=instances, baselines=(), dispatch=0, workers=0)
     return evaluate(proxy, config).gaps["proxy"].geometric_mean
 
 

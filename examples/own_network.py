@@ -1,53 +1,49 @@
-"""Train a network of your own on the certified bound, by differentiating through complete_dual."""
+"""A training loop of your own, from our recipe's parts: python examples/own_network.py [CASE]."""
 
-import flax.linen as nn
+import sys
+
 import jax
-import jax.numpy as jnp
+import numpy as np
 import optax
+from flax import nnx
 
 import dcp_jax as dcp
+from dcp_jax.training import TrainingKit, soap
 
 
-class Prices(nn.Module):
-    """Load -> lam_p, lam_q and mu_w per bus, starting from one price everywhere."""
-
-    @nn.compact
-    def __call__(self, load: jax.Array) -> jax.Array:
-        hidden = nn.silu(nn.Dense(32)(load))
-        change = nn.Dense(3 * len(load), kernel_init=nn.initializers.zeros)(hidden)
-        return 30 * change.reshape(3, -1) + jnp.array([[800.0], [0.0], [0.0]])
-
-
-def main(steps: int = 1000) -> tuple[float, float]:
-    """The bound at nominal load in $/h, before and after training."""
+def main(case: str | dcp.Grid = "ieee30", steps: int = 2000) -> dcp.Proxy:
     jax.config.update("jax_enable_x64", True)
-    grid, network = dcp.load_case("ieee14"), Prices()
-    optimizer = optax.adam(optax.cosine_decay_schedule(1e-2, steps))
+    kit, rngs = TrainingKit(case, dcp.TrainConfig(steps=steps)), nnx.Rngs(0)
+    network = nnx.Sequential(
+        nnx.Linear(kit.n_features, 64, rngs=rngs),
+        nnx.silu,
+        nnx.Linear(64, 32, rngs=rngs),
+        nnx.silu,
+        nnx.Linear(32, kit.n_outputs, kernel_init=nnx.initializers.zeros, rngs=rngs),
+    )
+    optimizer = nnx.Optimizer(network, soap(optax.linear_schedule(5e-3, 0, steps)), wrt=nnx.Param)
 
-    def bound(weights: optax.Params, factor: jax.Array) -> jax.Array:
-        pd, qd = factor * grid.pd, factor * grid.qd
-        lam_p, lam_q, mu_w = network.apply(weights, pd)
-        nu = jnp.zeros(grid.n_branch)  # no line of this grid is congested
-        prediction = dcp.DualPrediction(lam_p, lam_q, nu, nu, nu, nu, mu_w)
-        return dcp.complete_dual(grid, prediction, pd, qd).bound
+    @nnx.jit
+    def step(network: nnx.Module, optimizer: nnx.Optimizer, batch: tuple, done: float) -> None:
+        def loss(network: nnx.Module) -> jax.Array:
+            return kit.loss(network(kit.features(*batch)), *batch, done)
 
-    def step(state: tuple, key: jax.Array) -> tuple[tuple, jax.Array]:
-        weights, moments = state
-        factors = jax.random.uniform(key, (16,), minval=0.8, maxval=1.05).at[0].set(1)
+        optimizer.update(network, nnx.grad(loss)(network))
 
-        def loss(weights: optax.Params) -> tuple[jax.Array, jax.Array]:
-            bounds = jax.vmap(bound, (None, 0))(weights, factors)
-            return -bounds.mean(), bounds[0]
+    rng = np.random.default_rng(0)
+    for k in range(steps):
+        step(network, optimizer, kit.draw(32, rng), k / steps)
 
-        gradient, nominal = jax.grad(loss, has_aux=True)(weights)
-        updates, moments = optimizer.update(gradient, moments)
-        return (optax.apply_updates(weights, updates), moments), nominal
+    @jax.jit
+    def predict(pd: jax.Array, qd: jax.Array, changes: dcp.Changes) -> dcp.DualPrediction:
+        return kit.prediction(network(kit.features(pd, qd, changes)), pd, qd)
 
-    weights = network.init(jax.random.key(0), grid.pd)
-    keys = jax.random.split(jax.random.key(1), steps)
-    _, nominal = jax.lax.scan(step, (weights, optimizer.init(weights)), keys)
-    return float(nominal[0]), float(nominal[-1])
+    return dcp.Proxy.from_function(case, predict, data=kit.data)
 
 
 if __name__ == "__main__":
-    print("bound at nominal load: {:.2f} $/h before training, {:.2f} after".format(*main()))
+    proxy = main(*sys.argv[1:2])
+    load = proxy.grid.pd, proxy.grid.qd
+    print(
+        f"at nominal load: bound {proxy.bound(*load):.2f}, cost {proxy.solve(*load).cost:.2f} $/h"
+    )

@@ -1,8 +1,24 @@
-from examples.own_network import main
+from functools import partial
 
-AC_COST = 2178.081  # PGLib's, of case14_ieee
+import pytest
+
+import dcp_jax as dcp
+from dcp_jax.runs import Run
+from examples import graph_proxy, own_network
+from tests.cases.samples import small
+
+pytestmark = pytest.mark.usefixtures("caches")
 
 
-def test_another_network_learns_through_the_completion():
-    before, after = main()
-    assert before < 0.97 * AC_COST and 0.99 * AC_COST < after <= AC_COST
+def test_a_loop_of_one_s_own_learns_from_the_kit(small_grid):
+    load = 0.9 * small_grid.pd, 0.9 * small_grid.qd
+    bound = own_network.main(small_grid, 150).bound(*load)
+    assert 0.88 < bound / dcp.optimize(small_grid, *load).cost <= 1  # the start has 0.8
+
+
+def test_a_graph_network_is_trained_opened_and_evaluated(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(graph_proxy, "GraphNetwork", partial(graph_proxy.GraphNetwork, 4, 1))
+    assert 0 < graph_proxy.main(small(), steps=40, instances=2) < 30
+    first, last = (row["validation_bound"] for row in Run.open("runs/case-graph").metrics)
+    assert last > first

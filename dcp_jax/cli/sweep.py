@@ -156,15 +156,12 @@ def _with_gaps(rows: Rows, options: Options) -> Rows:
         run = Run.open(group[0]["run"])
         config = TrainConfig(**run.config)
         loads = first_instances(run.splits.validation, options.gap_instances)
-        loads = varied(
-            run.grid, loads, config.variation, config.data_seed + 1
-        )  # not the test's draws
-        instances = loads.pd, loads.qd
-        cost = optimize(
-            run.grid, *instances, loads.changes, gap=math.inf, workers=options.workers
-        ).cost
+        # With the data's own seed, the changes would be those of the test instances.
+        loads = varied(run.grid, loads, config.variation, config.data_seed + 1)
+        pd, qd, changes = loads.pd, loads.qd, loads.changes
+        cost = optimize(run.grid, pd, qd, changes, gap=math.inf, workers=options.workers).cost
         for row in group:
-            bounds = proxy_of(Run.open(row["run"])).bound(*instances, changes=loads.changes)
+            bounds = proxy_of(Run.open(row["run"])).bound(pd, qd, changes=changes)
             summary = summarize(bounds, cost)
             if summary.invalid:
                 raise DcpError(f"{row['run']}: {summary.invalid} bounds exceed a dispatch's cost")

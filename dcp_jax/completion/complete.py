@@ -24,7 +24,7 @@ from dcp_jax.limits import BRANCH_FIELDS, multipliers_of
 from dcp_jax.operators import Hermitian, flow_multipliers, network_matrix
 from dcp_jax.xla.batching import batch_of_one
 from dcp_jax.xla.indexing import sum_rows
-from dcp_jax.xla.meshes import on_any_mesh
+from dcp_jax.xla.meshes import on_any_mesh, varying_with
 from dcp_jax.xla.staging import xp
 from dcp_jax.xla.tiling import in_tiles
 
@@ -74,7 +74,8 @@ def checked_prediction(grid: Grid, prediction: DualPrediction) -> DualPrediction
 def _complete(
     grid: Grid, y: DualPrediction, pd: Array, qd: Array, valid: Array, method: Method
 ) -> Dual:
-    return in_tiles(partial(_complete_one, method=method), grid, y, pd, qd, valid)
+    arguments = grid, y, pd, qd, valid
+    return in_tiles(partial(_complete_one, method=method), *varying_with(arguments, arguments))
 
 
 def _complete_one(

@@ -124,12 +124,13 @@ def _name(tree: dict[str, Any]) -> str:
 
 def _by_name(variables: tuple[Any, Any]) -> dict[str, Any]:
     """A module's (weights, statistics), in the order of their leaves."""
-    named = dict(zip(("weights", "statistics"), variables, strict=True))
-    return {
-        f"{kind}/{jax.tree_util.keystr(path, simple=True, separator='/')}": leaf
-        for kind, tree in named.items()
-        for path, leaf in jax.tree.leaves_with_path(tree)
-    }
+    named = {}
+    for kind, tree in zip(("weights", "statistics"), variables, strict=True):
+        for path, leaf in jax.tree.leaves_with_path(tree):
+            # What NNX calls the array inside a variable is Flax's own affair, and may change.
+            path = path[:-1] if getattr(path[-1], "name", "").endswith("value") else path
+            named[f"{kind}/{jax.tree_util.keystr(path, simple=True, separator='/')}"] = leaf
+    return named
 
 
 def _probe(grid: Grid, model: Model) -> Inputs:

@@ -21,9 +21,7 @@ def run_to_start_from(
     run = Run.open(path)
     if run.status != "finished":
         advice = "continue it with --resume" if run.status == "unfinished" else "train a new run"
-        raise DcpError(
-            f"{path}: only a finished run is trained further; it is {run.status}: {advice}"
-        )
+        raise DcpError(f"{path}: the run is {run.status}, so none can start from it; {advice}")
     own, given = asdict(TrainConfig(**run.config)), asdict(config)
     differences = [
         f"{name} was {own[name]!r}, now {given[name]!r}"

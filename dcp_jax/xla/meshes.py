@@ -30,7 +30,6 @@ def on_any_mesh(function: Callable[..., T], *args: Any) -> T:
     meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(x).sharding.mesh for x in arrays)]
     if (mesh := next((mesh for mesh in meshes if mesh.explicit_axes), None)) is None:
         return function(*args)
+    automatic = jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=jax.P())
     with jax.sharding.use_abstract_mesh(mesh):
-        return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=jax.P())(
-            *args
-        )
+        return automatic(*args)

@@ -15,8 +15,8 @@ from tests.tasks import eventually
 QUICK = ["--costs", "linear", "--grid", "steps=40", "samples=400"]
 
 
-def results():
-    return list(csv.DictReader(Path("results/sweep/results.csv").read_text().splitlines()))
+def results(name="results"):
+    return list(csv.DictReader(Path(f"results/sweep/{name}.csv").read_text().splitlines()))
 
 
 def test_trials_are_ranked_skipped_on_a_rerun_and_fail_alone(case, trained):
@@ -26,6 +26,8 @@ def test_trials_are_ranked_skipped_on_a_rerun_and_fail_alone(case, trained):
     assert [row["place"] for row in (best, idle, refused)] == ["1", "2", ""]
     assert best["rank"] == "32"  # a setting, not the place
     assert float(best["validation_bound"]) > float(idle["validation_bound"])
+    assert 0 < float(best["gap_percent"]) < float(idle["gap_percent"])
+    assert [row["seeds"] for row in results("settings")] == ["1", "1", "0"]
     assert refused["status"] == "failed" and "learning_rate" in refused["message"]
     assert Path("results/sweep/results.png").read_bytes().startswith(b"\x89PNG")
 
@@ -37,6 +39,10 @@ def test_trials_are_ranked_skipped_on_a_rerun_and_fail_alone(case, trained):
     main(["--config", "sweep.toml", "--workers", "0"])
     assert [config.seed for config in trained] == [1]
     assert best["run"] in [row["run"] for row in results()]
+    (setting,), gaps = results("settings"), [float(row["gap_percent"]) for row in results()]
+    assert setting["seeds"] == "2" and "seed" not in setting
+    assert float(setting["gap_percent"]) == pytest.approx(sum(gaps) / 2)
+    assert float(setting["gap_percent_std"]) == pytest.approx(abs(gaps[0] - gaps[1]) / 2**0.5)
 
 
 def test_a_killed_sweep_goes_on_where_it_was(case, trained):

@@ -1,0 +1,71 @@
+"""Forward derivatives, meshes and export."""
+
+import re
+from importlib.util import find_spec
+
+import jax
+import numpy as np
+import pytest
+
+import dcp_jax as dcp
+from dcp_jax.cli import main
+from dcp_jax.completion import complete_concrete
+from tests.random_grids import random_prediction
+
+pytestmark = pytest.mark.usefixtures("caches")
+
+
+@pytest.fixture(scope="module")
+def proxy(small_run):
+    return dcp.load_proxy(small_run)
+
+
+def test_forward_derivatives_of_a_proxy_match_differences(proxy, small_grid):
+    pd, qd = 0.9 * small_grid.pd, 0.9 * small_grid.qd
+    slope, tangent = jax.jit(lambda pd: jax.jvp(lambda x: proxy.bound(x, qd), (pd,), (pd,)))(pd)
+    up, down = (proxy.bound(factor * pd, qd) for factor in (1.0001, 0.9999))
+    np.testing.assert_allclose([slope, tangent], [(up + down) / 2, (up - down) / 2e-4], rtol=1e-2)
+    assert jax.eval_shape(jax.hessian(proxy.bound), pd, qd).shape == (3, 3)
+
+
+@pytest.mark.parametrize("manual", [True, False])
+def test_the_completion_takes_the_default_mesh_and_shard_map(small_grid, manual):
+    y, mesh = random_prediction(small_grid, 0), jax.make_mesh((1,), ("batch",))
+    pd = np.outer([0.5, 1.0], small_grid.pd)
+    bounds = jax.vmap(lambda y, pd: dcp.complete_dual(small_grid, y, pd, pd / 4).bound, (None, 0))
+    if manual:
+        bounds = jax.shard_map(
+            bounds, mesh=mesh, in_specs=(jax.P(), jax.P("batch")), out_specs=jax.P("batch")
+        )
+    placed = jax.device_put(pd, jax.NamedSharding(mesh, jax.P("batch")))
+    expected = [complete_concrete(small_grid, y, x, x / 4).bound for x in pd]
+    np.testing.assert_allclose(jax.jit(bounds)(y, placed), expected, rtol=1e-9)
+    gradient = jax.eval_shape(jax.grad(lambda y, pd: bounds(y, pd).sum()), y, placed)
+    assert gradient.lam_p.shape == (3,)
+
+
+def test_an_exported_proxy_takes_any_batch_and_calls_no_kernel(proxy, small_grid):
+    exported = proxy.export()
+    assert set(re.findall(r"custom_call @(\w+)", exported.mlir_module())) <= {"shape_assertion"}
+    pd, qd = (np.outer([0.8, 0.9, np.nan], x) for x in (small_grid.pd, small_grid.qd))
+    expected = [*proxy.bound(pd[:2], qd[:2]), -np.inf]
+    np.testing.assert_allclose(exported.call(pd, qd), expected, rtol=1e-5)
+
+
+def test_the_command_writes_a_new_file_or_asks_for_its_extra(small_run, tmp_path, capsys):
+    command = ["export", str(small_run), str(file := tmp_path / "proxy.jax")]
+    if find_spec("flatbuffers") is None:
+        assert main(command) == 1 and "pip install flatbuffers" in capsys.readouterr().err
+        file.touch()
+    else:
+        assert main(command) == 0
+        assert jax.export.deserialize(bytearray(file.read_bytes())).in_avals[0].shape[1] == 3
+    assert main(command) == 1 and "already exists" in capsys.readouterr().err
+
+
+def test_what_has_no_derivative_says_what_to_do(proxy, small_grid):
+    pd, qd = small_grid.pd, small_grid.qd
+    with pytest.raises(dcp.DcpError, match=r"gen_status is on or off.*screen"):
+        jax.grad(lambda on: proxy.bound(pd, qd, changes=dcp.Changes(gen_status=on)))(np.ones(2))
+    with pytest.raises(dcp.DcpError, match=r"pd is traced.*optimal_point"):
+        jax.jit(lambda pd: dcp.solve(small_grid, pd, backend="newton").objective)(pd)
