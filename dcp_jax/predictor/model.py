@@ -24,7 +24,7 @@ from dcp_jax.operators import network_matrix
 from dcp_jax.predictor.change_features import ChangeFeatures
 from dcp_jax.predictor.graph import LocalHead, graph_of
 from dcp_jax.predictor.layout import Layout
-from dcp_jax.predictor.modules import Inputs, Network
+from dcp_jax.predictor.modules import Inputs, PureModule
 from dcp_jax.predictor.network import Features
 from dcp_jax.predictor.response import Response
 from dcp_jax.xla.indexing import take_rows
@@ -77,7 +77,7 @@ class Model:
     log_kappa: Array  # (buses,) the pivot floors of `cholesky`
     layout: Layout = field(metadata={"static": True})
     anchors: Anchors | None
-    network: Network = field(metadata={"static": True})
+    network: PureModule = field(metadata={"static": True})
     whitening: Whitening | None = None  # only refinement uses it
     # A model must be served as it was trained, and older ones were trained without these two.
     opens_limits: bool = field(default=True, metadata={"static": True})  # `without_far_limits`

@@ -37,7 +37,7 @@ def for_flax(x: Array) -> Array:
     return x * (x.shape[-1] / 2) ** 0.5
 
 
-class Network(ABC):
+class PureModule(ABC):
     """Its variables are `weights`, which are trained, and `statistics`, which it updates itself."""
 
     def __init__(self, module: Any) -> None:
@@ -155,7 +155,7 @@ class Network(ABC):
     ) -> tuple[Any, Any]: ...
 
 
-class _Linen(Network):
+class _Linen(PureModule):
     def _init(self, key: Array, inputs: Inputs) -> tuple[Any, Any]:
         args, named = self._arguments(inputs, False)
         variables = dict(self.module.init(key, *args, **named))
@@ -170,7 +170,7 @@ class _Linen(Network):
         return self.module.apply(variables, *args, rngs=key, mutable=list(statistics), **named)
 
 
-class _Nnx(Network):
+class _Nnx(PureModule):
     def _init(self, key: Array, inputs: Inputs) -> tuple[Any, Any]:
         _, weights, _, statistics = self._split(self.module)
         return weights, statistics
@@ -196,7 +196,7 @@ class _Nnx(Network):
         return nnx.split(module, nnx.Param, nnx.RngState, nnx.Not(nnx.Intermediate))
 
 
-def as_network(given: Any, features: int = 0, seed: int = 0) -> Network:
+def as_network(given: Any, features: int = 0, seed: int = 0) -> PureModule:
     """`given` is a module, or makes an NNX one, whose layers must know how many `features` come."""
     is_linen_class = isinstance(given, type) and issubclass(given, nn.Module)
     if callable(given) and not (is_linen_class or isinstance(given, nn.Module | nnx.Module)):

@@ -14,7 +14,7 @@ from dcp_jax.loads.batch import Batch
 from dcp_jax.predictor.basis import root_units
 from dcp_jax.predictor.layout import Layout
 from dcp_jax.predictor.model import complete, kink_count
-from dcp_jax.predictor.modules import Network
+from dcp_jax.predictor.modules import PureModule
 from dcp_jax.training.batches import BatchSource
 from dcp_jax.training.config import Recipe
 from dcp_jax.training.scales import Scales, measure
@@ -27,7 +27,7 @@ class Task(NamedTuple):
     recipe: Recipe
     scales: Scales
     seed: int
-    network: Network | None = None  # None is our MLP, as the recipe sizes it
+    network: PureModule | None = None  # None is our MLP, as the recipe sizes it
     earlier_steps: int = 0  # of the runs that this one trains further; their batches do not recur
 
     @classmethod

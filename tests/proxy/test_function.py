@@ -44,9 +44,9 @@ def test_each_instance_gets_the_completion_of_its_own_prediction(small_grid, pro
 
 @pytest.mark.usefixtures("caches")
 def test_it_serves_wherever_a_trained_proxy_does(small_grid, proxy):
-    config = EvalConfig(baselines=(), workers=0)
+    config = EvalConfig(instances=1, baselines=(), workers=0)
     found = evaluate(proxy, config)
-    assert (found.gaps["proxy"].instances, found.dispatch.solved, found.history) == (3, 3, [])
+    assert (found.gaps["proxy"].instances, found.dispatch.solved, found.history) == (1, 1, [])
     pd, qd = found.loads.pd[0], found.loads.qd[0]
     result = proxy.solve(pd, qd)
     assert dcp.certify(proxy, result.voltage, result.pg, result.qg, pd, qd).feasible
@@ -63,7 +63,8 @@ def test_refinement_starts_from_the_function_s_dual(small_grid, proxy):
 
 @pytest.mark.filterwarnings("ignore:invalid value")
 def test_a_prediction_that_is_not_finite_spoils_only_its_own_bound(small_grid, proxy):
-    bounds = proxy.bound(np.outer([1, -1], small_grid.pd), np.tile(small_grid.qd, (2, 1)))
+    pd, qd = (np.outer([1, -1], x) for x in (small_grid.pd, small_grid.qd))
+    bounds = proxy.dual(pd, qd, changes=dcp.Changes(branch_status=np.ones(3))).bound
     assert np.isfinite(bounds[0]) and bounds[1] == -np.inf
 
 

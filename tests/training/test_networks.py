@@ -13,6 +13,7 @@ from flax import nnx
 import dcp_jax as dcp
 from dcp_jax.cli import main
 from dcp_jax.loads import sample_splits
+from dcp_jax.predictor.modules import as_network
 from dcp_jax.runs import Run
 from dcp_jax.training import Codes
 from tests.cases.samples import TEXT
@@ -41,17 +42,16 @@ class Applied(nn.Module):
         return self.function(x)
 
 
-def test_a_module_with_dropout_and_statistics_trains_on_from_its_checkpoint(tmp_path):
-    before, rows = Run.open(STORED), []
-    config = replace(dcp.TrainConfig(**before.config), steps=40)
-    dcp.train(before.grid, config, tmp_path, network=Noisy, start=STORED, callback=rows.append)
-    after = Run.open(tmp_path)
-    assert rows == after.metrics and [row["earlier_steps"] for row in rows] == [120, 120]
-    assert rows[-1]["validation_bound"] > before.metrics[-1]["validation_bound"]
-    old, new = (run.best()["model"]["variables"] for run in (before, after))
-    assert all(
-        (old[name] != new[name]).any() for name in ("statistics/norm/var", "weights/bus/bias")
-    )
+def test_only_in_training_does_a_module_draw_from_the_key_and_update_its_statistics(small_grid):
+    network = as_network(Noisy, 3)
+    probe = network.probe(small_grid, 3, 0)
+    variables = network.init(jax.random.key(0), probe)
+    apply = jax.jit(lambda key: network.apply(*variables, probe, key))
+    first, again, other = (apply(jax.random.key(seed)) for seed in (1, 1, 2))
+    chex.assert_trees_all_equal(first, again)
+    assert (first[0].code != other[0].code).any() and first[1]["norm"]["mean"][...].all()
+    codes, statistics = apply(None)
+    assert codes.code.all() and not statistics["norm"]["mean"][...].any()
 
 
 def test_a_stored_module_gives_its_bounds():
@@ -92,18 +92,25 @@ def test_what_does_not_fit_is_refused_before_training(small_grid, tmp_path, opti
         dcp.train(small_grid, out=tmp_path / "run", **options)
 
 
-def test_a_finished_run_is_trained_further_in_a_new_folder(small_run, tmp_path):
-    (tmp_path / "small.m").write_text(TEXT)
-    before = Run.open(small_run)
-    flags = "--start", small_run, "--out", tmp_path / "more", "--steps", 20, "--gap-instances", 0
-    assert main(["train", *map(str, (tmp_path / "small.m", *flags, "--learning-rate", 0.3))]) == 0
-    after = Run.open(tmp_path / "more")
-    assert after.config == before.config | {"steps": 20, "learning_rate": 0.3}
-    assert [(row["step"], row["earlier_steps"]) for row in after.metrics] == [(0, 400), (20, 400)]
+def test_a_finished_run_is_trained_further_in_a_new_folder(small_config, small_run, tmp_path):
+    before, rows = Run.open(small_run), []
+    config = replace(small_config, steps=20, learning_rate=0.3)
+    dcp.train(before.grid, config, tmp_path, start=small_run, callback=rows.append)
+    after = Run.open(tmp_path)
+    assert rows == after.metrics
+    assert [(row["step"], row["earlier_steps"]) for row in rows] == [(0, 400), (20, 400)]
     counts = (jax.tree.leaves(run.state()["state"]) for run in (before, after))
     assert [{int(x) for x in own if x.dtype.kind == "i"} for own in counts] == [{400}, {420}]
     chex.assert_trees_all_equal(after.best(), before.best())  # such wild steps beat nothing
-    assert Run.open(small_run).metrics == before.metrics
+
+
+def test_the_command_takes_the_settings_that_are_not_given_from_the_start(
+    small_run, tmp_path, capsys
+):
+    (case := tmp_path / "small.m").write_text(TEXT)
+    flags = "--start", str(small_run), "--out", str(tmp_path / "more"), "--depth", "2"
+    assert main(["train", str(case), *flags]) == 1
+    assert capsys.readouterr().err.endswith("seed: depth was None, now 2\n")
 
 
 def test_only_the_same_finished_training_goes_further(
