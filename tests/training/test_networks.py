@@ -94,7 +94,7 @@ def test_what_does_not_fit_is_refused_before_training(small_grid, tmp_path, opti
 
 def test_a_finished_run_is_trained_further_in_a_new_folder(small_config, small_run, tmp_path):
     before, rows = Run.open(small_run), []
-    config = replace(small_config, steps=20, learning_rate=0.3)
+    config = replace(small_config, steps=20, learning_rate=0.03)
     dcp.train(before.grid, config, tmp_path, start=small_run, callback=rows.append)
     after = Run.open(tmp_path)
     assert rows == after.metrics

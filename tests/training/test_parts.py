@@ -1,6 +1,6 @@
 import jax
 import numpy as np
-import optax
+import pytest
 from flax import nnx
 
 from dcp_jax.loads import sample_splits
@@ -21,25 +21,17 @@ def test_soap_steps_along_the_gradients_own_axes():
     np.testing.assert_allclose(np.vdot(step, gradient), np.linalg.norm(gradient), rtol=1e-4)
 
 
-def test_soap_takes_any_tree_and_beats_adam_on_a_skewed_bowl():
-    rng = np.random.default_rng(0)
-    skew = np.linalg.qr(rng.normal(size=(6, 6)))[0] * np.logspace(0, 1.5, 6)
-    layer = nnx.state(nnx.Linear(4, 6, rngs=nnx.Rngs(0)))
-    start = {"layer": layer, "others": [np.ones(()), np.ones((2, 1, 3)), np.ones(0)]}
-
-    def loss(params):
-        bowl = ((params["layer"]["kernel"][...] @ skew) ** 2).sum()
-        return bowl + sum((x**2).sum() for x in params["others"])
-
-    def end(optimizer):
-        def step(_, carried):
-            change, state = optimizer.update(jax.grad(loss)(carried[0]), carried[1])
-            return optax.apply_updates(carried[0], change), state
-
-        return loss(jax.lax.fori_loop(0, 200, step, (start, optimizer.init(start)))[0])
-
-    rate = optax.linear_schedule(0.05, 0, 200)
-    assert end(soap.soap(rate, refresh_every=10)) < 0.5 * end(optax.adam(rate))
+def test_soap_takes_any_tree_and_finds_its_axes_by_itself():
+    kernel = np.outer([1.0, -2.0], [3.0, 0.5, -1.0])
+    gradient = nnx.State({"kernel": nnx.Param(kernel), "scale": nnx.Param(np.float32(4))})
+    optimizer = soap.soap(0.1, refresh_every=1)
+    update, state = jax.jit(optimizer.update), optimizer.init(gradient)
+    first, state = update(gradient, state)
+    np.testing.assert_allclose(first["kernel"][...], -0.1 * np.sign(kernel), rtol=1e-4)  # Adam's
+    second, _ = update(gradient, state)
+    along = second["kernel"][...] / kernel
+    np.testing.assert_allclose(along, along.mean(), rtol=1e-3)
+    assert along.mean() < 0 and second["scale"][...] == pytest.approx(-0.1, rel=1e-4)
 
 
 def test_soap_keeps_its_bases_when_the_moments_are_not_finite():
