@@ -11,7 +11,7 @@ import dcp_jax as dcp
 from dcp_jax.training import TrainingKit, soap
 
 
-def main(case: str | dcp.Grid = "ieee30", steps: int = 2000) -> dcp.Proxy:
+def main(case: str | dcp.Grid = "ieee14", steps: int = 2000) -> dcp.Proxy:
     jax.config.update("jax_enable_x64", True)
     kit, rngs = TrainingKit(case, dcp.TrainConfig(steps=steps)), nnx.Rngs(0)
     network = nnx.Sequential(
@@ -21,7 +21,7 @@ def main(case: str | dcp.Grid = "ieee30", steps: int = 2000) -> dcp.Proxy:
         nnx.silu,
         nnx.Linear(32, kit.n_outputs, kernel_init=nnx.initializers.zeros, rngs=rngs),
     )
-    optimizer = nnx.Optimizer(network, soap(optax.linear_schedule(5e-3, 0, steps)), wrt=nnx.Param)
+    optimizer = nnx.Optimizer(network, soap(optax.linear_schedule(1e-2, 0, steps)), wrt=nnx.Param)
 
     @nnx.jit
     def step(network: nnx.Module, optimizer: nnx.Optimizer, batch: tuple, done: float) -> None:

@@ -12,8 +12,8 @@ pytestmark = pytest.mark.usefixtures("caches")
 
 def test_a_loop_of_one_s_own_learns_from_the_kit(small_grid):
     load = 0.9 * small_grid.pd, 0.9 * small_grid.qd
-    bound = own_network.main(small_grid, 150).bound(*load)
-    assert 0.88 < bound / dcp.optimize(small_grid, *load).cost <= 1  # the start has 0.8
+    bound = own_network.main(small_grid, 250).bound(*load)
+    assert 0.93 < bound / dcp.optimize(small_grid, *load).cost <= 1  # the start has 0.89
 
 
 def test_a_graph_network_is_trained_opened_and_evaluated(tmp_path, monkeypatch):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +31,7 @@ class FunctionModel:
     """It is asked anew at each call, and never compiled into a program: its weights may move."""
 
     predict: Callable[[Array, Array, Changes], DualPrediction]  # for one instance
+    opens_limits: ClassVar[bool] = True  # as `complete_dual` does
 
     def predictions(self, grid: Grid, batch: Batch) -> DualPrediction:
         """With the batch first."""
@@ -52,6 +53,11 @@ class FunctionModel:
         return map_tiles(of_tile, batch, int(np.clip(len(batch.pd), 1, _TILE)), threads=1)
 
 
+def widest_layout(grid: Grid) -> Layout:
+    """A function may predict any multiplier of sdp+."""
+    return Layout.full(grid, "cholesky", strengthened=True)
+
+
 def completed(grid: Grid, y: DualPrediction, pd: Array, qd: Array, changes: Changes) -> Candidate:
     """What `complete_dual` makes of each of the predictions, which have the batch first."""
     y = jax.tree.map(jnp.transpose, y)
@@ -62,7 +68,7 @@ def completed(grid: Grid, y: DualPrediction, pd: Array, qd: Array, changes: Chan
 
 def outset_at(grid: Grid, found: Candidate, pd: Array, qd: Array, changes: Changes) -> Outset:
     """For refining a dual that no network of ours gave."""
-    y, layout = found.y, Layout.full(grid, "cholesky", strengthened=True)
+    y, layout = found.y, widest_layout(grid)
     if y.rho_bus is not None:
         layout = replace(layout, buses=allowed_buses(grid))
         # Outputs are `pulled` when they are completed, which this undoes.

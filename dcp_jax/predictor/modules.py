@@ -80,7 +80,7 @@ class PureModule(ABC):
     def shapes(self, grid: Grid, inputs: Inputs) -> tuple[Any, Any, Codes]:
         """Of the weights, the statistics and the codes. A module that does not fit is refused."""
 
-        def tried(key: Array) -> tuple[Any, Any, Codes, Codes]:
+        def tried(key: Array) -> tuple:
             variables = self.init(key, inputs)
             return *variables, *(self.apply(*variables, inputs, k)[0] for k in (None, key))
 
@@ -179,14 +179,16 @@ class _Nnx(PureModule):
         self, weights: Any, statistics: Any, inputs: Inputs, key: Array, training: bool
     ) -> tuple[Any, Any]:
         structure, _, streams, _ = self._split(self.module)
-        leaves, tree = jax.tree.flatten(streams)
+        leaves, tree = jax.tree.leaves(streams), jax.tree.structure(streams)
         own, *keys = jax.random.split(key, 1 + len(leaves))
         # Like the batch, random numbers depend on the seed and the step alone.
         leaves = [
             jax.random.split(k, x.shape) if x.dtype == k.dtype else jnp.zeros_like(x)
             for x, k in zip(leaves, keys, strict=True)
         ]
-        module = nnx.merge(structure, weights, tree.unflatten(leaves), statistics, copy=True)
+        module = nnx.merge(
+            structure, weights, jax.tree.unflatten(tree, leaves), statistics, copy=True
+        )
         (module.train if training else module.eval)()
         args, named = self._arguments(inputs, training, rngs=nnx.Rngs(own))
         return module(*args, **named), self._split(module)[3]

@@ -34,9 +34,8 @@ from dcp_jax.loads import (
 )
 from dcp_jax.loads.batch import as_batch
 from dcp_jax.predictor.finish import finished, finishes
-from dcp_jax.predictor.function import FunctionModel, completed, outset_at
+from dcp_jax.predictor.function import FunctionModel, completed, outset_at, widest_layout
 from dcp_jax.predictor.inference import Candidate, candidate, dual_of
-from dcp_jax.predictor.layout import Layout
 from dcp_jax.predictor.model import Model
 from dcp_jax.predictor.refine import Outset, refined
 from dcp_jax.proxy.envelope import ChangeEnvelope
@@ -77,9 +76,8 @@ class Proxy:
         self._shown = frozen_grid(checked_grid(grid))
         self._trained = grid = jax.tree.map(np.array, self._shown)
         # Bounds are computed on this relaxed grid. A dispatch must obey the limits of `self.grid`.
-        ours = isinstance(model, Model)
-        self._grid = grid = grid if ours and not model.opens_limits else without_far_limits(grid)
-        self._layout = model.layout if ours else Layout.full(grid, "cholesky", strengthened=True)
+        self._grid = grid = without_far_limits(grid) if model.opens_limits else grid
+        self._layout = model.layout if isinstance(model, Model) else widest_layout(grid)
         if not self._layout.fits(grid):
             raise DcpError(f"the model lists limits that {grid.name} does not have")
         self.preset, self.relaxation = preset, self._layout.relaxation

@@ -26,6 +26,8 @@ from dcp_jax.training.survey import survey
 from dcp_jax.training.task import Task, ascent, first_outputs, softness_at
 from dcp_jax.xla.batching import batch_of_one
 
+_GAIN = 4.0  # on raw outputs: a usual last layer reads smaller values than our head does
+
 
 class TrainingKit:
     """Inputs, outputs and a loss for any model. Making one runs the survey of binding limits.
@@ -105,7 +107,7 @@ class TrainingKit:
             task.grid,
             self._layout,
             self._laplacian,
-            task.recipe.unit * columns,
+            _GAIN * task.recipe.unit * columns,
             task.scales.unit_price,
         )
         return moved + first_outputs(task, self._layout)[:, None]

@@ -168,7 +168,7 @@ def _fit(
             return False
         stored = model_to_tree(task.grid, model)
         best, improved = {"model": stored} | envelopes, beats(bounds, best_bounds)
-        if origin and not metrics:
+        if origin and origin.best and not metrics:
             best, bounds, improved = origin.best, best_bounds, True
         elif step and not task.earlier_steps and not any(row["improved"] for row in metrics[1:]):
             # The start's one price can be almost exact on most instances, and useless on the rest.
