@@ -42,6 +42,8 @@ def read_npz_loads(path: Path, grid: Grid) -> Loads:
             arrays.setdefault("id", np.array(parse_json(arrays["ids_json"].tobytes()), object))
     changes = Changes(**{name: arrays[name] for name in CHANGE_FIELDS if name in arrays})
     loads = checked_loads(path, grid, Loads(arrays["pd"], arrays["qd"], (), changes=changes))
+    if changes.smax is not None and (changes.smax == 0).any():
+        raise DcpError(f"{path}: an smax of 0 means no limit only in a table; write inf for that")
     if "id" in arrays:
         ids = _column(path, "id", arrays["id"], len(loads), "iuUSO", "integers or strings")
         loads = replace(loads, ids=tuple(map(_text, ids.tolist())))
@@ -83,7 +85,11 @@ def _reorder(arrays: dict[str, np.ndarray], grid: Grid, has_dispatch: bool) -> N
             continue
         usable = given.shape == own.shape and given.dtype.kind in "fiu"
         if not (usable and np.array_equal(np.sort(given), np.sort(own))):
-            raise DcpError(f"its {key} are not those that {grid.name} has in service")
+            advice = "; if a series put units in service, give the same --series"
+            raise DcpError(
+                f"its {key} are not those that {grid.name} has in service"
+                + advice * (part == "generator" and given.size > own.size)
+            )
         if has_dispatch:
             raise DcpError(f"its {key} are not in the order of {grid.name}, which a dispatch needs")
         order = np.argsort(given)[np.argsort(np.argsort(own))]
