@@ -33,15 +33,13 @@ class GraphNetwork(nn.Module):
         return bus, branch
 
 
-def main(case: str = "ieee118", steps: int = 3000, instances: int = 100) -> float:
-    """The geometric-mean gap on test loads, in %."""
-    grid, network = dcp.load_case(case, "linear"), GraphNetwork()
+def main(case: str = "ieee118", steps: int = 3000) -> dcp.Proxy:
+    """Later, `dcp.load_proxy(out, network=GraphNetwork())` opens the run again."""
+    grid, config = dcp.load_case(case, "linear"), dcp.TrainConfig(steps=steps)
     out = f"runs/{grid.name}-graph"
-    dcp.train(grid, dcp.TrainConfig(steps=steps), out, network=network, resume=True)
-    proxy = dcp.load_proxy(out, network=network)  # a run stores the weights, and no code
-    config = EvalConfig(instances=instances, baselines=(), dispatch=0, workers=0)
-    return evaluate(proxy, config).gaps["proxy"].geometric_mean
+    return dcp.train(grid, config, out, network=GraphNetwork(), resume=True).proxy
 
 
 if __name__ == "__main__":
-    print(f"gap: {main(*sys.argv[1:2]):.4f}%")
+    found = evaluate(main(*sys.argv[1:2]), EvalConfig(baselines=(), dispatch=0))
+    print(f"geometric-mean gap on test loads: {found.gaps['proxy'].geometric_mean:.4f}%")

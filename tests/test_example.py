@@ -3,7 +3,6 @@ from functools import partial
 import pytest
 
 import dcp_jax as dcp
-from dcp_jax.runs import Run
 from examples import graph_proxy, own_network
 from tests.cases.samples import small
 
@@ -16,9 +15,9 @@ def test_a_loop_of_one_s_own_learns_from_the_kit(small_grid):
     assert 0.93 < bound / dcp.optimize(small_grid, *load).cost <= 1  # the start has 0.89
 
 
-def test_a_graph_network_is_trained_opened_and_evaluated(tmp_path, monkeypatch):
+def test_a_graph_network_learns(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(graph_proxy, "GraphNetwork", partial(graph_proxy.GraphNetwork, 4, 1))
-    assert 0 < graph_proxy.main(small(), steps=40, instances=2) < 30
-    first, last = (row["validation_bound"] for row in Run.open("runs/case-graph").metrics)
+    run = graph_proxy.main(small(), steps=40).source
+    first, last = (row["validation_bound"] for row in run.metrics)
     assert last > first

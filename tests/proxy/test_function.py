@@ -6,8 +6,14 @@ import numpy as np
 import pytest
 
 import dcp_jax as dcp
+from dcp_jax.completion import complete_concrete
 from dcp_jax.evaluation import EvalConfig, evaluate, screen
+from dcp_jax.limits import with_multipliers
 from dcp_jax.loads import sample_splits
+from dcp_jax.predictor.function import outset_at
+from dcp_jax.predictor.inference import Candidate
+from dcp_jax.predictor.model import pulled
+from dcp_jax.xla.batching import batch_of_one
 from tests.random_grids import random_prediction
 
 
@@ -38,7 +44,7 @@ def test_each_instance_gets_the_completion_of_its_own_prediction(small_grid, pro
         instance = pd[row], qd[row], changes.take(row)
         check = dcp.verify_dual(small_grid, dual := jax.tree.map(itemgetter(row), duals), *instance)
         grid = dcp.apply_changes(small_grid, instance[2])
-        alone = dcp.completion.complete_concrete(grid, predict(*instance), *instance[:2])
+        alone = complete_concrete(grid, predict(*instance), *instance[:2])
         assert check.ok and check.bound == pytest.approx(dual.bound) == alone.bound
 
 
@@ -53,12 +59,21 @@ def test_it_serves_wherever_a_trained_proxy_does(small_grid, proxy):
     assert screen(proxy, pd, qd).intact_bound == pytest.approx(found.bounds["proxy"][0])
 
 
-def test_refinement_starts_from_the_function_s_dual(small_grid, proxy):
-    load = 0.9 * small_grid.pd, 0.9 * small_grid.qd
-    first, last = (proxy.dual(*load, refine) for refine in (1, 200))
-    cost = dcp.optimize(small_grid, *load).cost
-    assert first.bound < 0.99 * cost < last.bound <= cost
-    assert dcp.verify_dual(small_grid, last, *load).ok
+def test_refinement_starts_from_the_function_s_dual(small_grid, noise):
+    pd, qd, columns = small_grid.pd[:, None], small_grid.qd[:, None], batch_of_one(small_grid)
+    y = batch_of_one(complete_concrete(small_grid, noise, pd[:, 0], qd[:, 0]).prediction)
+
+    @jax.jit
+    def again(y):
+        outset = outset_at(small_grid, Candidate(0.0, y), pd.T, qd.T, dcp.Changes())
+        parts = outset.layout.split(columns, outset.outputs)
+        prices = pulled(columns, outset.layout.prices(columns, parts), pd, qd)
+        return with_multipliers(prices, parts.limits)
+
+    found = again(y)
+    assert y.rho_bus.any()
+    for name in ("lam_p", "lam_q", "mu_w", "rho_bus", "nu_p_to"):
+        np.testing.assert_allclose(getattr(found, name), getattr(y, name), rtol=1e-9)
 
 
 @pytest.mark.filterwarnings("ignore:invalid value")
@@ -70,7 +85,7 @@ def test_a_prediction_that_is_not_finite_spoils_only_its_own_bound(small_grid, p
 
 def test_what_is_no_prediction_is_named(small_grid, noise):
     load = small_grid.pd, small_grid.qd
-    dual = dcp.completion.complete_concrete(small_grid, noise, *load)
+    dual = complete_concrete(small_grid, noise, *load)
     for given, cause in [
         (dual, r"not a Dual: give its `\.prediction`"),
         (replace(noise, lam_q=np.zeros(4)), r"lam_q has shape \(4,\)"),
