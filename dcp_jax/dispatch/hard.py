@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dcp_jax import native
-from dcp_jax.certificates.rays import checked_ray
 from dcp_jax.certificates.shortage import shortage_ray
 from dcp_jax.completion import largest_cost
 from dcp_jax.dispatch.imbalance import Imbalance, least_imbalance
@@ -22,7 +21,7 @@ from dcp_jax.duals import Dual
 from dcp_jax.gaps import gap, scale
 from dcp_jax.grid.model import Grid
 from dcp_jax.io.clock import Clock
-from dcp_jax.newton.ac import CAREFUL, NEAR, AcBatch, AcNewton, AcSettings, AcStart
+from dcp_jax.newton.ac import CAREFUL, NEAR, AcNewton, AcSettings, AcStart
 from dcp_jax.newton.warm import start_from_point
 from dcp_jax.primal import Primal
 from dcp_jax.solvers import Solution
@@ -96,9 +95,7 @@ class HardRow:
         )
         yield not native.built()
         if native.built():
-            y = instance_of(self._attempt(CAREFUL, None).prediction, 0)
-            yield False
-            self._rule_out(checked_ray(self._grid, y, *self._load))
+            self._attempt(CAREFUL, None)
             yield False
             self._nearest = least_imbalance(self._dispatcher.analysis, self._sheet, self._clock)
             if self._nearest and not self._nearest.remains:
@@ -120,13 +117,12 @@ class HardRow:
             yield True
             self._by_ipopt(0)
 
-    def _attempt(self, settings: AcSettings, start: AcStart | None) -> AcBatch:
+    def _attempt(self, settings: AcSettings, start: AcStart | None) -> None:
         self._sheet.seconds[0] = self._clock.left()
         found = self._dispatcher.attempt(
             self._sheet, self._newton, "restart", settings, start, self._clock.left
         )
         self._message = self._message or f"our solver: {found.status[0]}"
-        return found
 
     def _restart(self, number: int) -> None:
         if native.built():
