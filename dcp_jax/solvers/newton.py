@@ -23,9 +23,10 @@ def numbered_start(newton: AcNewton, grid: Grid, number: int) -> AcStart:
 
 
 class NewtonSolver:
-    def __init__(self, grid: Grid, time_limit: float | None = None) -> None:
+    def __init__(self, grid: Grid, time_limit: float | None = None, sharpenings: int = 0) -> None:
         self._grid, self._units, self._time_limit = grid, build_units(grid), time_limit
         self._newton = AcNewton(AcAnalysis(grid), batch_of_one(grid))
+        self._sharpenings = sharpenings
 
     def __call__(self, pd: Array, qd: Array, attempt: int = 0) -> Solution:
         """One solve, from the `starting_point` of that number."""
@@ -38,15 +39,18 @@ class NewtonSolver:
         return self._solve(pd, qd, NEAR if y is None else WARM, start)
 
     def _solve(self, pd: Array, qd: Array, settings: AcSettings, start: AcStart | None) -> Solution:
-        began, clock = time.perf_counter(), Clock(self._time_limit)
-        for tried in (settings, replace(CAREFUL, barrier=settings.barrier)):
+        began, clock, steps = time.perf_counter(), Clock(self._time_limit), 0
+        for base in (settings, CAREFUL):
+            tried = replace(base, barrier=settings.barrier, sharpenings=self._sharpenings)
             found = self._newton.solve(
                 pd[:, None], qd[:, None], tried, start, clock.left(), clock.left
             )
+            steps += int(found.steps[0])
             if (converged := found.status[0] == "converged") or clock.left() <= 0:
                 break
         seconds, y = time.perf_counter() - began, instance_of(found.prediction, 0)
         if not converged:
-            return Solution("failed", seconds, str(found.status[0]), prediction=y)
+            return Solution("failed", seconds, str(found.status[0]), prediction=y, steps=steps)
         cost, point = self._units.cost(found.outputs[:, 0]), instance_of(found.point, 0)
-        return Solution("optimal", seconds, f"converged in {found.steps[0]} steps", cost, point, y)
+        message = f"converged in {steps} steps"
+        return Solution("optimal", seconds, message, cost, point, y, steps=steps)
