@@ -3,7 +3,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 CASE ?= goc500
-# Optional extras, separated by commas: cuda12, julia, dask, pandapower, parquet, psse, xlsx.
+# Optional extras, separated by commas: cuda12, julia, dask, export, pandapower, parquet, xlsx.
 EXTRAS ?=
 
 BIN := $(VENV)/bin
@@ -56,6 +56,7 @@ no-kernels: $(DEV_SETUP)
 lint: $(DEV_SETUP)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/clang-format --dry-run --Werror $(wildcard dcp_jax/native/*.h dcp_jax/native/*.cc dcp_jax/native/*/*.h)
 	$(BIN)/mypy dcp_jax experiments
 
 lock: | $(BIN)/pip

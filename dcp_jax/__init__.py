@@ -1,4 +1,4 @@
-"""Certified lower bounds on the cost of AC optimal power flow."""
+"""AC optimal power flow with a proof."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

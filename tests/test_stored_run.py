@@ -88,6 +88,14 @@ def test_dispatches_of_format_1_are_read_with_their_changes(run_2):
         assert check.ok and check.cost == pytest.approx(loads.cost[row])
 
 
+def test_dispatches_of_format_2_bring_proofs_that_still_hold():
+    grid = dcp.load_case("3_lmbd")
+    stored = read_dispatches(STORED / "dispatch-format-2.npz", grid)
+    (proof,), loads = stored.proofs, stored.loads
+    bound = dcp.verify_proof(grid, proof, loads.pd[0], loads.qd[0]).bound
+    assert len(proof.steps) > 1 and loads.cost[0] * (1 - 1e-4) < bound <= loads.cost[0]
+
+
 def test_a_grid_of_format_3_has_its_base_voltages(small_grid):
     stored = load_grid(STORED / "grid-format-3.npz")
     assert not grid_differences(stored, small_grid) and stored.origin.base_kv == (20, 20, 20)

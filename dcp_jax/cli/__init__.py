@@ -17,7 +17,7 @@ _COMMANDS = {
     "bound": "a certified lower bound for each row of a load file",
     "dispatch": "solve a case, or each row of a load file, with a proven gap; needs no training",
     "certify": "check dispatches from anywhere: feasible, and how far from optimal",
-    "screen": "rank every single outage: proved infeasible, then by bound",
+    "screen": "settle every outage, and rank them by the load that is lost",
     "evaluate": "a run's gaps against Ipopt and baselines, with plots",
     "sweep": "train every combination of settings, and rank them",
     "export": "write a run's proxy as a function that needs only JAX",
@@ -34,7 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         atexit.register(gc.freeze)  # collecting JAX's objects would delay the exit by 0.3 s
     parser = argparse.ArgumentParser(
         prog="dcp",
-        description="Certified lower bounds on the cost of AC optimal power flow.",
+        description="AC optimal power flow with a proof.",
         epilog="`dcp COMMAND --help` lists a command's options.",
     )
     parser.add_argument("--version", action="store_true", help="show the version and the CPU path")

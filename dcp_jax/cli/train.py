@@ -127,6 +127,8 @@ def _resumed_grid(run: StoredTraining, case: str, costs: Costs | None) -> Grid:
 
 def _data(options: Options, grid: Grid, resumed: StoredTraining | None) -> Splits | None:
     path, is_dataset = options.data, brings_loads(options.case)
+    if path is None and options.load_format.series:
+        raise DcpError("--series needs --data")
     if path is None and resumed is not None and (resumed.splits or not is_dataset):
         if "file" not in resumed.manifest.splits["train"]:
             return None  # its loads are sampled

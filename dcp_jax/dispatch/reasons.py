@@ -7,8 +7,8 @@ import numpy as np
 from dcp_jax.dispatch.imbalance import Imbalance
 from dcp_jax.dispatch.worksheet import Worksheet
 from dcp_jax.duals import Dual
-from dcp_jax.grid.model import Array, Grid
 from dcp_jax.grid.islands import islands
+from dcp_jax.grid.model import Array, Grid
 from dcp_jax.infeasibility.explanation import explain, named_buses
 from dcp_jax.io.clock import Clock
 from dcp_jax.xla.batching import instance_of

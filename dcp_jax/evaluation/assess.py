@@ -66,6 +66,8 @@ class EvalConfig:
         require_range("refine", self.refine, 0, MAX_REFINE)
         require_range("workers", self.workers, 0)
         require_range("tolerance", self.tolerance, 0, 1)
+        if self.loads is None and self.load_format.series:
+            raise DcpError("--series needs --loads")
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """Plots of an evaluation. They use no pyplot, so they need no screen and set no global state."""
 
-from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -12,9 +11,6 @@ from dcp_jax.evaluation.metrics import GAP_FLOOR
 from dcp_jax.gaps import gap, scale
 from dcp_jax.grid.model import Array
 from dcp_jax.io.files import atomic_write
-from dcp_jax.studies.screening import Tally
-
-_OUTAGES = 20  # the most bars in a panel
 
 
 def save_plots(evaluation: Evaluation, folder: Path) -> None:
@@ -28,40 +24,6 @@ def save_plots(evaluation: Evaluation, folder: Path) -> None:
         figure = draw(evaluation)
         figure.suptitle(evaluation.grid.name, parse_math=False)
         save_figure(figure, folder / f"{name}.png")
-
-
-def save_outage_plot(title: str, names: Sequence[str], tally: Tally, path: Path) -> None:
-    """The outages most often proved infeasible, beside those that raise the bound most."""
-    figure, (proved, rises) = _new_figure(2)
-    has_proof, has_rise = tally.infeasible > 0, np.isfinite(tally.largest_rise)
-    bars = np.clip(max(has_proof.sum(), has_rise.sum()), 4, _OUTAGES)
-    figure.set_figheight(2 + 0.22 * bars)
-
-    def draw(axes: Axes, values: Array, shown: Array, color: str, style: str) -> None:
-        parts = np.flatnonzero(shown)
-        worst = parts[np.argsort(-values[parts], kind="stable")][:_OUTAGES]
-        axes.bar_label(
-            axes.barh(range(len(worst)), values[worst], color=color), fmt=style, padding=3
-        )
-        axes.set_yticks(range(len(worst)), [names[part] for part in worst])
-        axes.set(ylim=(bars - 0.4, -0.6), axisbelow=True)
-        axes.margins(x=0.15)
-        if len(parts) > len(worst):
-            axes.set_title(f"{axes.get_title()}\nthe first {len(worst)} of {len(parts):,}")
-
-    proved.set(title="proved infeasible", xlabel=f"loads, of {tally.loads:,}")
-    draw(proved, tally.infeasible, has_proof, "C3", "{:,.0f}")
-    proved.set_xticks(np.unique(np.linspace(0, tally.loads, 5).round()))
-    if not tally.infeasible.any():
-        proved.text(0.5, 0.5, "none", ha="center", transform=proved.transAxes)
-    largest = "largest " if tally.loads > 1 else ""
-    rises.set(
-        title="bounded, which does not prove feasible",
-        xlabel=f"{largest}rise of the lower bound on the cost, %",
-    )
-    draw(rises, tally.largest_rise, has_rise, "C0", "{:.3g}")
-    figure.suptitle(f"{title}: single outages", parse_math=False)
-    save_figure(figure, path)
 
 
 def _new_figure(panels: int = 1) -> tuple[Figure, list[Axes]]:

@@ -11,7 +11,7 @@ import numpy as np
 from dcp_jax.errors import DcpError
 from dcp_jax.grid.model import Array, Capability, Generators, Grid
 from dcp_jax.xla.batching import batch_of_one
-from dcp_jax.xla.staging import array_module
+from dcp_jax.xla.staging import array_module, refusing_derivatives
 
 
 @jax.tree_util.register_dataclass
@@ -64,6 +64,10 @@ CHANGE_FIELDS = {
     "vmax": ChangeField("bus", "limit", lambda grid: grid.vmax),
 }
 _OF_GRID = ("smax", "vmin", "vmax")  # the fields that replace those of `Grid` itself
+_ON_OR_OFF = (
+    "{} is on or off, and has no derivative. Compare both, as `screen` does, or scale the grid's "
+    "admittances or limits and differentiate in those"
+)
 # The values that a field, or else its kind, may hold: in words, and as a test that NaN fails.
 _NOT_NEGATIVE = "finite and at least 0", lambda x: (x >= 0) & (x < np.inf)
 _ALLOWED: dict[str, tuple[str, Callable[[Array], Array]]] = {
@@ -187,6 +191,8 @@ def _checked(grid: Grid, name: str, given: Any, batch: int | None, source: str) 
         if (bad := ~allows(values)).any():
             place = _place(grid, name, bad)
             raise DcpError(f"{source}: {name} must be {wanted}, not {values[bad][0]} {place}")
+    if kind == "status":
+        values = refusing_derivatives(values, _ON_OR_OFF.format(name))
     return values.astype(bool if kind == "status" else float, copy=False)
 
 

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cache, cached_property, partial
 from os import PathLike
 from typing import Any
@@ -18,7 +17,7 @@ from dcp_jax.dispatch import Dispatcher, DispatchResult
 from dcp_jax.dispatch.effort import MAX_REFINE
 from dcp_jax.duals import Dual, DualPrediction
 from dcp_jax.errors import DcpError, require_range
-from dcp_jax.grid.changes import CHANGE_FIELDS, Changes, changed_columns
+from dcp_jax.grid.changes import Changes, changed_columns
 from dcp_jax.grid.invariants import checked_grid, holds
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.grid.reach import without_far_limits, without_far_outputs
@@ -45,13 +44,7 @@ from dcp_jax.proxy.storage import model_from_tree
 from dcp_jax.proxy.tiles import run_size, tile_size
 from dcp_jax.runs import Run
 from dcp_jax.xla.compiling import tuned_jit
-from dcp_jax.xla.staging import refusing_derivatives
 from dcp_jax.xla.tiling import map_tiles, tile_by_tile
-
-_ON_OR_OFF = (
-    "{} is on or off, and has no derivative. Compare the bounds of both, as `screen` does, or "
-    "scale the grid's admittances or limits and differentiate `complete_dual`"
-)
 
 
 class Proxy:
@@ -291,10 +284,6 @@ class Proxy:
                 f"refine must be a whole number from 0 to {MAX_REFINE:,}, not {refine!r}"
             )
         steps = int(refine) or None
-        if isinstance(changes, Changes):
-            statuses = {k: x for k, x in changes.given.items() if CHANGE_FIELDS[k].kind == "status"}
-            fixed = {k: refusing_derivatives(x, _ON_OR_OFF.format(k)) for k, x in statuses.items()}
-            changes = replace(changes, **fixed)
         batch, single = as_batch(self._grid, pd, qd, changes, traceable=True)
         model = self._model
         given = (model.predictions(self._grid, batch),) if isinstance(model, FunctionModel) else ()

@@ -19,7 +19,7 @@ from dcp_jax.formulation.program import ACCURACY
 from dcp_jax.grid.invariants import checked_grid
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.io.clock import Clock
-from dcp_jax.solvers.arguments import Settings, vector, warm_start
+from dcp_jax.solvers.arguments import Settings, require_concrete, vector, warm_start
 from dcp_jax.solvers.certify import certified, with_higher_bound
 from dcp_jax.solvers.newton import NewtonSolver
 from dcp_jax.solvers.proofs import search_ray
@@ -67,6 +67,7 @@ def make_solver(
 
 def own_grid(case: Case) -> Grid:
     """A checked copy, so that no later edit can part the solved grid from the certified one."""
+    require_concrete(case, "the grid")
     grid = load_case(case) if isinstance(case, str | os.PathLike | Mapping) else case
     return jax.tree.map(np.array, checked_grid(grid, widen=True))
 

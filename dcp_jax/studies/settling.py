@@ -132,13 +132,15 @@ class OutageSolver(Dispatcher):
                 advance(len(found.status))
         return Settled.concatenate(parts)
 
-    def _quick_stages(self, sheet: Worksheet, poll: Callable[[], object]) -> None:
+    def _quick_stages(
+        self, sheet: Worksheet, start: Primal | None, poll: Callable[[], object]
+    ) -> None:
         if self._known is not None and native.built():
             newton = AcNewton(self.analysis, sheet.posed)
-            start = _start(newton, self._known, len(sheet.seconds))
-            self.attempt(sheet, newton, "polish", _NEARBY, start, poll)
+            nearby = _start(newton, self._known, len(sheet.seconds))
+            self.attempt(sheet, newton, "polish", _NEARBY, nearby, poll)
         if (rows := np.flatnonzero(sheet.result.status != "solved")).size:
-            super()._quick_stages(rest := sheet.take(rows), poll)
+            super()._quick_stages(rest := sheet.take(rows), None, poll)
             sheet.put(rows, rest)
 
 

@@ -34,3 +34,9 @@ def test_a_series_is_dispatched_reported_and_certified(dcp, tmp_path, monkeypatc
     assert [(x["verdict"], x["proof_verdict"]) for x in checked] == [("feasible", "confirmed")] * 2
     assert "give the same --series" in dcp("certify", "case.json", "out.npz").err
     assert "names an .html file" in dcp("dispatch", "case.json", "--report", "loads.csv").err
+
+
+def test_a_series_without_loads_is_never_dropped(dcp, small_run, tmp_path):
+    series = "--series", "pmax=wind.csv"
+    assert "needs --data" in dcp("train", "ieee14", "--out", tmp_path / "run", *series).err
+    assert "needs --loads" in dcp("evaluate", small_run, *series).err

@@ -1,7 +1,6 @@
 """Forward derivatives, meshes and export."""
 
 import re
-from importlib.util import find_spec
 
 import jax
 import numpy as np
@@ -51,14 +50,10 @@ def test_an_exported_proxy_takes_any_batch_and_calls_no_kernel(proxy, small_grid
     np.testing.assert_allclose(exported.call(pd, qd), expected, rtol=1e-5)
 
 
-def test_the_command_writes_a_new_file_or_asks_for_its_extra(small_run, tmp_path, capsys):
+def test_the_command_writes_only_a_new_file(small_run, tmp_path, capsys):
     command = ["export", str(small_run), str(file := tmp_path / "proxy.jax")]
-    if find_spec("flatbuffers") is None:
-        assert main(command) == 1 and "pip install flatbuffers" in capsys.readouterr().err
-        file.touch()
-    else:
-        assert main(command) == 0
-        assert jax.export.deserialize(bytearray(file.read_bytes())).in_avals[0].shape[1] == 3
+    assert main(command) == 0
+    assert jax.export.deserialize(bytearray(file.read_bytes())).in_avals[0].shape[1] == 3
     assert main(command) == 1 and "already exists" in capsys.readouterr().err
 
 
@@ -68,3 +63,5 @@ def test_what_has_no_derivative_says_what_to_do(proxy, small_grid):
         jax.grad(lambda on: proxy.bound(pd, qd, changes=dcp.Changes(gen_status=on)))(np.ones(2))
     with pytest.raises(dcp.DcpError, match=r"pd is traced.*optimal_point"):
         jax.jit(lambda pd: dcp.solve(small_grid, pd, backend="newton").objective)(pd)
+    with pytest.raises(dcp.DcpError, match=r"grid is traced.*optimal_point"):
+        jax.jit(lambda grid: dcp.solve(grid).objective)(small_grid)
