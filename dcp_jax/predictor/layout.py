@@ -99,6 +99,15 @@ class Layout:
         ]
         return Parts(*at_buses, limits)
 
+    def places(self, grid: Grid) -> tuple[Array, Array]:
+        """(outputs,) the bus that each belongs to, and the branch or else -1."""
+        each = np.arange(grid.n_bus)
+        voltage = bus_pairs(grid.topology).first if self.completion == "soc" else each
+        buses = np.r_[each, each, voltage[: self.voltages(grid)], self.buses]
+        sides = [Sides.at(grid, k) for family, k in self.families for _ in family.fields]
+        branches = np.concatenate([np.full(len(buses), -1), *(at.branch for at in sides)])
+        return np.concatenate([buses, *(at.bus for at in sides)]), branches
+
     def rows_in(self, grid: Grid, wider: "Layout") -> Array:
         """(outputs,) where these outputs lie among those of a layout that lists them all."""
         parts = wider.split(grid, np.arange(wider.size(grid)))
@@ -119,10 +128,12 @@ class Layout:
         return replace(y, rho_bus=add_rows(xp.zeros_like(y.lam_p), self.buses, parts.roots**2))
 
     def outputs(self, grid: Grid, y: DualPrediction) -> Array:
-        """(outputs,) the listed multipliers of a prediction with mu_w and no rho_bus."""
+        """(outputs, ...) the listed multipliers of a projected prediction with mu_w."""
 
-        def side(name: str) -> Array:
-            return np.zeros(grid.n_branch) if getattr(y, name) is None else getattr(y, name)
+        def sides(names: tuple[str, ...]) -> Array:
+            given = (getattr(y, name) for name in names)
+            return xp.concatenate([xp.zeros_like(y.nu_p_fr) if x is None else x for x in given])
 
-        limits = [np.r_[*map(side, names)][k] for f, k in self.families for names in f.fields]
-        return np.r_[y.lam_p, y.lam_q, y.mu_w, np.zeros(len(self.buses)), *limits]
+        limits = [sides(names)[k] for f, k in self.families for names in f.fields]
+        roots = xp.zeros_like(y.lam_p) if y.rho_bus is None else xp.sqrt(y.rho_bus)
+        return xp.concatenate([y.lam_p, y.lam_q, y.mu_w, roots[self.buses], *limits])

@@ -1,8 +1,10 @@
 import jax
 import numpy as np
+import pytest
+from flax import nnx
 
 from dcp_jax.loads import sample_splits
-from dcp_jax.training import soap
+from dcp_jax.training import optimizer as soap
 from dcp_jax.training.batches import BatchSource
 from dcp_jax.training.loop import beats
 
@@ -17,6 +19,19 @@ def test_soap_steps_along_the_gradients_own_axes():
     np.testing.assert_allclose(abs(rotated[-1, -1]), np.linalg.norm(gradient), rtol=1e-5)
     step, _ = optimizer.update(gradient, state)
     np.testing.assert_allclose(np.vdot(step, gradient), np.linalg.norm(gradient), rtol=1e-4)
+
+
+def test_soap_takes_any_tree_and_finds_its_axes_by_itself():
+    kernel = np.outer([1.0, -2.0], [3.0, 0.5, -1.0])
+    gradient = nnx.State({"kernel": nnx.Param(kernel), "scale": nnx.Param(np.float32(4))})
+    optimizer = soap.soap(0.1, refresh_every=1)
+    update, state = jax.jit(optimizer.update), optimizer.init(gradient)
+    first, state = update(gradient, state)
+    np.testing.assert_allclose(first["kernel"][...], -0.1 * np.sign(kernel), rtol=1e-4)  # Adam's
+    second, _ = update(gradient, state)
+    along = second["kernel"][...] / kernel
+    np.testing.assert_allclose(along, along.mean(), rtol=1e-3)
+    assert along.mean() < 0 and second["scale"][...] == pytest.approx(-0.1, rel=1e-4)
 
 
 def test_soap_keeps_its_bases_when_the_moments_are_not_finite():
