@@ -89,7 +89,7 @@ def test_dispatches_of_format_1_are_read_with_their_changes(run_2):
 
 
 def test_dispatches_of_format_2_bring_proofs_that_still_hold():
-    grid = dcp.load_case("3_lmbd")
+    grid = dcp.load_case("5_pjm")
     stored = read_dispatches(STORED / "dispatch-format-2.npz", grid)
     (proof,), loads = stored.proofs, stored.loads
     bound = dcp.verify_proof(grid, proof, loads.pd[0], loads.qd[0]).bound
