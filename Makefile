@@ -12,9 +12,10 @@ DEV_SETUP := $(VENV)/.installed-dev
 # The tests start many processes, and each would compile the package's source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: help train test sanitize no-kernels bench lint lock
+.PHONY: help setup train test sanitize no-kernels bench lint lock
 
 help:
+	@echo 'make setup [EXTRAS=cuda12]   install the dcp command into .venv'
 	@echo 'make train CASE=goc500 [ARGS="--costs linear"] [EXTRAS=cuda12]   train a proxy'
 	@echo 'make test [ARGS=tests/cli]   run the tests'
 	@echo 'make sanitize                test the C++ kernels under sanitizers (Linux, g++)'
@@ -22,6 +23,8 @@ help:
 	@echo 'make bench [ARGS=--help]     time the proxy against the solvers'
 	@echo 'make lint                    check style and types'
 	@echo 'make lock [ARGS=--upgrade]   bring requirements.lock up to date with pyproject.toml'
+
+setup: $(USER_SETUP)
 
 train: $(USER_SETUP)
 	$(BIN)/dcp train "$(CASE)" $(ARGS)
@@ -45,13 +48,14 @@ sanitize: $(DEV_SETUP)
 	$(SANITIZED) $(BIN)/python -m pytest --capture=sys tests/native/test_fused.py \
 		tests/completion/test_factor.py tests/completion/test_eig.py tests/newton/test_ac.py \
 		tests/newton/test_conic.py \
+		tests/optimum/test_point.py::test_a_row_that_fails_is_nan_with_its_derivative \
 		tests/proxy/test_model.py::test_two_half_solves_invert_the_grounded_laplacian \
 		-k 'not without_kernels' $(ARGS)
 
 # The two files of commands train, bound, refine, dispatch and certify.
 no-kernels: $(DEV_SETUP)
 	DCP_NATIVE=0 $(BIN)/python -m pytest tests/completion tests/cli/test_bound.py \
-		tests/cli/test_dispatch.py tests/dispatch/test_solve.py $(ARGS)
+		tests/cli/test_dispatch.py tests/dispatch/test_solve.py tests/optimum/test_point.py $(ARGS)
 
 lint: $(DEV_SETUP)
 	$(BIN)/ruff check .

@@ -1,4 +1,4 @@
-"""The speed of the proxy beside the reference solvers, from small grids to large ones."""
+"""Every time in the manual: the proxy and our solvers beside the references, on one core."""
 
 import multiprocessing
 import os
@@ -22,10 +22,11 @@ from dcp_jax.evaluation.plots import save_figure
 from dcp_jax.grid import Grid
 from dcp_jax.grid.storage import grid_digest
 from dcp_jax.io.files import free_path, os_errors
+from dcp_jax.io.machine import usable_cores
 from dcp_jax.runs import Run
 from dcp_jax.training import TrainConfig, train
-from experiments import commands
-from experiments.arithmetic import peak_rate
+from experiments import commands, dispatch, outages
+from experiments.arithmetic import peak_rate, use_one_core
 from experiments.speed_report import plot, tables, tradeoff_plot, tradeoff_table
 from experiments.timing import Effort, Timings, time_run
 from experiments.tradeoff import Extent, measure_tradeoff
@@ -37,9 +38,9 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Options:
-    """Time the proxy, the completions, a training step, Clarabel and Ipopt; print Markdown tables.
+    """Time the proxy, the completions, training and the solvers; print Markdown tables.
 
-    Run nothing else meanwhile. Each case is measured in a process of its own.
+    All of it runs on one core. Run nothing else meanwhile.
     """
 
     # How much to measure.
@@ -52,6 +53,9 @@ class Options:
     featured: str = "goc500"
     # The case on which `dcp bound` is timed from end to end. "": it is not.
     file_case: str = "ieee14"
+    # Cases on which our solvers are timed, with their own costs. `proxy.solve` is timed on those
+    # of them that have a run, and the outages of the first are settled.
+    exact: tuple[str, ...] = ("goc500", "pegase1354", "pegase2869", "pegase9241")
     # As `experiments.table1` leaves it. CASE/default+ is timed, or else CASE/default; CASE/all is
     # timed on changes.
     runs: Path = Path("runs/table1")
@@ -77,6 +81,8 @@ def main(arguments: Sequence[str]) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         runs = _measure(grids, options, Path(scratch), out)
         _time_commands(runs, options, Path(scratch))
+    if options.exact:
+        _time_solvers(options)
     print(f"\nWrote timings.json and the plots in {out}")
 
 
@@ -117,6 +123,13 @@ def _time_commands(runs: dict[str, Path], options: Options, scratch: Path) -> No
         commands.main(flags)
 
 
+def _time_solvers(options: Options) -> None:
+    dispatch.main([*options.exact, "--relax-up-to", str(options.effort.solve_up_to)])
+    trained = (_trained(load_case(x, "linear"), folder_name(x), options) for x in options.exact)
+    dispatch.main([*(str(run) for run in trained if run), "--flat-only", "--seconds", "20"])
+    outages.main([options.exact[0]])
+
+
 def _in_new_process(function: Callable[..., T], *arguments: Any) -> T:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _compile_afresh) as pool:
         return pool.submit(function, *arguments).result()
@@ -149,10 +162,11 @@ def _run_for(grid: Grid, name: str, options: Options, scratch: Path) -> Path:
 
 def _machine() -> str:
     return (
-        f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores; JAX {jax.__version__} "
-        f"on {jax.devices()[0].device_kind}; {native.describe()}"
+        f"{platform.system()} {platform.machine()}, {usable_cores()} of {os.cpu_count()} cores; "
+        f"JAX {jax.__version__} on {jax.devices()[0].device_kind}; {native.describe()}"
     )
 
 
 if __name__ == "__main__":
+    use_one_core()
     sys.exit(exit_code(lambda: main(sys.argv[1:])))

@@ -20,6 +20,7 @@ from dcp_jax.cli.program import exit_code, parse
 from dcp_jax.errors import require_range
 from dcp_jax.loads import sample_splits
 from dcp_jax.solvers.ac import AcSolver
+from experiments.arithmetic import use_one_core
 
 _STEP = 1e-6  # relative; so short that the same limits bind at both of its ends
 _FIELDS = ("cost", "voltage", "pg", "qg", "price")
@@ -141,6 +142,5 @@ def dataset(case: str, count: int) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+    use_one_core()
     sys.exit(exit_code(lambda: main(sys.argv[1:])))

@@ -107,6 +107,7 @@ def _limit(found: Timings, peak: Mapping[str, float]) -> dict[str, str]:
 
 def tradeoff_table(found: Tradeoff) -> str:
     points = {f"proxy, {steps:,} steps of refinement": x for steps, x in found.proxy.items()}
+    points["optimize"] = found.optimized
     points |= {_SOLVERS[model]: x for model, x in found.solvers.items()}
     rows = [
         {found.case: name, "time per instance": _duration(x.seconds), "gap, %": percent(x.gap)}
@@ -136,11 +137,13 @@ def tradeoff_plot(found: Tradeoff) -> Figure:
     for model, color in colors.items():
         axes.plot(*found.solvers[model], "s", color=color)
         label(model.upper(), found.solvers[model], color)
+    axes.plot(*found.optimized, "D", color="C4")
+    label("dcp.optimize", found.optimized, "C4")
     ipopt = found.solvers["ac"].seconds
     axes.axvline(ipopt, color="C3", linestyle="--")
     label("Ipopt: a cost, no bound", (ipopt, 0.2), "C3", xycoords=axes.get_xaxis_transform())
     axes.set(xlabel="time per instance, s", ylabel="gap of the bound to Ipopt's cost, %")
-    axes.set_title(f"{found.case}: a batched proxy beside Clarabel and Ipopt", parse_math=False)
+    axes.set_title(f"{found.case}: our proxy and solver beside Clarabel and Ipopt", parse_math=False)
     axes.margins(0.12)
     axes.grid(alpha=0.3)
     return figure

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcp_jax import native
+from dcp_jax import native, optimize
 from dcp_jax.evaluation.metrics import summarize
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.proxy import load_proxy
@@ -16,7 +16,7 @@ from dcp_jax.runs import Run
 from dcp_jax.solvers import Model, make_solver
 from dcp_jax.training import TrainConfig, train
 
-_PLAIN_BATCH, _REFINED_BATCH = 1024, 128  # enough to keep two cores busy
+_PLAIN_BATCH, _REFINED_BATCH = 1024, 128
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,7 @@ class Tradeoff:
     training: Point
     proxy: dict[int, Point]  # by steps of refinement
     solvers: dict[Model, Point]  # the relaxations' gaps are those of their certified bounds
+    optimized: Point  # `optimize` on a batch, and its certified bounds
 
 
 def measure_tradeoff(grid: Grid, trained: Path | None, out: Path, extent: Extent) -> Tradeoff:
@@ -75,7 +76,10 @@ def measure_tradeoff(grid: Grid, trained: Path | None, out: Path, extent: Extent
             seconds.append((time.perf_counter() - began) / len(rows))
         points[steps] = point(float(np.median(seconds)), found[: len(pd)])
     training = point(training_seconds, brief.bound(pd, qd))
-    return Tradeoff(grid.name, extent.timed_steps, training, points, solvers)
+    optimize(grid)  # which builds its kernel
+    began, proved = time.perf_counter(), optimize(grid, pd, qd, progress=False).bound
+    optimized = point((time.perf_counter() - began) / len(pd), proved)
+    return Tradeoff(grid.name, extent.timed_steps, training, points, solvers, optimized)
 
 
 def _solved(grid: Grid, model: Model, pd: Array, qd: Array) -> tuple[float, Array]:

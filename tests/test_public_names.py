@@ -15,7 +15,7 @@ import dcp_jax
 PUBLIC = {
     "A_I": "grid prediction",
     "A_R": "grid prediction",
-    "Changes": "branch_status gen_status pmin pmax cost_factor",
+    "Changes": "branch_status gen_status pmin pmax cost_factor smax vmin vmax",
     "Cuts": "grid lam_p lam_q intercept",
     "Cuts.bound": "self pd qd changes",
     "Cuts.from_duals": "grid duals",
@@ -30,9 +30,11 @@ PUBLIC = {
     "Proxy.bound": "self pd qd refine changes",
     "Proxy.bound_and_infeasible": "self pd qd refine changes exhaustive",
     "Proxy.dual": "self pd qd refine changes",
+    "Proxy.export": "self",
+    "Proxy.from_function": "grid predict * data",
     "Proxy.in_training_range": "self pd qd changes",
     "Proxy.infeasible": "self pd qd changes exhaustive",
-    "Proxy.solve": "self pd qd changes * refine workers progress",
+    "Proxy.solve": "self pd qd changes * refine gap shed time_limit workers progress",
     "Proxy.why_infeasible": "self pd qd changes",
     "TrainConfig": """preset relaxation steps seed batch_size learning_rate width depth rank anchors
         load_range samples data_seed vary limit_range cost_range""",
@@ -45,17 +47,18 @@ PUBLIC = {
     "complete_dual": "grid prediction pd qd method",
     "largest_cost": "grid",
     "load_case": "case costs",
-    "load_proxy": "path",
+    "load_proxy": "path * network",
     "solve": "grid pd qd model backend * certify prove starts block time_limit bus_currents",
-    "train": "grid config out * data resume progress",
+    "train": "grid config out * data resume progress network callback start",
     "make_solver": "grid model backend * certify prove starts block time_limit bus_currents",
-    "optimize": "case pd qd changes * gap shed time_limit workers progress",
+    "optimize": "case pd qd changes * gap shed time_limit workers progress start",
     "verify_proof": "grid proof pd qd changes",
     "verify_dispatch": "grid voltage pg qg pd qd * p_dc q_dc_fr q_dc_to tolerance rounding",
     "verify_dual": "grid dual pd qd changes",
     "verify_ray": "grid ray pd qd changes",
     "cases.load_case": "case costs",
     "cases.read_case": "case costs",
+    "completion.portable": "",
     "dispatch.Certificate": """verdict cost bound gap_percent violation constraint where distance
         repaired_cost voltage pg qg p_dc q_dc_fr q_dc_to""",
     "dispatch.DispatchResult": """status path steps cost bound gap_percent voltage pg qg p_dc
@@ -67,6 +70,8 @@ PUBLIC = {
     "dispatch.certify": """proxy voltage pg qg pd qd changes * p_dc q_dc_fr q_dc_to tolerance
         rounding refine workers progress""",
     "dispatch.dispatch_tables": "grid result pd qd ids",
+    "dispatch.nets.certify_net": "net",
+    "dispatch.nets.solved_net": "net result",
     "dispatch.solved_case": "grid result pd qd changes",
     "dispatch.summarize_dispatch": "result cost price",
     "evaluation.EvalConfig": """loads instances baselines soc_run refine ignore_stored workers
@@ -103,12 +108,14 @@ PUBLIC = {
     "loads.default_load_range": "grid",
     "loads.load_envelope": "loads",
     "loads.read_loads": "path grid load_format",
+    "loads.read_series": "case loads series",
     "loads.read_solutions": "path grid",
     "loads.read_splits": "path grid seed load_format",
     "loads.sample_splits": "grid seed load_range samples",
     "loads.single_outages": "grid rows",
     "loads.write_csv": "stream header rows",
     "proxy.enable_compilation_cache": "",
+    "report.SeriesReport": "grid loads",
     "runs.Checkpoint": "step state metrics",
     "runs.Run.best": "self",
     "runs.Run.open": "path",
@@ -123,6 +130,12 @@ PUBLIC = {
         bus_currents""",
     "solvers.solve": """grid pd qd model backend * certify prove starts block time_limit
         bus_currents""",
+    "studies.read_outages": "path grid",
+    "studies.screen": """proxy pd qd changes * settle outages redispatch shed gap time_limit
+        workers""",
+    "training.Codes": "code bus branch",
+    "training.TrainingKit": "grid config",
+    "training.soap": "learning_rate",
     "training.TrainResult": "proxy validation_bound seconds steps",
     "verify.DispatchCheck": "ok cost violations worst",
     "verify.Verification": "ok bound violations",
@@ -143,26 +156,27 @@ ATTRIBUTES = {
 FLAGS = {
     "bound": "refine json tolerance explain exhaustive load-labels load-rows sheet",
     "certify": """out tolerance digits json load-labels load-rows sheet tables matpower
-        matpower-format refine workers""",
+        matpower-format refine workers gap time-limit resume costs""",
     "dispatch": """out json load-labels load-rows sheet tables matpower matpower-format refine
-        workers""",
+        workers gap shed time-limit resume costs series report pglearn""",
     "evaluate": """out json loads instances baselines soc-run refine ignore-stored workers scheduler
         tolerance vary dispatch load-labels load-rows sheet""",
     "info": "costs json",
     "sample": "count seed load-range vary limit-range cost-range",
-    "screen": "top refine out json explain exhaustive load-labels load-rows sheet",
+    "screen": """top refine out json explain exhaustive load-labels load-rows sheet shed outages
+        redispatch bounds-only report gap time-limit workers""",
     "solve": "model costs backend json starts block time-limit bus-currents",
-    "sweep": "config cases seeds costs grid out workers scheduler",
+    "sweep": "config cases seeds costs grid out workers scheduler gap-instances",
     "train": """out costs data resume gap-instances tolerance preset relaxation steps seed
         batch-size learning-rate width depth rank anchors load-range samples data-seed vary
-        limit-range cost-range load-labels load-rows sheet""",
+        limit-range cost-range load-labels load-rows sheet start""",
     "experiments.ablation": "cases without steps instances vary",
     "experiments.benchmark": """cases featured file-case runs steps out repeat-for solves
         solve-up-to timed-steps instances relaxations refine""",
     "experiments.changes": "runs kinds instances workers",
     "experiments.dispatch": "instances seconds outages flat-only",
     "experiments.pandapower_nets": "nets no-bounds",
-    "experiments.pglib": "cases buses time-limit exact-buses bus-currents out workers",
+    "experiments.pglib": "cases buses time-limit exact-buses bus-currents out workers gap",
     "experiments.sweep": "config cases seeds costs grid out workers scheduler",
     "experiments.table1": """cases variants baselines seeds costs instances full paper-steps steps
         runs labels-only workers scheduler""",

@@ -10,7 +10,6 @@ import numpy as np
 
 from dcp_jax.cli.formats import as_rows, csv_text, json_text, markdown_table, percent, write_text
 from dcp_jax.cli.program import RunArgument, new_folder, parse
-from dcp_jax.dispatch import DispatchSummary
 from dcp_jax.errors import DcpError
 from dcp_jax.evaluation import EvalConfig, Evaluation, evaluate
 from dcp_jax.evaluation.metrics import GAP_FLOOR, largest_excess
@@ -40,7 +39,7 @@ def main(arguments: Sequence[str]) -> None:
     enable_compilation_cache()
     evaluation = evaluate(options.run, options.measurement)
     report = _report(evaluation)
-    print(json_text(report) if options.json else _text(report, evaluation.dispatch), flush=True)
+    print(json_text(report) if options.json else _text(report, evaluation), flush=True)
     _save(evaluation, report, options.out or new_folder(options.run / "evaluation"))
     if claims := _false_claims(evaluation):
         cause = "this is a bug in dcp_jax; do not rely on this run"
@@ -85,12 +84,13 @@ def _report(evaluation: Evaluation) -> dict[str, Any]:
         "stored_relaxations": sorted(set(evaluation.bounds) & set(evaluation.loads.relaxations)),
         "gap_closed": None if closed is None else asdict(closed),
         "gap_split": evaluation.gap_split or None,
+        "diagnosis": evaluation.diagnosis and asdict(evaluation.diagnosis),
         "seconds_per_instance": evaluation.seconds or None,
         "dispatch": evaluation.dispatch and asdict(evaluation.dispatch),
     }
 
 
-def _text(report: dict[str, Any], dispatch: DispatchSummary | None) -> str:
+def _text(report: dict[str, Any], evaluation: Evaluation) -> str:
     source = "a stored cost" if report["ground_truth"] == "stored" else "a cost from Ipopt"
     rows = [
         {
@@ -131,8 +131,10 @@ def _text(report: dict[str, Any], dispatch: DispatchSummary | None) -> str:
         terms = [*split.items(), ("total", sum(split.values()))]
         rows = [{"the proxy's gap": name, "mean, %": percent(term)} for name, term in terms]
         parts.append(markdown_table(rows))
-    if dispatch is not None:
-        parts.append(str(dispatch))
+    if evaluation.diagnosis is not None:
+        parts.append(f"Of the proxy's gap, {evaluation.diagnosis}")
+    if evaluation.dispatch is not None:
+        parts.append(str(evaluation.dispatch))
     return "\n\n".join(parts)
 
 

@@ -13,6 +13,7 @@ from dcp_jax.cases import load_case, read_case
 from dcp_jax.cli.formats import percent
 from dcp_jax.cli.program import CaseArgument, Costs, folder_name, parse, warn
 from dcp_jax.errors import DcpError, require_range
+from dcp_jax.evaluation.diagnosis import diagnose
 from dcp_jax.evaluation.instances import first_instances, has_costs, varied
 from dcp_jax.evaluation.metrics import largest_excess, summarize
 from dcp_jax.evaluation.proofs import unverified_bounds
@@ -179,6 +180,8 @@ def _compare(proxy: Proxy, test: LoadSet, options: Options, out: Path) -> None:
         f"gap         {percent(gaps.geometric_mean)}% (geometric mean; worst "
         f"{percent(gaps.worst)}%) to {source} on {gaps.instances} of {len(loads)} test instances"
     )
+    if diagnosis := diagnose(proxy, loads, truth.cost, Run.open(out).metrics):
+        print(f"of the gap  {diagnosis}")
 
 
 def _first(grid: Grid, test: LoadSet, count: int, config: TrainConfig) -> Loads:

@@ -13,6 +13,7 @@ from dcp_jax.dispatch import DispatchSummary, summarize_dispatch
 from dcp_jax.dispatch.effort import MAX_REFINE
 from dcp_jax.errors import DcpError, require_range
 from dcp_jax.evaluation.breakdown import split_gap
+from dcp_jax.evaluation.diagnosis import Diagnosis, diagnose
 from dcp_jax.evaluation.instances import first_instances, has_costs, varied
 from dcp_jax.evaluation.metrics import GapClosed, GapSummary, gap_closed, summarize
 from dcp_jax.evaluation.proofs import each_dual
@@ -84,6 +85,7 @@ class Evaluation:
     history: list[dict[str, Any]]  # the run's training metrics; none for a function
     proved_infeasible: Array  # (instances,) by the proxy, with no solver
     dispatch: DispatchSummary | None = None  # of `proxy.solve`, on instances that have a cost
+    diagnosis: Diagnosis | None = None
 
     @property
     def gaps(self) -> dict[str, GapSummary]:
@@ -133,7 +135,10 @@ def evaluate(path: str | Path | Proxy, config: EvalConfig | None = None) -> Eval
     split = _mean_split(proxy, loads, truth)
     proved = proxy.infeasible(loads.pd, loads.qd, loads.changes)
     dispatch = _dispatched(proxy, loads, truth, config)
-    return Evaluation(grid, loads, truth, bounds, seconds, split, history, proved, dispatch)
+    diagnosis = diagnose(proxy, loads, truth.cost, history)
+    return Evaluation(
+        grid, loads, truth, bounds, seconds, split, history, proved, dispatch, diagnosis
+    )
 
 
 def _soc_proxy(path: Path, grid: Grid) -> Proxy:

@@ -30,7 +30,8 @@ def solve_anchors(task: Task, show: bool) -> list[Dual]:
     pd, qd, _ = task.source.sample(_SAMPLE)
     solves = task.recipe.anchors
     ranks = np.unique(((np.arange(solves) + 0.5) / solves * len(pd)).astype(int))
-    solver, duals = make_solver(task.grid, task.recipe.full_layout(task.grid).relaxation), []
+    relaxation = task.recipe.full_layout(task.grid).relaxation
+    solver, duals = make_solver(task.grid, relaxation, "newton"), []
     with progress_bar("solving anchors", len(ranks), show, unit="solve") as bar:
         for row in np.argsort(pd.sum(axis=1))[ranks]:
             solution = solver(pd[row], qd[row])

@@ -20,7 +20,7 @@ PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```$", re.DOTALL | re.MULTILINE)
 HERE_DOCUMENT = re.compile(r"cat > (\S+) <<EOF\n(.*?)EOF\n", re.DOTALL)
 VERDICT = re.compile(r"\b(?:bounded|(?:in)?feasible|solved|failed|missing|True|False)\b")
-SET_UP = {"source .venv/bin/activate", "make test"}
+SET_UP = {"source .venv/bin/activate", "make test", "make setup"}
 
 
 def run_shell(script, dcp):

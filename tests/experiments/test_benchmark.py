@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from dcp_jax import DcpError
-from experiments import arithmetic, benchmark, commands
+from experiments import arithmetic, benchmark, commands, dispatch, outages
 from experiments.speed_report import LABELS, tables
 from experiments.timing import Timings
 
@@ -15,8 +15,10 @@ def test_everything_is_timed_and_written(case, tmp_path, capsys, monkeypatch):
     # In this process, programs that other tests compiled are used again.
     monkeypatch.setattr(benchmark, "_in_new_process", lambda function, *given: function(*given))
     monkeypatch.setattr(commands, "main", (flags := []).extend)
+    for script in (dispatch, outages):
+        monkeypatch.setattr(script, "main", flags.append)
     sizes = "--timed-steps 20 --instances 2 --relaxations 1 --refine 2 --repeat-for 0 --solves 1"
-    benchmark.main(["--cases", case, "--featured", case, "--file-case", case, *sizes.split()])
+    benchmark.main(["--cases", case, "--featured", case, "--file-case", case, "--exact", case, *sizes.split()])
 
     out = tmp_path / "results" / "benchmark"
     report = json.loads((out / "timings.json").read_text())
@@ -28,7 +30,8 @@ def test_everything_is_timed_and_written(case, tmp_path, capsys, monkeypatch):
     for name in ("timings.png", "gap-against-time.png"):
         assert (out / name).read_bytes().startswith(b"\x89PNG")
     assert "SDP solves" in capsys.readouterr().out
-    assert flags[::2] == ["--bound-run", "--screen-run"]
+    assert gaps["proxy"]["2"][1] > gaps["optimized"][1]
+    assert flags[:4:2] == ["--bound-run", "--screen-run"] and flags[4][0] == flags[6][0] == case
 
 
 @pytest.mark.parametrize("variant", ["default", "default+"])
