@@ -143,7 +143,9 @@ def tradeoff_plot(found: Tradeoff) -> Figure:
     axes.axvline(ipopt, color="C3", linestyle="--")
     label("Ipopt: a cost, no bound", (ipopt, 0.2), "C3", xycoords=axes.get_xaxis_transform())
     axes.set(xlabel="time per instance, s", ylabel="gap of the bound to Ipopt's cost, %")
-    axes.set_title(f"{found.case}: our proxy and solver beside Clarabel and Ipopt", parse_math=False)
+    axes.set_title(
+        f"{found.case}: our proxy and solver beside Clarabel and Ipopt", parse_math=False
+    )
     axes.margins(0.12)
     axes.grid(alpha=0.3)
     return figure

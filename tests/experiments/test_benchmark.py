@@ -18,7 +18,9 @@ def test_everything_is_timed_and_written(case, tmp_path, capsys, monkeypatch):
     for script in (dispatch, outages):
         monkeypatch.setattr(script, "main", flags.append)
     sizes = "--timed-steps 20 --instances 2 --relaxations 1 --refine 2 --repeat-for 0 --solves 1"
-    benchmark.main(["--cases", case, "--featured", case, "--file-case", case, "--exact", case, *sizes.split()])
+    benchmark.main(
+        ["--cases", case, "--featured", case, "--file-case", case, "--exact", case, *sizes.split()]
+    )
 
     out = tmp_path / "results" / "benchmark"
     report = json.loads((out / "timings.json").read_text())
