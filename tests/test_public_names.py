@@ -190,7 +190,8 @@ def test_calls_written_against_a_release_still_fit(name):
     leading = list(parameters.values())[: len(positional)]
     assert [p.name for p in leading if p.kind != p.KEYWORD_ONLY] == positional
     assert set(by_keyword) <= parameters.keys()
-    assert all(p.default is not p.empty for p in list(parameters.values())[len(positional) :])
+    later = list(parameters.values())[len(positional) :]
+    assert all(p.default is not p.empty or p.kind == p.VAR_KEYWORD for p in later)
 
 
 @pytest.mark.parametrize("name", ATTRIBUTES)

@@ -12,7 +12,6 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
-from flax import nnx
 
 from dcp_jax.errors import DcpError
 from dcp_jax.grid.model import Array, Grid
@@ -170,47 +169,15 @@ class _Linen(PureModule):
         return self.module.apply(variables, *args, rngs=key, mutable=list(statistics), **named)
 
 
-class _Nnx(PureModule):
-    def _init(self, key: Array, inputs: Inputs) -> tuple[Any, Any]:
-        _, weights, _, statistics = self._split(self.module)
-        return weights, statistics
-
-    def _apply(
-        self, weights: Any, statistics: Any, inputs: Inputs, key: Array, training: bool
-    ) -> tuple[Any, Any]:
-        structure, _, streams, _ = self._split(self.module)
-        leaves, tree = jax.tree.leaves(streams), jax.tree.structure(streams)
-        own, *keys = jax.random.split(key, 1 + len(leaves))
-        # Like the batch, random numbers depend on the seed and the step alone.
-        leaves = [
-            jax.random.split(k, x.shape) if x.dtype == k.dtype else jnp.zeros_like(x)
-            for x, k in zip(leaves, keys, strict=True)
-        ]
-        module = nnx.merge(
-            structure, weights, jax.tree.unflatten(tree, leaves), statistics, copy=True
-        )
-        (module.train if training else module.eval)()
-        args, named = self._arguments(inputs, training, rngs=nnx.Rngs(own))
-        return module(*args, **named), self._split(module)[3]
-
-    @staticmethod
-    def _split(module: nnx.Module) -> Any:
-        return nnx.split(module, nnx.Param, nnx.RngState, nnx.Not(nnx.Intermediate))
-
-
 def as_network(given: Any, features: int = 0, seed: int = 0) -> PureModule:
     """`given` is a module, or makes an NNX one, whose layers must know how many `features` come."""
     is_linen_class = isinstance(given, type) and issubclass(given, nn.Module)
-    if callable(given) and not (is_linen_class or isinstance(given, nn.Module | nnx.Module)):
-        try:
-            given = given(features, rngs=nnx.Rngs(seed))
-        except TypeError as error:
-            raise DcpError(
-                f"network is no Flax module, and fails as network(features, rngs=...): {error}"
-            ) from error
-    if isinstance(given, nn.Module) and callable(given):
+    if callable(given) and isinstance(given, nn.Module):
         return _Linen(given)
-    if isinstance(given, nnx.Module) and callable(given):
-        return _Nnx(nnx.clone(given))
+    if callable(given) and not is_linen_class:
+        from dcp_jax.predictor.nnx_modules import from_nnx
+
+        if network := from_nnx(given, features, seed):
+            return network
     kind = f"the class {given.__name__}" if isinstance(given, type) else type(given).__name__
     raise DcpError(f"network must be an instance of a Flax module with __call__, not {kind}")
