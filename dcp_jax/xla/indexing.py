@@ -25,6 +25,8 @@ def add_rows(array: Array, rows: Array, values: Array) -> Array:
         array = array.astype(np.result_type(array, values))
         np.add.at(array, rows, values)
         return array
+    if not len(array):  # XLA refuses a window that is larger than the array
+        return array
     # This is XLA's canonical form; any other costs a copy of the values.
     window = tuple(range(1, array.ndim + 1))
     values = jnp.reshape(values, (rows.size, 1, *array.shape[1:]))

@@ -165,6 +165,7 @@ def test_bad_effort_is_refused(small_grid, keyword):
 
 
 def test_the_summary_counts_only_what_the_reference_solved(guide, solved):
+    solved = replace(solved, path="polish")  # also where there is no compiler
     dear = replace(solved, path="ipopt_cold", cost=1.01 * solved.cost, gap_percent=3.0)
     unsolved = [DispatchResult.unsolved(guide.grid, "none", 0, bound) for bound in (0.0, np.inf)]
     batch = DispatchResult.stack([solved, solved, dear, *unsolved])
