@@ -42,7 +42,7 @@ test: $(DEV_SETUP)
 SANITIZED = CXX='g++ -g -fsanitize=address,undefined -fno-sanitize-recover=all' ASAN_OPTIONS=detect_leaks=0 \
 	LD_PRELOAD="$$(g++ -print-file-name=libasan.so) $$(g++ -print-file-name=libstdc++.so)"
 
-# If the build failed, the tests would only be skipped.
+# If the build failed, the tests would only be skipped. Ipopt cannot be loaded under the sanitizer.
 sanitize: $(DEV_SETUP)
 	$(SANITIZED) $(BIN)/python -m dcp_jax --version | grep 'completion: C++ kernels'
 	$(SANITIZED) $(BIN)/python -m pytest --capture=sys tests/native/test_fused.py \
@@ -50,7 +50,7 @@ sanitize: $(DEV_SETUP)
 		tests/newton/test_conic.py \
 		tests/optimum/test_point.py::test_a_row_that_fails_is_nan_with_its_derivative \
 		tests/proxy/test_model.py::test_two_half_solves_invert_the_grounded_laplacian \
-		-k 'not without_kernels' $(ARGS)
+		-k 'not without_kernels and not ipopt' $(ARGS)
 
 # The two files of commands train, bound, refine, dispatch and certify.
 no-kernels: $(DEV_SETUP)

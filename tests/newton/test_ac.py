@@ -28,17 +28,26 @@ def method_for(grid):
     return AcNewton(AcAnalysis(grid), batch_of_one(grid))
 
 
-def test_on_random_grids_with_every_feature_it_agrees_with_ipopt():
+@pytest.fixture(scope="module")
+def solved():
+    """Random grids with every feature, each with our solution."""
+    grids = [full_grid(k) if k % 2 else random_grid(k, buses=8 + k) for k in range(24)]
+    grids = [apply_changes(x, random_changes(x, k) if k % 3 else None) for k, x in enumerate(grids)]
+    return [(x, solve(x, backend="newton", certify=False, prove=False)) for x in grids]
+
+
+def test_its_optima_are_feasible(solved):
+    optima = [(grid, found.primal) for grid, found in solved if found.primal]
+    for grid, primal in optima:
+        point = {name: getattr(primal, name) for name in POINT}
+        assert verify_dispatch(grid, pd=grid.pd, qd=grid.qd, **point).ok
+    assert len(optima) >= 16
+
+
+def test_it_agrees_with_ipopt(solved):
     compared = 0
-    for seed in range(24):
-        grid = full_grid(seed) if seed % 2 else random_grid(seed, buses=8 + seed)
-        grid = apply_changes(grid, random_changes(grid, seed) if seed % 3 else None)
-        ours, theirs = (
-            solve(grid, backend=x, certify=False, prove=False) for x in ("newton", "python")
-        )
-        if ours.objective is not None:
-            point = {name: getattr(ours.primal, name) for name in POINT}
-            assert verify_dispatch(grid, pd=grid.pd, qd=grid.qd, **point).ok, seed
+    for seed, (grid, ours) in enumerate(solved):
+        theirs = solve(grid, certify=False, prove=False)
         if theirs.objective is not None:
             assert ours.objective == pytest.approx(theirs.objective, rel=1e-5), seed
             np.testing.assert_allclose(ours.prediction.lam_p, theirs.prediction.lam_p, 1e-2, 1.0)
@@ -81,8 +90,8 @@ def test_a_long_batch_ends_when_it_is_cancelled(small_grid):
 
 
 def optimum(grid):
-    """Ipopt's voltages, and the dual that its multipliers complete to."""
-    found = solve(grid, certify=False)
+    """The optimal voltages, and the dual that their multipliers complete to."""
+    found = solve(grid, backend="newton", certify=False)
     return found.primal.voltage, complete_concrete(grid, found.prediction, grid.pd, grid.qd)
 
 
