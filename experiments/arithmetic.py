@@ -6,6 +6,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from dcp_jax.completion.factorization import find_fill
 from dcp_jax.grid.model import Grid
@@ -59,5 +60,6 @@ def peak_bytes() -> int:
 
 def use_one_core() -> None:
     """For this process and its children, where the system allows it."""
+    threadpool_limits(1)  # NumPy's threads exist already, and keep their own affinity
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})

@@ -53,8 +53,8 @@ class Options:
     featured: str = "goc500"
     # The case on which `dcp bound` is timed from end to end. "": it is not.
     file_case: str = "ieee14"
-    # Cases on which our solvers are timed, with their own costs. `proxy.solve` is timed on those
-    # of them that have a run, and the outages of the first are settled.
+    # Cases on which our solvers are timed, with their own costs. `proxy.solve` is timed on the small
+    # ones that have a run, and the outages of the first are settled.
     exact: tuple[str, ...] = ("goc500", "pegase1354", "pegase2869", "pegase9241")
     # As `experiments.table1` leaves it. CASE/default+ is timed, or else CASE/default; CASE/all is
     # timed on changes.
@@ -125,7 +125,9 @@ def _time_commands(runs: dict[str, Path], options: Options, scratch: Path) -> No
 
 def _time_solvers(options: Options) -> None:
     dispatch.main([*options.exact, "--relax-up-to", str(options.effort.solve_up_to)])
-    trained = (_trained(load_case(x, "linear"), folder_name(x), options) for x in options.exact)
+    grids = {folder_name(case): load_case(case, "linear") for case in options.exact}
+    small = {name: x for name, x in grids.items() if x.n_bus <= options.effort.solve_up_to}
+    trained = (_trained(grid, name, options) for name, grid in small.items())
     dispatch.main([*(str(run) for run in trained if run), "--flat-only", "--seconds", "20"])
     outages.main([options.exact[0]])
 

@@ -33,7 +33,7 @@ from experiments.arithmetic import use_one_core
 
 _LIBRARY = 32  # training instances, of which the nearest solved one gives Ipopt its warm start
 _PYPOWER_UP_TO = 2000  # buses; beyond, one solve takes minutes
-_REPEAT_FOR = 0.5  # seconds
+_REPEAT_FOR = 1.5  # seconds
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
 """AC optimal power flow by the package's own interior-point method, one instance at a time."""
 
-import time
 from dataclasses import replace
 
 import numpy as np
@@ -39,16 +38,16 @@ class NewtonSolver:
         return self._solve(pd, qd, NEAR if y is None else WARM, start)
 
     def _solve(self, pd: Array, qd: Array, settings: AcSettings, start: AcStart | None) -> Solution:
-        began, clock, steps = time.perf_counter(), Clock(self._time_limit), 0
+        clock, steps, seconds = Clock(self._time_limit), 0, 0.0
         for base in (settings, CAREFUL):
             tried = replace(base, barrier=settings.barrier, sharpenings=self._sharpenings)
             found = self._newton.solve(
                 pd[:, None], qd[:, None], tried, start, clock.left(), clock.left
             )
-            steps += int(found.steps[0])
+            steps, seconds = steps + int(found.steps[0]), seconds + float(found.seconds[0])
             if (converged := found.status[0] == "converged") or clock.left() <= 0:
                 break
-        seconds, y = time.perf_counter() - began, instance_of(found.prediction, 0)
+        y = instance_of(found.prediction, 0)
         if not converged:
             return Solution("failed", seconds, str(found.status[0]), prediction=y, steps=steps)
         cost, point = self._units.cost(found.outputs[:, 0]), instance_of(found.point, 0)
