@@ -53,8 +53,8 @@ class Options:
     featured: str = "goc500"
     # The case on which `dcp bound` is timed from end to end. "": it is not.
     file_case: str = "ieee14"
-    # Cases on which our solvers are timed, with their own costs. `proxy.solve` is timed on the small
-    # ones that have a run, and the outages of the first are settled.
+    # Cases on which our solvers are timed, with their own costs. `proxy.solve` is timed on the
+    # small ones that have a run, and the outages of the first are settled.
     exact: tuple[str, ...] = ("goc500", "pegase1354", "pegase2869", "pegase9241")
     # As `experiments.table1` leaves it. CASE/default+ is timed, or else CASE/default; CASE/all is
     # timed on changes.

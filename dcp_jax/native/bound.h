@@ -31,7 +31,7 @@ struct Generator {
 struct Kink {  // every generator has equally many, with rising knots
   double knot, rise;
 };
-struct Star {  // this and the next three are `Stars` of limits/bus_currents.py
+struct Star {               // this and the next three are `Stars` of limits/bus_currents.py
   int64_t bus, first, end;  // its generators among `suppliers`
   double pull, current_magnitude;
 };
@@ -76,7 +76,7 @@ struct Completion {
 template <class V>
 struct Instances {
   const V *load, *branch_status, *gen_status, *pmin, *pmax, *cost_factor;  // load: pd, then qd
-  V* y;  // the network's outputs
+  V* y;                                                                    // the network's outputs
 };
 
 // The dual objective, and the magnitudes that the rounding margin is a fraction of.
