@@ -23,12 +23,23 @@ from dcp_jax.predictor.layout import Layout
 from dcp_jax.proxy import enable_compilation_cache
 from dcp_jax.proxy.tiles import tile_size
 from dcp_jax.training.config import Kind, TrainConfig, recipe_for
+from dcp_jax.training.covers import without_covers
 from dcp_jax.training.survey import ADAM, survey, train_unsaved
 from dcp_jax.training.task import Task
 from dcp_jax.xla.tiling import map_tiles
 
 Part = Literal[
-    "nothing", "soap", "basis", "response", "rounding", "floors", "survey", "clipping", "decay"
+    "nothing",
+    "soap",
+    "basis",
+    "response",
+    "rounding",
+    "floors",
+    "survey",
+    "clipping",
+    "decay",
+    "paces",
+    "covers",
 ]
 
 WITHOUT: dict[Part, dict[str, Any]] = {
@@ -41,6 +52,8 @@ WITHOUT: dict[Part, dict[str, Any]] = {
     "survey": {"survey_steps": 0},
     "clipping": {"clip": math.inf},
     "decay": {"decay": 0.0},
+    "paces": {"paces": None},
+    "covers": {"cover": 0.0},
 }
 
 
@@ -89,6 +102,7 @@ def _gaps(case: str, options: Options) -> dict[Part, str]:
             gaps[part] = "-"
             continue
         layout = surveyed if changed.recipe.survey_steps else surveyed.widest(grid)
+        layout = layout if changed.recipe.cover else without_covers(layout)
         bounds = _trained_bounds(changed, layout, loads, f"{case} without {part}")
         gaps[part] = percent(summarize(bounds, cost).geometric_mean)
     return gaps

@@ -11,7 +11,7 @@ import numpy as np
 from dcp_jax.cases import load_case
 from dcp_jax.cli.formats import markdown_table, percent
 from dcp_jax.cli.program import Costs, exit_code, folder_name, parse, warn
-from dcp_jax.errors import DcpError
+from dcp_jax.errors import DcpError, require_range
 from dcp_jax.evaluation.metrics import GAP_FLOOR, GapSummary, gap_closed, summarize
 from dcp_jax.evaluation.references import Baseline, References, Truth, first_instances
 from dcp_jax.grid.model import Array, Grid
@@ -20,6 +20,7 @@ from dcp_jax.io.parallel import Failure
 from dcp_jax.loads import Loads, sample_splits
 from dcp_jax.proxy import enable_compilation_cache, load_proxy
 from dcp_jax.runs import Run
+from dcp_jax.solvers import make_solver
 from dcp_jax.training import TrainConfig
 from dcp_jax.training.trials import Trial, run_trials, stored_training
 
@@ -42,6 +43,7 @@ HEADINGS = {
     "anchored": "anchored",
     "cuts": "cuts",
     "z_sdp+": "z*_SDP+",
+    "optimum": "z*_SDP+ with bus currents",
     "default+": "default, sdp+",
     "anchored+": "anchored, sdp+",
 }
@@ -53,6 +55,16 @@ PUBLISHED = {
     "case118_ieee": "0.837 (0.683); 0.037 (0.110); 2.110 (1.008); 0.713 (0.700); 61.261 (21.094)",
     "case300_ieee": "2.009 (0.663); 0.373 (0.915); 5.580 (1.516); 5.693 (1.687); -2.601 (4.761)",
     "case500_goc": "0.097 (0.024); 0.000 (0.000); 0.384 (0.564); 0.229 (0.582); 34.326 (25.455)",
+}
+WIDE: dict[str, Any] = {
+    "cases": (
+        *("118_ieee__sad", "162_ieee_dtc", "240_pserc", "588_sdet", "793_goc__api", "1803_snem"),
+        *("1951_rte", "2000_goc", "2383wp_k", "2869_pegase", "6470_rte"),
+    ),
+    "variants": ("default+", "anchored+"),
+    "baselines": ("optimum",),
+    "costs": "file",
+    "instances": 20,
 }
 
 
@@ -67,8 +79,9 @@ class Options:
     cases: tuple[str, ...] = ("ieee14", "ieee30", "ieee118", "ieee300", "goc500")
     # The proxies to compare. Those with a + use sdp+, and the others the paper's relaxations.
     variants: tuple[Variant, ...] = ("soc", "paper", "default", "anchored", "default+")
-    # The relaxations' optima, and the best of 32 solved duals. Give no value for none.
-    baselines: tuple[Baseline, ...] = ("soc", "sdp", "cuts")
+    # The relaxations' optima, and the best of 32 solved duals. optimum is that of sdp+ with bus
+    # currents, which no proxy can pass; it is not cached. Give no value for none.
+    baselines: tuple[Literal[Baseline, "optimum"], ...] = ("soc", "sdp", "cuts")
     # Seeds of the weights and batches; a row each, on the same test instances.
     seeds: tuple[int, ...] = (0,)
     # The paper drops the quadratic cost terms.
@@ -89,10 +102,15 @@ class Options:
     workers: int | None = None
     # Address of a running Dask scheduler, to use in place of local processes.
     scheduler: str | None = None
+    # Start from other defaults: eleven more grids, with their own costs, on 20 instances each.
+    wide: bool = False
+    # Seed of the test loads. The trainings' own is 0.
+    test_seed: int = 0
 
     def __post_init__(self) -> None:
         if self.instances < 1 or not (self.cases and self.seeds):
             raise DcpError("the table needs at least one case, one seed and one instance")
+        require_range("--test-seed", self.test_seed, 0, 2**32 - 1)
 
 
 @dataclass(frozen=True)
@@ -123,6 +141,8 @@ class Row:
 
 def main(arguments: Sequence[str]) -> None:
     options = parse(Options, "python -m experiments.table1", arguments)
+    if options.wide:
+        options = parse(Options, "python -m experiments.table1", arguments, Options(**WIDE))
     enable_compilation_cache()
     names = {folder_name(case): case for case in options.cases}
     if len(names) < len(set(options.cases)):
@@ -168,22 +188,34 @@ def _trial(name: str, grid: Grid, seed: int, variant: Variant, options: Options)
 
 
 def _system(name: str, grid: Grid, options: Options) -> System:
-    splits = sample_splits(grid)
-    loads = first_instances(splits.test, len(splits.test) if options.full else options.instances)
+    train, test = sample_splits(grid).train, sample_splits(grid, options.test_seed).test
+    loads = first_instances(test, len(test) if options.full else options.instances)
     references = References(grid, options.workers, options.scheduler)
     truth = references.truth(loads)
     baselines = {
         baseline if baseline == "cuts" else f"z_{baseline}": references.baseline(
-            baseline, loads, truth, splits.train
+            baseline, loads, truth, train
         )
         for baseline in options.baselines
+        if baseline != "optimum"
     }
+    if "optimum" in options.baselines:
+        baselines["optimum"] = _optima(grid, loads, truth)
     figures = PUBLISHED.get(grid.name.removeprefix("pglib_opf_"))
     published = {}
     if figures and options.costs == "linear":
         keys = ("z_soc", "z_sdp", "soc", "paper", "closed")
         published = dict(zip(keys, figures.split("; "), strict=True))
     return System(name, grid, loads, truth, baselines, published)
+
+
+def _optima(grid: Grid, loads: Loads, truth: Truth) -> Array:
+    """(instances,) certified bounds; NaN where there is no cost to compare with."""
+    solver = make_solver(grid, "sdp+", "newton", prove=False, bus_currents=True)
+    bounds = np.full(len(loads), np.nan)
+    for row in np.flatnonzero(np.isfinite(truth.cost)):
+        bounds[row] = solver(loads.pd[row], loads.qd[row]).certified_bound
+    return bounds
 
 
 def _train(trials: dict[Any, Trial], options: Options) -> dict[Any, Run]:
@@ -258,7 +290,7 @@ def _closed(row: Row) -> dict[str, str]:
     if not {"soc", "z_sdp"} <= row.bounds.keys():
         return {}
     ends = row.bounds["soc"], row.bounds["z_sdp"], row.system.truth.cost
-    others = row.bounds.keys() - {"soc", "z_soc", "z_sdp", "z_sdp+"}
+    others = row.bounds.keys() - {"soc", "z_soc", "z_sdp", "z_sdp+", "optimum"}
     shares = {key: gap_closed(row.bounds[key], *ends) for key in others}
     return {key: f"{share.mean:.2f} ({share.std:.2f})" for key, share in shares.items()}
 

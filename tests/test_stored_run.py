@@ -63,6 +63,23 @@ def test_a_default_model_with_a_bus_current_and_lifted_cuts_gives_its_bounds():
     np.testing.assert_allclose(bounds, [1764.213042, 2033.575027, 2398.930393], rtol=1e-5)
 
 
+def test_a_model_of_format_4_gives_its_bounds():
+    """Anchored, with a bus current."""
+    proxy = dcp.load_proxy(STORED / "run-model-4")
+    factors = np.array([[0.8], [0.9], [1.0]])
+    bounds = proxy.bound(factors * proxy.grid.pd, factors * proxy.grid.qd)
+    np.testing.assert_allclose(bounds, [1779.510135, 2216.186855, 2754.252911], rtol=1e-5)
+
+
+def test_an_unfinished_run_of_format_2_ends_where_its_own_version_would(tmp_path, caches):
+    run = Run.open(shutil.copytree(STORED / "unfinished-format-2", tmp_path / "run"))
+    config = dcp.TrainConfig(**run.config)
+    dcp.train(run.grid, config, run.path, resume=True, progress=False)
+    *_, before, last = Run.open(run.path).metrics
+    assert before == run.metrics[-1]
+    assert last["validation_bound"] == pytest.approx(2255.465, rel=1e-4)
+
+
 def test_labels_of_format_2_are_read_with_their_proofs(run_2, tmp_path, monkeypatch):
     shutil.copytree(STORED / "labels-format-2", tmp_path / "labels-v1")
     monkeypatch.setenv("DCP_CACHE_DIR", str(tmp_path))

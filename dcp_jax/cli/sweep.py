@@ -32,8 +32,8 @@ from dcp_jax.io.parallel import Failure
 from dcp_jax.io.text import read_text
 from dcp_jax.proxy.proxy import proxy_of
 from dcp_jax.runs import Run
+from dcp_jax.runs.history import kept_checkpoint
 from dcp_jax.training import TrainConfig
-from dcp_jax.training.loop import kept_checkpoint
 from dcp_jax.training.trials import Trial, run_trials
 
 _PLOTTED = 30  # the best trials of each ranking

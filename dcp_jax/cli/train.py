@@ -95,7 +95,8 @@ def main(arguments: Sequence[str]) -> None:
         raise
     print(f"run         {out}")
     print(f"training    {result.steps:,} steps in {result.seconds:,.0f} s")
-    print(f"validation  bound {result.validation_bound:.4f} $/h", flush=True)
+    gaining = f"; still gaining, {result.late_gain:.2g}% in the last quarter" * result.still_gaining
+    print(f"validation  bound {result.validation_bound:.4f} $/h{gaining}", flush=True)
     test = Run.open(out).splits.test
     _verify(result.proxy, test, options.training, out)
     if options.gap_instances != 0:

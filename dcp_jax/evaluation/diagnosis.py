@@ -11,6 +11,7 @@ from dcp_jax.grid import Array, apply_changes
 from dcp_jax.io.clock import Clock
 from dcp_jax.loads import Loads
 from dcp_jax.proxy import Proxy
+from dcp_jax.runs.history import late_gain
 from dcp_jax.solvers import solve
 
 _MOST_INSTANCES, _SECONDS = 20, 30.0  # for the relaxations
@@ -67,17 +68,8 @@ def _advice(
             return "nothing"
         return "`dcp dispatch --gap`" if proxy.relaxation == "sdp+" else "`--relaxation sdp+`"
     ways = []
-    if _late_gain(history) > _GAINING * network:
+    if late_gain(history) > _GAINING * network:
         ways.append("more steps (`--start`), since the training was still gaining")
     if proxy.preset in ("default", "paper") and proxy.relaxation != "soc":
         ways.append("`--preset anchored`")
     return ", or ".join([*ways, "`--refine`"])
-
-
-def _late_gain(history: Sequence[dict[str, Any]]) -> float:
-    """In %, of the validation bound over the last quarter of the steps."""
-    if not history:
-        return 0.0
-    last = history[-1]
-    earlier = [row for row in history if row["step"] <= 0.75 * last["step"]][-1]
-    return gap(earlier["validation_bound"], last["validation_bound"])

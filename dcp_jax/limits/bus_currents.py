@@ -16,7 +16,7 @@ import numpy as np
 
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.grid.topology import Topology
-from dcp_jax.xla.indexing import add_rows
+from dcp_jax.xla.indexing import add_rows, take_rows
 from dcp_jax.xla.staging import xp
 
 _SIZE = 4  # a bus and at most three neighbours; more would fill the factor
@@ -48,8 +48,9 @@ class Stars:
     def terms(self, grid: Grid, rho: Array) -> tuple[Array, Array]:
         """What (stars, ...) multipliers add to S: at each node's diagonal, and at each pair."""
         y, (first, second) = self.admittances(grid), self.pairs
-        weighted = rho[self.star] * y.conj()
-        return (weighted * y).real, weighted[first] * y[second]
+        # Only real rows of rho are gathered: XLA scatters a complex gradient one row at a time.
+        own, mutual = (y.conj() * y).real, y[first].conj() * y[second]
+        return take_rows(rho, self.star) * own, take_rows(rho, self.star[first]) * mutual
 
 
 @lru_cache(maxsize=16)

@@ -77,6 +77,7 @@ template <class V>
 struct Instances {
   const V *load, *branch_status, *gen_status, *pmin, *pmax, *cost_factor;  // load: pd, then qd
   V* y;                                                                    // the network's outputs
+  V* logits;  // of the anchors, before the network's say
 };
 
 // The dual objective, and the magnitudes that the rounding margin is a fraction of.
@@ -157,7 +158,7 @@ inline V rho_of(const Completion& c, const V* y, int64_t star) {
   return x * x;
 }
 
-// `_pulled` of predictor/model.py. Its move of mu is the one that the completion takes off again.
+// `pulled` of predictor/model.py. Its move of mu is the one that the completion takes off again.
 template <class V>
 void pull_prices(const Completion& c, const Instances<V>& at) {
   for (int64_t k = 0; k < c.stars.size; ++k) {
@@ -286,31 +287,40 @@ void add_generators(const Completion& c, const Instances<V>& at, const V* y, Sum
   total.value += sums.value, total.magnitude += sums.magnitude;
 }
 
+// What `y` holds: a network's outputs, or a dual that is feasible for the unchanged grid.
+enum Outputs { kPredicted, kVerified };
+
 // The bound, or -inf. On return `y` holds the projected multipliers and the repaired mu behind it.
-template <class V>
+template <class V, Outputs kind = kPredicted>
 V safe_bound(const Completion& c, const Instances<V>& at) {
   V* y = at.y;
   const Slots slots(c.slots.data);
   Complex<V>* store = scratch<Complex<V>>(slots.size());
   std::memset(store, 0, slots.size() * sizeof(*store));
   Sums<V> sums;
-  pull_prices(c, at);
+  if (kind == kPredicted) pull_prices(c, at);
   price_buses(c, at, store, sums);
-  add_branches(c, at.branch_status, y, store);
+  if (kind == kPredicted) add_branches(c, at.branch_status, y, store);
   add_limits(c, at.branch_status, y, store, sums);
   add_stars(c, at, store, sums);
   add_generators(c, at, y, sums);
 
   V *mu = y + 2 * c.buses.size, price{}, magnitude = sums.magnitude;
-  eliminate(slots, store, [&](int32_t k, V diagonal, V square, bool is_root) {
-    const Bus& bus = c.buses[k];
-    const V floor = pivot_floor(square, broadcast<V>(bus.kappa));
-    const V pivot = repaired_pivot<V>(diagonal + mu[k], floor, nullptr);
-    const V repaired = mu[k] = is_root ? -diagonal : pivot - diagonal;
-    price += repaired * bus.w_low + positive((bus.w_high - bus.w_low) * repaired);
-    magnitude += absolute(repaired) * bus.w_high;
-    return pivot;
-  });
+  auto charge = [&](const Bus& bus, V x) {
+    price += x * bus.w_low + positive((bus.w_high - bus.w_low) * x);
+    magnitude += absolute(x) * bus.w_high;
+  };
+  if (kind == kPredicted) {
+    eliminate(slots, store, [&](int32_t k, V diagonal, V square, bool is_root) {
+      const V floor = pivot_floor(square, broadcast<V>(c.buses[k].kappa));
+      const V pivot = repaired_pivot<V>(diagonal + mu[k], floor, nullptr);
+      charge(c.buses[k], mu[k] = is_root ? -diagonal : pivot - diagonal);
+      return pivot;
+    });
+  } else {
+    for (int64_t k = 0; k < c.stars.size; ++k) mu[c.stars[k].bus] -= secant(c, at, k).slope;
+    for (int64_t k = 0; k < c.buses.size; ++k) charge(c.buses[k], mu[k]);
+  }
   for (int64_t k = 0; k < c.stars.size; ++k) mu[c.stars[k].bus] += secant(c, at, k).slope;
   const V bound = (sums.value - price) - c.settings[0].rounding * magnitude;
   return absolute(bound) < double(INFINITY) ? bound : broadcast<V>(-INFINITY);

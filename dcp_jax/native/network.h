@@ -3,13 +3,13 @@
 // for a tile and for one instance.
 #pragma once
 
+#include "anchors.h"
 #include "response.h"
 
 namespace dcp {
 
 constexpr int kFloats = 2 * kLanes;
 constexpr int kLayerStep = 32;  // a layer's width is padded to a multiple of this
-constexpr int kHeadStep = 8;    // the head's rows are stored in blocks of this many
 typedef float Floats __attribute__((vector_size(4 * kFloats), aligned(4), may_alias));
 typedef int32_t Bits __attribute__((vector_size(4 * kFloats)));
 
@@ -17,7 +17,7 @@ struct Layer {
   int64_t inputs, width, kind;
 };
 static_assert(kColumns<Layer> == 3);
-enum LayerKind { kSilu, kResidualSilu, kCode };
+enum LayerKind { kSilu, kResidualSilu, kCode, kLogits };  // the last is a side branch
 
 struct Network {
   Features features;
@@ -25,7 +25,8 @@ struct Network {
   Table<Layer> layers;
   Table<float> kernels;  // each (width / kLayerStep, inputs + 1, kLayerStep); the bias is last
   Table<float> outages;  // (branches + generators, first width) what each adds to the first layer
-  Table<double> head;    // (outputs / kHeadStep, code + 1, kHeadStep)
+  Table<double> head;    // (outputs / kHeadStep, code + anchors + 1, kHeadStep)
+  Anchors anchors;
 };
 
 // x / (1 + exp(-x)), from exp(-x) = 2^k exp(r) with a whole k and |r| <= log(2) / 2.
@@ -76,52 +77,52 @@ inline void activate(const Layer& layer, int64_t instances, const float* in, flo
   }
 }
 
-// One block of the head's rows, added to `out` or in its place. A tile vectorizes along its
-// instances, one instance along the rows.
-inline void apply_head(const double* block, const Lanes* code, int64_t length, bool add,
-                       Lanes* out) {
-  Lanes sum[kHeadStep] = {};
-  for (int64_t i = 0; i < length; ++i, block += kHeadStep) {
-#pragma GCC unroll 8
-    for (int j = 0; j < kHeadStep; ++j) sum[j] += block[j] * code[i];
-  }
-#pragma GCC unroll 8
-  for (int j = 0; j < kHeadStep; ++j) out[j] = add ? out[j] + sum[j] : sum[j];
-}
-
-inline void apply_head(const double* block, const double* code, int64_t length, bool add,
-                       double* out) {
-  for (int j = 0; j < kHeadStep; j += kLanes) {
-    Lanes sum{}, x;
-    for (int64_t i = 0; i < length; ++i) {
-      std::memcpy(&x, block + i * kHeadStep + j, sizeof x);
-      sum += x * code[i];
-    }
-    std::memcpy(&x, out + j, sizeof x);
-    x = add ? x + sum : sum;
-    std::memcpy(out + j, &x, sizeof x);
-  }
-}
-
 // Fill each tile's `y`, which has room for `outputs` rounded up to a whole block of the head.
 // each_outage(f) calls f(instance, part) for whatever is out: these inputs are nearly all 0.
 template <class V, class EachOutage>
 void predict(const Network& network, Table<Instances<V>> tiles, int64_t n_bus, int64_t outputs,
              EachOutage each_outage) {
   constexpr int W = Tile<V>::kWidth;
-  const int64_t instances = W * tiles.size;
-  int64_t widest = network.features.size();
+  const Anchors& anchors = network.anchors;
+  const int64_t instances = W * tiles.size, blocks = (outputs + kHeadStep - 1) / kHeadStep;
+  const int64_t length = network.head.size / (blocks * kHeadStep);
+  const int64_t rank = length - 1 - anchors.size();
+  V* code = scratch<V, Layer>(tiles.size * length);
+  auto code_of = [&](int64_t k, int64_t i) -> AnyDouble& {
+    return lane(code[k / W * length + i], k % W);
+  };
+  auto logit_of = [&](int64_t k, int64_t j) -> double {
+    return lane(tiles[k / W].logits[j], k % W);
+  };
+
+  int64_t widest = network.features.size() + anchors.size();
   for (const Layer& layer : network.layers) widest = std::max(widest, layer.width);
   float *in = scratch<float, Network>(2 * instances * widest), *out = in + instances * widest;
   for (int64_t t = 0; t < tiles.size; ++t) {
     write_features(network.features, tiles[t], n_bus, in + t * W, instances);
     place_sources(network.response, in + t * W, instances, tiles[t].y);
+    find_logits(anchors, tiles[t], n_bus);
+  }
+  for (int64_t k = 0; anchors.size() && k < instances; ++k) {
+    float* prior = in + network.features.size() * instances + k;
+    softmax(
+        anchors.size(), [&](int64_t j) { return logit_of(k, j); },
+        [&](int64_t j, double weight) { prior[j * instances] = weight; });
   }
 
   const float* kernel = network.kernels.data;
   int64_t across = 1, along = instances;
   for (const Layer& layer : network.layers) {
     multiply<W>(layer, kernel, instances, in, across, along, out);
+    kernel += (layer.inputs + 1) * layer.width;
+    if (layer.kind == kLogits) {
+      for (int64_t k = 0; k < instances; ++k) {
+        softmax(
+            anchors.size(), [&](int64_t j) { return logit_of(k, j) + out[k * layer.width + j]; },
+            [&](int64_t j, double weight) { code_of(k, rank + j) = weight; });
+      }
+      continue;
+    }
     if (&layer == network.layers.data && network.outages.size) {
       each_outage([&](int64_t instance, int64_t part) {
         const float* row = network.outages.data + part * layer.width;
@@ -130,20 +131,15 @@ void predict(const Network& network, Table<Instances<V>> tiles, int64_t n_bus, i
       });
     }
     activate(layer, instances, in, out);
-    kernel += (layer.inputs + 1) * layer.width;
     across = layer.width, along = 1;
     std::swap(in, out);
   }
 
   for (const Instances<V>& tile : tiles) spread(network.response, tile.y);
 
-  const int64_t blocks = (outputs + kHeadStep - 1) / kHeadStep;
-  const int64_t length = network.head.size / (blocks * kHeadStep);
-  V* code = scratch<V, Layer>(tiles.size * length);
   for (int64_t k = 0; k < instances; ++k) {
-    for (int64_t i = 0; i < length; ++i) {
-      lane(code[k / W * length + i], k % W) = i + 1 < length ? in[k * across + i] : 1.0;
-    }
+    for (int64_t i = 0; i < rank; ++i) code_of(k, i) = in[k * across + i];
+    code_of(k, length - 1) = 1.0;
   }
   for (int64_t b = 0; b < blocks; ++b) {
     const double* block = network.head.data + b * length * kHeadStep;
@@ -151,6 +147,9 @@ void predict(const Network& network, Table<Instances<V>> tiles, int64_t n_bus, i
     for (int64_t t = 0; t < tiles.size; ++t) {
       apply_head(block, code + t * length, length, add, tiles[t].y + b * kHeadStep);
     }
+  }
+  for (int64_t t = 0; t < tiles.size; ++t) {
+    add_roots(anchors, code + t * length + rank, tiles[t].y + 3 * n_bus);
   }
 }
 

@@ -74,7 +74,9 @@ void bound_group(const Proxy& proxy, const Job& job, int64_t first, int64_t end)
     return Tile<V>{first + t * W, std::min(W, end - first - t * W)};
   };
 
-  V* room = scratch<V, Job>(count * (2 * n + m + 4 * n_gen + outputs + kHeadStep));
+  const Anchors& anchors = proxy.network.anchors;
+  V* room =
+      scratch<V, Job>(count * (2 * n + m + 4 * n_gen + outputs + kHeadStep + anchors.padded()));
   Instances<V> tiles[kGroup];
   for (int64_t t = 0; t < count; ++t) {
     const Tile<V> tile = tile_at(t);
@@ -87,6 +89,7 @@ void bound_group(const Proxy& proxy, const Job& job, int64_t first, int64_t end)
     at.pmax = gather(job.pmax, tile, n_gen, room);
     at.cost_factor = gather(job.cost_factor, tile, n_gen, room);
     at.y = std::exchange(room, room + outputs + kHeadStep);
+    at.logits = std::exchange(room, room + anchors.padded());
   }
   predict<V>(proxy.network, {tiles, count}, n, outputs, [&](auto f) {
     each_zero(job.branch_status, first, end - first, m, f);
@@ -97,6 +100,7 @@ void bound_group(const Proxy& proxy, const Job& job, int64_t first, int64_t end)
   for (int64_t t = 0; t < count; ++t) {
     const Tile<V> tile = tile_at(t);
     V bound = safe_bound(c, tiles[t]);
+    if (anchors.size()) bound = unless_anchor(c, anchors, tiles[t], bound);
     for (int k = 0; k < tile.count; ++k) {
       *job.bound[tile.first + k] = lane(bound, k);
       if (!job.completed.data) continue;

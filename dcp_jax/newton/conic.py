@@ -17,6 +17,7 @@ from dcp_jax.newton.blocks import Blocks
 
 _MOST_STEPS = 150
 _PATIENCE = 4  # steps with no better bound, once rounding is what holds them back
+_UNDER_WAY, _HOPELESS = 60, 0.1  # steps, by which the gap must be under this share of its first
 _LOSS = 2.0  # per unit at each bus, by which the start lies inside the blocks' cones
 _LEAST_RATING = 1e-3  # a disc is scaled as if it were no smaller
 
@@ -101,6 +102,7 @@ class ConicNewton:
         state, library = struct([a.ctypes.data for a in arrays], arrays), native.solvers()
         running = succeed(library.dcp_conic_start(self._handle, state))
         best, message, idle = (_Progress(*raw)._replace(slope=np.inf), x.copy(), z.copy()), "", 0
+        first_gap = best[0].gap
         for steps in range(1, _MOST_STEPS + 1):
             running = running and succeed(library.dcp_conic_step(self._handle, state))
             if not (running and np.isfinite(raw).all()):
@@ -112,7 +114,8 @@ class ConicNewton:
                 message = f"converged in {steps} steps"
             elif clock.left() <= 0:
                 message = OUT_OF_TIME
-            if message or (idle > _PATIENCE and best[0].gap < 3e-3 * abs(best[0].cost)):
+            rounding = idle > _PATIENCE and best[0].gap < 3e-3 * abs(best[0].cost)
+            if message or rounding or (steps > _UNDER_WAY and now.gap > _HOPELESS * first_gap):
                 break
         return self._point(*best, message or "stalled")
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from dcp_jax.completion.bus_currents import complete_voltages
 from dcp_jax.completion.complete import recover
 from dcp_jax.completion.objective import Completed, safe_bound, voltage_price
 from dcp_jax.completion.projection import project
@@ -13,7 +14,7 @@ from dcp_jax.duals import Dual, DualPrediction
 from dcp_jax.grid import Array, Changes, Grid
 from dcp_jax.grid.changes import changed_columns
 from dcp_jax.limits import multipliers_of
-from dcp_jax.operators import network_matrix
+from dcp_jax.operators import Hermitian, network_matrix
 from dcp_jax.predictor.layout import Layout
 from dcp_jax.predictor.model import Model, complete, predict
 
@@ -58,15 +59,27 @@ def candidate(
     best = Candidate.of(grid, done, pd, qd)
     if model.anchors is None:
         return outputs, best
-    anchor = jnp.asarray(model.anchors.outputs)[:, model.anchors.values(pd, qd).argmax(axis=1)]
+    chosen = model.anchors.values(pd, qd).argmax(axis=1)
+    anchor = jnp.asarray(model.anchors.mixed)[:, chosen]
     if changes.given:  # the anchor was verified for the intact grid only
         done = complete(grid, layout, anchor, (pd.T, qd.T), log_kappa)
     else:
-        parts = layout.split(grid, anchor)
-        y, limits = project(grid, layout.prices(grid, parts), parts.limits)
-        done = Completed(y, limits, y.mu_w, voltage_price(grid, y.mu_w))
+        done = _as_verified(grid, layout, jnp.asarray(model.anchors.outputs)[:, chosen], pd, qd)
     cut = Candidate.of(grid, done, pd, qd)
     return jnp.where(cut.bound > best.bound, anchor, outputs), best.unless(cut)
+
+
+def _as_verified(grid: Grid, layout: Layout, outputs: Array, pd: Array, qd: Array) -> Completed:
+    """S does not depend on the load, so these need no repair."""
+
+    def keep(grid: Grid, matrix: Hermitian, mu: Array) -> tuple[Array, Array]:
+        return mu, voltage_price(grid, mu)
+
+    parts = layout.split(grid, outputs)
+    y, limits = project(grid, layout.prices(grid, parts), parts.limits)
+    matrix = network_matrix(grid, y, limits)
+    price = complete_voltages(keep, grid, matrix, y, (pd.T, qd.T), layout.buses)[1]
+    return Completed(y, limits, y.mu_w, price)
 
 
 def dual_of(grid: Grid, changes: Changes, found: Candidate) -> Dual:

@@ -43,6 +43,8 @@ class Layout:
     flows: Array | None = None  # (2, branches) the usual power into each end, for `Family.pull`
     # The buses whose currents have a multiplier, rising.
     buses: Array = field(default_factory=lambda: np.zeros(0, np.int64))
+    # The listed implied currents that training treats as `training.covers`.
+    covers: Array = field(default_factory=lambda: np.zeros(0, np.int64))
 
     @classmethod
     def full(cls, grid: Grid, completion: Completion, strengthened: bool = False) -> "Layout":

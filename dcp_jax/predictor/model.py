@@ -10,6 +10,7 @@ from typing import Any
 import chex
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from dcp_jax.completion import bus_currents, cholesky, eig, soc
 from dcp_jax.completion.factorization import PivotRule
@@ -19,8 +20,10 @@ from dcp_jax.completion.ties import tie_prices
 from dcp_jax.duals import DualPrediction
 from dcp_jax.grid import Array, Grid
 from dcp_jax.grid.changes import Changes
+from dcp_jax.limits import Multipliers, with_multipliers
 from dcp_jax.limits.bus_currents import secant
 from dcp_jax.operators import network_matrix
+from dcp_jax.predictor.anchors import Anchors
 from dcp_jax.predictor.change_features import ChangeFeatures
 from dcp_jax.predictor.graph import LocalHead, graph_of
 from dcp_jax.predictor.layout import Layout
@@ -28,24 +31,6 @@ from dcp_jax.predictor.modules import Inputs, PureModule
 from dcp_jax.predictor.network import Features
 from dcp_jax.predictor.response import Response
 from dcp_jax.xla.indexing import take_rows
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Anchors:
-    """Solved duals that the network mixes. A convex combination of feasible duals is feasible."""
-
-    outputs: Array  # (outputs, anchors), with mu_w already repaired
-    intercept: Array  # (anchors,) the dual objective at zero load, $/h
-    temperature: Array  # () $/h per unit of logit
-
-    def values(self, pd: Array, qd: Array) -> Array:
-        """(batch, anchors) each anchor's dual objective."""
-        loads = jnp.concatenate([pd, qd], axis=1)
-        return loads @ self.outputs[: loads.shape[1]] + self.intercept
-
-    def logits(self, pd: Array, qd: Array) -> Array:
-        return self.values(pd, qd) / self.temperature
 
 
 @jax.tree_util.register_dataclass
@@ -109,6 +94,13 @@ def _inputs(grid: Grid, model: Model, pd: Array, qd: Array, changes: Changes) ->
     return Inputs(x, graph, jax.nn.softmax(model.anchors.logits(pd, qd)).astype(jnp.float32))
 
 
+def codes_of(grid: Grid, model: Model, pd: Array, qd: Array, changes: Changes) -> Array:
+    """(batch, any) the code that the head reads."""
+    inputs = _inputs(grid, model, pd, qd, changes)
+    code = model.network.apply(model.weights, model.statistics, inputs)[0].code
+    return inputs.x[:, :0] if code is None else code
+
+
 def predict(grid: Grid, model: Model, pd: Array, qd: Array, changes: Changes) -> Array:
     """(outputs, batch) the network's multipliers."""
     return forward(grid, model, pd, qd, changes)[0]
@@ -130,7 +122,7 @@ def forward(
         outputs = outputs.at[: len(model.response.gains)].add(model.response(inputs.x.T))
     if model.anchors is not None:
         logits = model.anchors.logits(pd, qd) + (0 if codes.logits is None else codes.logits)
-        outputs += model.anchors.outputs @ jax.nn.softmax(logits).T
+        outputs += model.anchors.mixture(grid, model.layout, jax.nn.softmax(logits).T)
     return outputs, statistics
 
 
@@ -154,13 +146,21 @@ def complete(
     log_kappa: Array,
     softness: Array | None = None,
     tie: bool = True,
+    exact_signs: bool = False,
 ) -> Completed:
-    """Complete (outputs, batch) for (buses, batch) pd and qd, on a grid from `changed_columns`."""
+    """Complete (outputs, batch) for (buses, batch) pd and qd, on a grid from `changed_columns`.
+
+    With `exact_signs`, `softness` rounds only the derivative of a multiplier's projection. A
+    rounded value is never 0, and on a stiff branch a training would come to rely on that.
+    """
     chex.assert_shape(outputs, (layout.size(grid), None))
     chex.assert_type(outputs, jnp.float64)
     parts = layout.split(grid, outputs)
     y = pulled(grid, layout.prices(grid, parts), *load)
     y, limits = project(grid, y, parts.limits, softness)
+    if exact_signs:
+        limits = list(map(_with_exact_values, limits, parts.limits))
+        y = with_multipliers(y, limits)
     y = tie_prices(grid, y) if tie else y
     matrix = network_matrix(grid, y, limits)
     if layout.completion == "cholesky":
@@ -172,6 +172,11 @@ def complete(
     else:
         mu, price = soc.complete_voltages(grid, matrix, parts.voltage, softness)
     return Completed(y, limits, mu, price)
+
+
+def _with_exact_values(rounded: Multipliers, raw: Multipliers) -> Multipliers:
+    pairs = zip(rounded.values, raw.projected().values, strict=True)
+    return rounded._replace(values=[x + lax.stop_gradient(exact - x) for x, exact in pairs])
 
 
 def kink_count(grid: Grid) -> int:

@@ -42,7 +42,7 @@ class Outset(NamedTuple):
     def of(cls, grid: Grid, model: Model, pd: Array, qd: Array, changes: Changes) -> "Outset":
         directions = model.head[:, :-1]
         if model.anchors is not None:
-            spread = model.anchors.outputs - model.anchors.outputs.mean(axis=1, keepdims=True)
+            spread = model.anchors.mixed - model.anchors.mixed.mean(axis=1, keepdims=True)
             directions = np.hstack([directions, spread])
         start = candidate(grid, model, pd, qd, changes)
         return cls(model.layout, *start, directions, model.whitening, model.log_kappa)

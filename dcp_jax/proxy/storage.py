@@ -17,7 +17,9 @@ from dcp_jax.predictor.modules import Inputs, as_network
 from dcp_jax.predictor.network import Features, Mlp
 from dcp_jax.predictor.response import Response
 
-VERSION = 3  # adds a user's module; a model with ours keeps version 2, which more programs read
+# 3 adds a user's module, and 4 anchors with bus currents. A model is stored in the lowest version
+# that holds it, which more programs read.
+VERSION = 4
 _AGREEMENT = 1e-2  # of a module's codes with those stored, relative; a GPU rounds differently
 _SHAPE = ("width", "depth", "rank", "anchors")
 _PARTS: dict[str, Any] = {
@@ -36,6 +38,7 @@ def model_to_tree(grid: Grid, model: Model) -> dict[str, Any]:
         "log_kappa": model.log_kappa,
         "strengthened": model.layout.strengthened,
         "buses": model.layout.buses,
+        "covers": model.layout.covers,
         "listed": dict(model.layout.listed),
         **{name: getattr(model, name) for name in _FLAGS},
     }
@@ -44,7 +47,7 @@ def model_to_tree(grid: Grid, model: Model) -> dict[str, Any]:
         tree |= {"version": 2, "network": shape, "weights": model.weights}
     else:
         tree |= {
-            "version": VERSION,
+            "version": 3,
             "module": np.frombuffer(model.network.name.encode(), np.uint8),
             "variables": _by_name((model.weights, model.statistics)),
             "codes": _codes(grid, model),
@@ -53,7 +56,9 @@ def model_to_tree(grid: Grid, model: Model) -> dict[str, Any]:
         tree["local_head"] = vars(local) | {"factor": vars(local.factor) if local.factor else {}}
     for name in _PARTS:
         if (part := getattr(model, name)) is not None:
-            tree[name] = vars(part)
+            tree[name] = {key: x for key, x in vars(part).items() if x is not None}
+    if "unpulled" in tree.get("anchors", ()):
+        tree["version"] = 4
     if model.response is not None:
         tree["response"] = vars(model.response) | {"factor": vars(model.response.factor)}
     if model.layout.flows is not None:
@@ -75,7 +80,7 @@ def model_from_tree(
         tree = tree | {"strengthened": False, "listed": listed}
     completion = get_args(Completion)[tree["completion"]]
     flows = tree["flows"][0] + 1j * tree["flows"][1] if "flows" in tree else None
-    buses = np.asarray(tree.get("buses", ()), np.int64)
+    lists = (np.asarray(tree.get(name, ()), np.int64) for name in ("buses", "covers"))
     optional: dict[str, Any] = {
         name: kind(**tree[name]) if name in tree else None for name, kind in _PARTS.items()
     }
@@ -92,7 +97,7 @@ def model_from_tree(
         weights=tree.get("weights"),
         head=tree["head"],
         log_kappa=tree["log_kappa"],
-        layout=Layout(tree["listed"], completion, bool(tree["strengthened"]), flows, buses),
+        layout=Layout(tree["listed"], completion, bool(tree["strengthened"]), flows, *lists),
         network=as_network(module, feature_count(features, optional["change_features"])),
         **optional,
     )

@@ -1,5 +1,6 @@
 """The relaxation of one part of a problem: its bound, and how far each quantity can move in it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -24,6 +25,9 @@ from dcp_jax.xla.batching import batch_of_one
 _NARROWEST = 1e-5  # per unit; a range keeps an interior
 _WIDEST = 10.0  # a wider range counts as this wide
 _PROBE_ACCURACY = 0.01  # of a range's width
+_SMALL_BLOCK = 3  # buses
+_LOADED = 0.8  # of a rating
+_STUCK = 5e-3  # of the cost: a solve that stalls with its bound so far below has not got near
 _IDLE = 1e-3  # a multiplier under this share of its slack is dropped, which keeps a proof small
 
 
@@ -36,10 +40,23 @@ class Instance:
     voltage: Array | None  # where each solve starts
     named: Grid  # the grid that proofs are for
     shed: float  # as in `Proof`
+    ignored: Array = False  # (branches,) the ratings that the solver is not given
 
     @cached_property
     def posed(self) -> Grid:
-        return within_reach(self.grid)
+        return within_reach(replace(self.grid, smax=np.where(self.ignored, np.inf, self.grid.smax)))
+
+    def simplified(self) -> Iterator["Instance"]:
+        """Ever weaker relaxations, for a grid so large that the solver may get stuck in its own."""
+        if self.method.block is None:
+            return
+        small = self
+        if self.method.block > _SMALL_BLOCK:
+            yield (small := replace(self, method=Method(self.grid, block=_SMALL_BLOCK)))
+        if (v := self.voltage) is not None:
+            grid, at = self.grid, self.grid.topology
+            power = abs(v[at.f_bus] * (grid.y_ff * v[at.f_bus] + grid.y_ft * v[at.t_bus]))
+            yield replace(small, ignored=power < _LOADED * grid.smax)
 
     @cached_property
     def quantities(self) -> Quantities:
@@ -84,6 +101,10 @@ class PartRelaxation:
         point = solver.solve(clock, None, lambda found: found.bound > self._in_prices(target))
         bound, multipliers = self._completed([point], np.zeros((self._products.shape[0], 1)))
         return point, bound[0], Proof.of(Step.BOUND, self._row(multipliers)[0], self._instance.shed)
+
+    def is_stuck(self, point: ConicPoint, bound: float) -> bool:
+        cost = self._relaxation.units.cost(self._relaxation.outputs(point.x))
+        return point.status == "failed" and not bound >= cost - _STUCK * abs(cost)
 
     def probes(
         self, limits: Array, seen: Array, costs: tuple[float, float], clock: Clock

@@ -46,6 +46,7 @@ class _Part:
     def solve(self, goal: Goal, clock: Clock) -> None:
         relaxation = PartRelaxation(self.instance, self.ranges)
         self._point, bound, step = relaxation.solve(clock, goal.cutoff())
+        self.is_stuck = bound < goal.cutoff() and relaxation.is_stuck(self._point, bound)
         if bound > self.bound or not self._proof:
             self.bound, self._proof = bound, [*self.steps, step]
         self._products = relaxation.products(self._point)
@@ -143,6 +144,11 @@ def close_gap(
     """
     root = _Part(instance, instance.quantities.whole)
     root.solve(goal, clock)
+    simpler = instance.simplified()
+    while root.is_stuck and clock.left() > 0 and (weaker := next(simpler, None)):
+        other = _Part(weaker, weaker.quantities.whole)
+        other.solve(goal, clock)
+        root = max(root, other, key=lambda part: part.bound)
     parts, steps, size = [root], 1, 0
     while tighten and size < _MOST_MULTIPLIERS and instance.grid.n_branch:
         part = min(parts, key=lambda part: part.bound)

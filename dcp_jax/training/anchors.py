@@ -1,72 +1,141 @@
-"""The anchored preset's start: a few solved SDP duals for the network to mix."""
+"""The anchored preset's start: solved duals of the relaxation, for the network to mix."""
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from dcp_jax.completion import complete_dual
+from dcp_jax.completion import complete_concrete
+from dcp_jax.completion.factorization.ratios import pivot_ratios
 from dcp_jax.duals import Dual
 from dcp_jax.errors import DcpError
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.io.progress import progress_bar
-from dcp_jax.limits import with_multipliers
+from dcp_jax.limits import multipliers_of, with_multipliers
+from dcp_jax.limits.bus_currents import allowed_buses, stars_at
+from dcp_jax.operators import network_matrix, with_bus_currents
+from dcp_jax.predictor.anchors import Anchors
+from dcp_jax.predictor.basis import root_units
 from dcp_jax.predictor.layout import Layout
-from dcp_jax.predictor.model import Anchors
+from dcp_jax.predictor.model import pulled
 from dcp_jax.proxy import Cuts
 from dcp_jax.solvers import make_solver
 from dcp_jax.training.survey import stakes
 from dcp_jax.training.task import Task
 
-_SAMPLE = 512
-_BINDS = 1e-7  # of the cost; a limit whose multiplier is charged less is dropped from the anchors
-# The mixture's temperature is _WARMTH times the best anchor's usual lead over the _RIVAL-th best.
-_WARMTH, _RIVAL = 10.0, 4
+
+class Solved(NamedTuple):
+    pd: Array
+    qd: Array
+    dual: Dual
 
 
-def solve_anchors(task: Task, show: bool) -> list[Dual]:
-    """Solve training loads spread evenly over the total demand; drop the infeasible ones."""
-    pd, qd, _ = task.source.sample(_SAMPLE)
-    solves = task.recipe.anchors
-    ranks = np.unique(((np.arange(solves) + 0.5) / solves * len(pd)).astype(int))
-    relaxation = task.recipe.full_layout(task.grid).relaxation
-    solver, duals = make_solver(task.grid, relaxation, "newton"), []
-    with progress_bar("solving anchors", len(ranks), show, unit="solve") as bar:
-        for row in np.argsort(pd.sum(axis=1))[ranks]:
-            solution = solver(pd[row], qd[row])
-            if solution.objective is not None and solution.dual is not None:
-                duals.append(solution.dual)
-            bar.update()
-    if not duals:
-        raise DcpError(f"{task.grid.name}: no anchor could be solved; can the loads be served?")
-    return duals
+def solve_anchors(task: Task, show: bool) -> list[Solved]:
+    """Solve training loads that are spread ever more finely over the total demand, while it pays.
+
+    Their number doubles with each round. Infeasible loads are dropped.
+    """
+    grid, rules, most = task.grid, task.recipe.anchoring, task.recipe.anchors
+    pd, qd, _ = task.source.sample(rules.sample)
+    places = (np.array(_halving(most)) + 0.5) / most * len(pd)
+    rows = list(dict.fromkeys(np.argsort(pd.sum(axis=1))[places.astype(int)]))
+    relaxation = task.recipe.full_layout(grid).relaxation
+    solver = make_solver(grid, relaxation, "newton", prove=False, bus_currents=relaxation == "sdp+")
+    solved: list[Solved] = []
+    first, end = 0, rules.first_round
+    with progress_bar("solving anchors", len(rows), show, unit="solve") as bar:
+        while first < len(rows):
+            new = []
+            for row in rows[first:end]:
+                found = solver(pd[row], qd[row])
+                if found.objective is not None and found.dual is not None:
+                    new.append(Solved(pd[row], qd[row], found.dual))
+                bar.update()
+            gain = _gain(grid, solved, new) if solved and new else np.inf
+            solved, first, end = solved + new, end, 2 * end
+            if gain < rules.pays * grid.n_bus * task.scales.cost:
+                break
+    if not solved:
+        raise DcpError(f"{grid.name}: no anchor could be solved; can the loads be served?")
+    return solved
 
 
-def place_anchors(task: Task, surveyed: Layout, duals: Sequence[Dual]) -> tuple[Layout, Anchors]:
-    """The layout widened to the duals' limits, and the duals as verified anchors in it."""
-    grid, full = task.grid, surveyed.widest(task.grid)
-    listed = dict(surveyed.listed)
-    for name, size in stakes(grid, full, _outputs(grid, full, duals)).items():
-        binding = full.listed[name][size.max(axis=1) > _BINDS * task.scales.cost]
-        listed[name] = np.union1d(listed[name], binding)
-    layout = replace(surveyed, listed=listed)
+def _halving(count: int) -> list[int]:
+    """0 to count - 1, in an order whose every beginning is spread evenly."""
+    return sorted(range(count), key=lambda k: f"{k:016b}"[::-1])
 
-    # Dropping the other limits' multipliers disturbs S, so complete and verify again.
-    parts = layout.split(grid, _outputs(grid, layout, duals))
-    kept = with_multipliers(layout.prices(grid, parts), parts.limits)
-    completed = [
-        jax.device_get(complete_dual(grid, y, grid.pd, grid.qd))
-        for y in (jax.tree.map(lambda x, k=k: np.asarray(x)[:, k], kept) for k in range(len(duals)))
-    ]
-    outputs, cuts = _outputs(grid, layout, completed), Cuts.from_duals(grid, completed)
-    values = np.sort(
-        Anchors(outputs, cuts.intercept, 1.0).values(*task.source.sample(_SAMPLE)[:2]), axis=1
+
+def _gain(grid: Grid, earlier: Sequence[Solved], new: Sequence[Solved]) -> float:
+    """$/h by which a new anchor usually beats the earlier ones at its own load."""
+    pd, qd, duals = zip(*new, strict=True)
+    known = Cuts.from_duals(grid, [x.dual for x in earlier]).bound(np.array(pd), np.array(qd))
+    return float(np.median([dual.bound for dual in duals] - known))
+
+
+def place_anchors(task: Task, surveyed: Layout, solved: Sequence[Solved]) -> tuple[Layout, Anchors]:
+    """The layout widened to the duals' multipliers, and the duals as verified anchors in it."""
+    grid, rules = task.grid, task.recipe.anchoring
+    # On a stiff branch, S can depend on a multiplier that is charged next to nothing.
+    for size in (*rules.binds * 0.1 ** np.arange(5), -1.0):
+        layout = _widened(task, surveyed, solved, size)
+        kept = [_within(grid, layout, x) for x in solved]
+        loss = np.mean([a.dual.bound - b.dual.bound for a, b in zip(solved, kept, strict=True)])
+        if loss <= rules.loss * task.scales.cost:
+            break
+    Cuts.from_duals(grid, [x.dual for x in kept])  # which verifies them
+
+    outputs = _outputs(grid, layout, kept)
+    unpulled = np.column_stack([_unpulled(grid, layout, x) for x in kept])
+    intercept = np.array(
+        [
+            x.dual.bound - np.r_[x.pd, x.qd] @ prices
+            for x, prices in zip(kept, unpulled[: 2 * grid.n_bus].T, strict=True)
+        ]
     )
-    lead = np.median(values[:, -1] - values[:, -min(_RIVAL, len(duals))])
-    temperature = np.array(_WARMTH * lead + 1e-9 * task.scales.cost)
-    return layout, Anchors(outputs, cuts.intercept, temperature)
+    ratios = np.min([_ratios(grid, layout, x.dual) for x in kept], axis=0)
+    floors = np.clip(rules.floor * ratios, task.recipe.kappa_range[0], task.recipe.kappa)
+    anchors = Anchors(outputs, intercept, np.array(1.0), unpulled, floors)
+    values = np.sort(anchors.values(*task.source.sample(rules.sample)[:2]), axis=1)
+    lead = np.median(values[:, -1] - values[:, -min(rules.rival, len(kept))])
+    temperature = np.array(rules.warmth * lead + 1e-9 * task.scales.cost)
+    return layout, replace(anchors, temperature=temperature)
 
 
-def _outputs(grid: Grid, layout: Layout, duals: Sequence[Dual]) -> Array:
-    return np.column_stack([layout.outputs(grid, dual.prediction) for dual in duals])
+def _widened(task: Task, surveyed: Layout, solved: Sequence[Solved], size: float) -> Layout:
+    """With each limit that a dual charges more than `size` times the cost, and likewise buses."""
+    grid, scales, full = task.grid, task.scales, surveyed.widest(task.grid)
+    full = replace(full, buses=allowed_buses(grid)) if full.strengthened else full
+    outputs, listed = _outputs(grid, full, solved), dict(surveyed.listed)
+    for name, stake in stakes(grid, full, outputs).items():
+        binding = full.listed[name][stake.max(axis=1) > size * scales.cost]
+        listed[name] = np.union1d(listed[name], binding)
+    roots = full.split(grid, outputs).roots / root_units(grid, full.buses, scales.unit_price)
+    buses = full.buses[roots.max(axis=1) ** 2 > size * task.recipe.anchoring.bus_binds]
+    return replace(surveyed, listed=listed, buses=buses)
+
+
+def _within(grid: Grid, layout: Layout, solved: Solved) -> Solved:
+    """Dropping the other multipliers disturbs S, so the dual is completed again."""
+    parts = layout.split(grid, layout.outputs(grid, solved.dual.prediction))
+    y = with_multipliers(layout.prices(grid, parts), parts.limits)
+    return solved._replace(dual=complete_concrete(grid, y, solved.pd, solved.qd))
+
+
+def _outputs(grid: Grid, layout: Layout, solved: Sequence[Solved]) -> Array:
+    return np.column_stack([layout.outputs(grid, x.dual.prediction) for x in solved])
+
+
+def _unpulled(grid: Grid, layout: Layout, solved: Solved) -> Array:
+    """The pull does not depend on what it moves, so it can be taken off."""
+    y = solved.dual.prediction
+    moved = pulled(grid, y, solved.pd, solved.qd)
+    return 2 * layout.outputs(grid, y) - layout.outputs(grid, moved)
+
+
+def _ratios(grid: Grid, layout: Layout, dual: Dual) -> Array:
+    y, stars = dual.prediction, stars_at(grid.topology, layout.buses)
+    matrix = network_matrix(grid, y, multipliers_of(grid, y))
+    if y.rho_bus is not None:
+        matrix = with_bus_currents(grid, matrix, stars, y.rho_bus)
+    return pivot_ratios(stars.links, matrix._replace(diagonal=matrix.diagonal + y.mu_w))

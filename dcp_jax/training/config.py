@@ -12,13 +12,11 @@ from dcp_jax.grid.invariants import checked_grid
 from dcp_jax.loads import Splits
 from dcp_jax.loads.sampler import MAX_SAMPLES
 from dcp_jax.loads.variation import Kind, Variation
-from dcp_jax.predictor.layout import Completion, Layout, Relaxation
+from dcp_jax.predictor.layout import Completion, Relaxation
+from dcp_jax.training.recipe import Recipe
 
 Preset = Literal["default", "paper", "anchored"]
 
-_WORK = {"default": 6e6, "anchored": 1e7}  # steps x buses
-_LARGE = 5000  # buses
-_DECAY = 0.03  # pays only on a large grid, and with outages
 _LIMITS = {
     "steps": (1, 10**9),
     "seed": (0, 2**32 - 1),
@@ -30,6 +28,33 @@ _LIMITS = {
     "anchors": (1, 64),
     "samples": (3, MAX_SAMPLES),
 }
+_DEFAULT = Recipe(
+    "cholesky",
+    steps=0,
+    learning_rate=0.01,
+    survey_steps=600,
+    softness=(1e-2, 5e-5),
+    decay=0.03,
+    exact_signs=True,
+)
+_PAPER = Recipe(
+    "eig",
+    steps=8000,
+    batch_size=64,
+    learning_rate=1e-3,
+    width=128,
+    rank=0,
+    survey_steps=0,
+    block=0,
+    smooth_prices=False,
+    response_rate=0.0,
+    unit=0.01,
+    softness=None,
+    input_rate=1.0,
+    clip=3.0,
+    paces=None,
+)
+_RELEASED = Recipe("cholesky", 0, block=256, paces=None, longest=1024, refresh=10, setbacks=0)
 
 
 @dataclass(frozen=True)
@@ -48,15 +73,15 @@ class TrainConfig:
     seed: int = 0
     # Instances per step. None: from 8 to 128, by the grid's size, its changes and the preset.
     batch_size: int | None = None
-    # Peak learning rate. None: 0.005, or 0.003 (anchored), or 0.001 (paper).
+    # Peak learning rate. None: 0.01, or 0.005 (anchored without changes), or 0.001 (paper).
     learning_rate: float | None = None
     # Units in a hidden layer. None: 64; 128 with changes, and in the paper and anchored presets.
     width: int | None = None
     # Hidden layers. None: 3.
     depth: int | None = None
-    # Length of the code that the linear head reads. None: 32; 64 with changes; 96 if anchored.
+    # Length of the code that the linear head reads. None: 32; 48 if anchored; 64 with changes.
     rank: int | None = None
-    # SDP solves of the anchored preset, at most 64.
+    # The most SDP solves of the anchored preset, up to 64. It stops sooner if more do not pay.
     anchors: int = 64
     # Lowest and highest factor on the nominal load. None: the case's usual range.
     load_range: tuple[float, float] | None = None
@@ -120,86 +145,31 @@ def checked_arguments(grid: Grid | Case, config: TrainConfig, data: Splits | Non
     return grid
 
 
-@dataclass(frozen=True)
-class Recipe:
-    """Every number that shapes a training; docs/training.md says what each is worth."""
-
-    completion: Completion
-    steps: int
-    strengthened: bool = False  # whether the relaxation is sdp+
-    batch_size: int = 32
-    learning_rate: float = 5e-3
-    width: int = 64
-    depth: int = 3
-    rank: int = 32
-    survey_steps: int = 1000  # spent on finding the limits that bind; 0 keeps them all
-    block: int = 256  # most outputs that SOAP rotates together; 0 is Adam
-    anchors: int = 0  # SDP solves
-    smooth_prices: bool = True  # train in the coordinates of `predictor.basis`
-    response_rate: float = 1.0  # the learning rate of `predictor.response`, relative; 0 is none
-    unit: float = 0.04  # of a raw output, as a fraction of the typical price
-    softness: tuple[float, float] | None = (3e-2, 1e-4)  # first, last; of the cost per kink
-    kappa: float = 0.7  # every bus's pivot floor at the start
-    kappa_rate: float = 2.0  # the floors' learning rate, relative to the weights'
-    input_rate: float = 16.0  # the first layer's
-    decay: float = 0.0  # of the network's weights, per unit of learning rate
-    clip: float = 1.0  # an instance's gradient norm, relative to the batch's geometric mean
-
-    def full_layout(self, grid: Grid) -> Layout:
-        return Layout.full(grid, self.completion, self.strengthened)
-
-
-def _steps(grid: Grid, preset: Preset, per_bus: int = 300) -> int:
-    """About the preset's work, in whole hundreds; a small grid converges sooner."""
-    steps = int(round(_WORK[preset] / grid.n_bus, -2))
-    return min(max(steps, 2500), 10_000 + per_bus * grid.n_bus)
-
-
 def recipe_for(grid: Grid, config: TrainConfig, own_changes: bool = False) -> Recipe:
     """`own_changes` says whether the training loads come with changes to the grid."""
     completion: Completion = "soc" if config.relaxation == "soc" else "cholesky"
-    recipe = Recipe(completion, _steps(grid, "default"))
-    if config.vary or own_changes:
-        # Changes add noise to the gradient, and a small grid can afford more instances.
-        steps = max(recipe.steps, min(_steps(grid, "default", per_bus=1000), 40_000))
-        batch_size = 32 * min(max(1024 // grid.n_bus, 1), 4)
-        recipe = replace(recipe, steps=steps, width=128, rank=64, batch_size=batch_size)
-    elif grid.n_bus >= _LARGE:
-        # One instance already averages over many buses, so more steps gain more than a batch does.
-        recipe = replace(recipe, steps=5000, batch_size=8)
     if config.preset == "paper":
-        recipe = Recipe(
-            "soc" if completion == "soc" else "eig",
-            steps=8000,
-            batch_size=64,
-            learning_rate=1e-3,
-            width=128,
-            rank=0,
-            survey_steps=0,
-            block=0,
-            smooth_prices=False,
-            response_rate=0.0,
-            unit=0.01,
-            softness=None,
-            input_rate=1.0,
-            clip=3.0,
-        )
+        return _as_set(replace(_PAPER, completion="soc" if completion == "soc" else "eig"), config)
+    # One instance averages over all its buses, so on a larger grid steps gain more than a batch.
+    size, changes = grid.n_bus, bool(config.vary or own_changes)
+    steps = min(max(int(round(3e5 / size**0.5, -2)), 4000), 10_000 + 300 * size)
+    batch_size = 4 * min(max(round(180 / size**0.5), 2), 8)
+    recipe = replace(_DEFAULT, completion=completion, steps=steps, batch_size=batch_size)
+    if changes:
+        # Changes add noise to the gradient, and a small grid can afford more instances.
+        steps = max(steps, min(10_000 + 1000 * size, 40_000, int(round(6e6 / size, -2))))
+        batch_size *= min(-(-500 // size), 4)
+        recipe = replace(recipe, steps=steps, batch_size=batch_size, width=128, rank=64)
     if config.preset == "anchored":
-        # The anchors start near the optimum, so the network makes finer moves.
-        recipe = Recipe(
-            completion,
-            _steps(grid, "anchored"),
-            learning_rate=3e-3,
-            width=128,
-            rank=96,
-            anchors=config.anchors,
-            unit=0.006,
-            softness=(3e-3, 3e-5),
-            input_rate=32.0,
-        )
-    outages = own_changes or "outages" in config.vary
-    if config.preset != "paper" and (grid.n_bus >= _LARGE or outages):
-        recipe = replace(recipe, decay=_DECAY)
+        recipe = replace(recipe, anchors=config.anchors, first_root=0.0, kappa_range=(1e-4, 1.5))
+    if config.preset == "anchored" and not changes:
+        # The anchors start near the optimum, so the network makes finer moves, and fewer.
+        recipe = replace(recipe, steps=int(round(steps / 3, -2)), learning_rate=5e-3)
+        recipe = replace(recipe, width=128, rank=48, unit=0.002, softness=(1e-3, 1e-5))
+    return _as_set(recipe, config)
+
+
+def _as_set(recipe: Recipe, config: TrainConfig) -> Recipe:
     names = ("steps", "batch_size", "learning_rate", "width", "depth", "rank")
     chosen = {name: getattr(config, name) for name in names if getattr(config, name) is not None}
     recipe = replace(recipe, strengthened=config.relaxation == "sdp+", **chosen)
@@ -208,9 +178,34 @@ def recipe_for(grid: Grid, config: TrainConfig, own_changes: bool = False) -> Re
     return replace(recipe, survey_steps=survey_steps if survey_steps >= 200 else 0)
 
 
+def as_released(grid: Grid, config: TrainConfig, own_changes: bool) -> Recipe:
+    """The recipe that continues a run whose checkpoints name none. Its numbers are fixed."""
+    recipe = recipe_for(grid, config, own_changes)
+    if config.preset == "paper":
+        return replace(recipe, setbacks=0)
+    steps, large = _released_steps(grid, config.preset), grid.n_bus >= 5000
+    decay = 0.03 if large or own_changes or "outages" in config.vary else 0.0
+    recipe = replace(_RELEASED, completion=recipe.completion, steps=steps, decay=decay)
+    if config.preset == "anchored":
+        recipe = replace(recipe, learning_rate=3e-3, width=128, rank=96, anchors=config.anchors)
+        recipe = replace(recipe, unit=0.006, softness=(3e-3, 3e-5), input_rate=32.0)
+    elif config.vary or own_changes:
+        steps = max(steps, min(_released_steps(grid, "default", per_bus=1000), 40_000))
+        batch_size = 32 * min(max(1024 // grid.n_bus, 1), 4)
+        recipe = replace(recipe, steps=steps, width=128, rank=64, batch_size=batch_size)
+    elif large:
+        recipe = replace(recipe, steps=5000, batch_size=8)
+    return _as_set(recipe, config)
+
+
 def as_first_released(recipe: Recipe, grid: Grid, config: TrainConfig) -> Recipe:
-    """The recipe that continues a run whose model has format 1."""
+    """What becomes of `as_released` for a run whose model has format 1."""
     if config.preset != "paper":
-        steps = config.steps or _steps(grid, config.preset, per_bus=100)
-        recipe = replace(recipe, steps=steps, batch_size=config.batch_size or 32, decay=_DECAY)
+        steps = config.steps or _released_steps(grid, config.preset, per_bus=100)
+        recipe = replace(recipe, steps=steps, batch_size=config.batch_size or 32, decay=0.03)
     return replace(recipe, block=recipe.block and 512, clip=3.0, response_rate=0.0)
+
+
+def _released_steps(grid: Grid, preset: Preset, per_bus: int = 300) -> int:
+    steps = int(round((1e7 if preset == "anchored" else 6e6) / grid.n_bus, -2))
+    return min(max(steps, 2500), 10_000 + per_bus * grid.n_bus)

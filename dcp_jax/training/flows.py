@@ -4,7 +4,6 @@ The derivative of the bound in S is the relaxation's primal matrix W, and flows 
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -16,16 +15,14 @@ from dcp_jax.completion import cholesky
 from dcp_jax.completion.bus_currents import complete_voltages
 from dcp_jax.completion.factorization import PivotRule
 from dcp_jax.completion.projection import project
-from dcp_jax.duals import DualPrediction
 from dcp_jax.grid import Array, Changes, Grid
 from dcp_jax.grid.changes import changed_columns
 from dcp_jax.limits import Family, Multipliers, Sides
-from dcp_jax.limits.bus_currents import allowed
 from dcp_jax.limits.currents import CurrentRatings
 from dcp_jax.limits.thermal import Thermal
 from dcp_jax.loads.batch import Batch
 from dcp_jax.operators import network_matrix
-from dcp_jax.predictor.model import Model, kink_count, predict
+from dcp_jax.predictor.model import Model, kink_count, predict, pulled
 from dcp_jax.proxy.tiles import tile_size
 from dcp_jax.training.task import Task
 from dcp_jax.xla.compiling import quick_jit
@@ -51,12 +48,12 @@ class ImpliedFlows(NamedTuple):
 def implied_flows(task: Task, model: Model, batch: Batch) -> ImpliedFlows:
     """For a model with the `cholesky` completion."""
 
-    def probed(grid: Grid, y: DualPrediction, probes: Array) -> tuple[DualPrediction, list]:
+    def probed(grid: Grid, probes: Array) -> list[Multipliers]:
         more = []
         for at, (p, q, square) in zip(Sides.both(grid), probes, strict=True):
             more += [Multipliers(Thermal(), at, [p, q])]
             more += [Multipliers(CurrentRatings(), at, [-square])]
-        return y, more
+        return more
 
     found = _derivatives(task, model, batch, probed, (2, 3, task.grid.n_branch))
     p, q, square = np.moveaxis(found, 2, 0)
@@ -66,8 +63,8 @@ def implied_flows(task: Task, model: Model, batch: Batch) -> ImpliedFlows:
 def excess_values(task: Task, model: Model, batch: Batch, family: Family) -> Array:
     """(instances, 2, branches) what a multiplier of size 1 on each limit would gain, per stake."""
 
-    def probed(grid: Grid, y: DualPrediction, probes: Array) -> tuple[DualPrediction, list]:
-        return y, [
+    def probed(grid: Grid, probes: Array) -> list[Multipliers]:
+        return [
             Multipliers(family, at, list(probes[:, k])) for k, at in enumerate(Sides.both(grid))
         ]
 
@@ -82,34 +79,24 @@ def excess_values(task: Task, model: Model, batch: Batch, family: Family) -> Arr
     )
 
 
-def excess_currents(task: Task, model: Model, batch: Batch) -> Array:
-    """(instances, buses) how far each bus's |I|^2 is above what its injection can explain."""
-
-    def probed(grid: Grid, y: DualPrediction, rho: Array) -> tuple[DualPrediction, list]:
-        return replace(y, rho_bus=allowed(grid, rho)), []
-
-    return -_derivatives(task, model, batch, probed, (task.grid.n_bus,))
-
-
 def _derivatives(task: Task, model: Model, batch: Batch, probed: Callable, shape: tuple) -> Array:
-    """(instances, *shape) of the voltages' price, in further multipliers that are 0.
-
-    `probed` adds them: it returns the prediction, and more multipliers of limits on branches.
-    """
+    """(instances, *shape) of the voltages' price, in the multipliers that `probed` adds, at 0."""
     softness = np.array([_SOFTNESS * task.scales.cost / kink_count(task.grid)])
 
     @quick_jit
     def of_tile(model: Model, pd: Array, qd: Array, changes: Changes) -> Array:
         grid = changed_columns(task.grid, changes)
         parts = model.layout.split(grid, predict(task.grid, model, pd, qd, changes))
-        y, limits = project(grid, model.layout.prices(grid, parts), parts.limits, softness)
+        y = pulled(grid, model.layout.prices(grid, parts), pd.T, qd.T)
+        y, limits = project(grid, y, parts.limits, softness)
         rule = PivotRule(jnp.exp(model.log_kappa[:, None]), softness)
         repair = partial(cholesky.complete_voltages_once, rule=rule)
 
         def price(probes: Array) -> Array:
-            changed, more = probed(grid, y, probes)
-            matrix = network_matrix(grid, changed, [*limits, *more])
-            return complete_voltages(repair, grid, matrix, changed, (pd.T, qd.T))[1].sum()
+            matrix = network_matrix(grid, y, [*limits, *probed(grid, probes)])
+            return complete_voltages(repair, grid, matrix, y, (pd.T, qd.T), model.layout.buses)[
+                1
+            ].sum()
 
         found = jax.grad(price)(jnp.zeros((*shape, len(pd))))
         return jnp.moveaxis(jnp.nan_to_num(found), -1, 0)

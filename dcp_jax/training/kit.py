@@ -22,6 +22,7 @@ from dcp_jax.predictor.laplacian import factor_laplacian
 from dcp_jax.predictor.model import flat_features, pulled
 from dcp_jax.predictor.modules import for_flax
 from dcp_jax.training.config import TrainConfig, checked_arguments, recipe_for
+from dcp_jax.training.paces import least_paces
 from dcp_jax.training.survey import survey
 from dcp_jax.training.task import Task, ascent, first_outputs, softness_at
 from dcp_jax.xla.batching import batch_of_one
@@ -55,6 +56,7 @@ class TrainingKit:
             self._layout, self._laplacian = survey(self._task, progress), factor_laplacian(grid)
         self.n_features = self._task.scales.feature_count
         self.n_outputs = self._layout.size(grid) + 1
+        self._paces = least_paces(self._task, self._layout)[:, None]
 
     def draw(self, count: int, rng: np.random.Generator) -> Batch:
         """(pd, qd, changes) of random training instances."""
@@ -107,7 +109,7 @@ class TrainingKit:
             task.grid,
             self._layout,
             self._laplacian,
-            _GAIN * task.recipe.unit * columns,
+            _GAIN * task.recipe.unit * self._paces * columns,
             task.scales.unit_price,
         )
         return moved + first_outputs(task, self._layout)[:, None]

@@ -19,20 +19,18 @@ from dcp_jax.predictor.basis import expand
 from dcp_jax.predictor.graph import LocalHead
 from dcp_jax.predictor.laplacian import Laplacian, factor_laplacian
 from dcp_jax.predictor.layout import Layout
-from dcp_jax.predictor.model import Anchors, Model, Whitening, forward
+from dcp_jax.predictor.model import Anchors, Model, Whitening, codes_of, forward
 from dcp_jax.predictor.modules import as_network
 from dcp_jax.predictor.network import Mlp
 from dcp_jax.training import optimizer as soap
+from dcp_jax.training.paces import least_paces, paces_at
 from dcp_jax.training.scales import unit_response
 from dcp_jax.training.task import Task, ascent, first_outputs, softness_at
 from dcp_jax.xla.compiling import quick_jit
 from dcp_jax.xla.indexing import take_rows
 
 ROUND = 20  # steps whose loads are drawn together
-_OBSERVED = 4  # SOAP's moments see every so many steps' gradient
-_WARM_UP = 100  # steps
-_REFRESH = 10  # rounds between changes of SOAP's bases
-_KAPPA_RANGE = math.log(0.01), math.log(1.5)
+_SAMPLE = 64  # instances that show how large the raw outputs are
 
 
 class HeadBlocks(NamedTuple):
@@ -45,6 +43,12 @@ class HeadBlocks(NamedTuple):
     def unpack(self, stack: Array) -> Array:
         """(number, rows, size) -> (outputs + 1, rows)"""
         return take_rows(stack.mT.reshape(self.number * self.size, -1), self.position)
+
+    def packed(self, values: Array) -> Array:
+        """(outputs + 1,) -> (number, size), with ones as padding."""
+        stack = np.ones(self.number * self.size, np.float32)
+        stack[self.position] = values
+        return stack.reshape(self.number, self.size)
 
 
 def arrange(grid: Grid, layout: Layout, laplacian: Laplacian | None, largest: int) -> HeadBlocks:
@@ -96,7 +100,7 @@ class Learner:
         responds = recipe.response_rate and layout.completion == "cholesky"
         self._response = unit_response(grid, task.scales) if responds else None
         self._adam = optax.scale_by_adam(0.9, 0.99, eps=1e-12)
-        self._optimizer = soap.scale_by_soap() if recipe.block else self._adam
+        self._optimizer = soap.scale_by_soap(recipe.longest) if recipe.block else self._adam
         devices = jax.devices()
         count = max(k for k in range(1, len(devices) + 1) if recipe.batch_size % k == 0)
         mesh = Mesh(np.array(devices[:count]), ("batch",))
@@ -104,6 +108,8 @@ class Learner:
         self._whole = whole
         self.step = quick_jit(self._step, in_shardings=(whole, split, whole), out_shardings=whole)
         self._compiled_model = quick_jit(self._whole_model)
+        self._compiled_raw = quick_jit(self._raw)
+        self._sample = self.source.sample(_SAMPLE)
 
     def initial_state(self) -> State:
         recipe, blocks = self.recipe, self._blocks
@@ -112,14 +118,19 @@ class Learner:
         shape = blocks.number, self._local + self._flat + 1, blocks.size
         matrices = {"weights": soap.as_matrices(weights), "head": np.zeros(shape, np.float32)}
         log_kappa = np.full(self.grid.n_bus, math.log(recipe.kappa))
+        if self.anchors is not None and self.anchors.floors is not None:
+            log_kappa = np.log(self.anchors.floors)
         units = self._response
         response = (np.zeros_like(units.weights), np.zeros_like(units.gains)) if units else None
+        optimizer = self._optimizer.init(matrices)
+        if recipe.paces and recipe.block:
+            optimizer.right["head"] *= blocks.packed(least_paces(self.task, self.layout))[..., None]
         return State(
             matrices,
             log_kappa,
-            self._optimizer.init(matrices),
+            optimizer,
             self._adam.init(log_kappa),
-            soap.no_moments(matrices) if recipe.block else None,
+            soap.no_moments(matrices, recipe.longest) if recipe.block else None,
             response,
             response and self._adam.init(response),
             statistics,
@@ -129,37 +140,49 @@ class Learner:
         """Of any state by one program: JAX would compile again for arrays that are placed anew."""
         return self._compiled_model(jax.device_put(state._replace(moments=None), self._whole))
 
-    def advance(self, state: State, step: int) -> tuple[State, Array]:
+    def advance(self, state: State, step: int, setbacks: int = 0) -> tuple[State, Array]:
         """Run the round that starts at `step`; also return the bounds of its instances."""
         moments, state = state.moments, jax.device_put(state._replace(moments=None), self._whole)
         bounds, observed = [], []
-        for k, inputs in enumerate(self.round_inputs(step)):
+        for k, inputs in enumerate(self.round_inputs(step, setbacks)):
             stepped, bound, gradient = self.step(state, *inputs)
             state = stepped._replace(optimizer=soap.with_bases(stepped.optimizer, state.optimizer))
             bounds.append(bound)
-            if k % _OBSERVED == 0:
+            if k % self.recipe.observed == 0:
                 observed.append(gradient)
         optimizer, rounds = state.optimizer, step // ROUND + 1
         if moments is not None:
             gradients = jax.tree.map(lambda *g: np.stack(g), *observed)
             moments = soap.observe(moments, gradients)
             # The bases change quickly at first.
-            if rounds in (1, 2, 4) or rounds % _REFRESH == 0:
-                optimizer, moments = soap.refresh(optimizer, moments)
+            if rounds in (1, 2, 4) or rounds % self.recipe.refresh == 0:
+                optimizer, moments = soap.refresh(optimizer, moments, self._paces(state))
         return state._replace(optimizer=optimizer, moments=moments), np.concatenate(bounds)
 
-    def round_inputs(self, step: int) -> list[tuple[Batch, Schedule]]:
+    def round_inputs(self, step: int, setbacks: int = 0) -> list[tuple[Batch, Schedule]]:
         recipe, rng = self.recipe, np.random.default_rng([self.seed, self._earlier + step])
         drawn = self.source.draw(ROUND * recipe.batch_size, rng)
         batches = jax.tree.map(lambda x: x.reshape(ROUND, recipe.batch_size, x.shape[1]), drawn)
         steps = step + np.arange(ROUND)
         done = np.minimum(steps / recipe.steps, 1)
-        warm = np.minimum((steps + 1) / min(_WARM_UP, recipe.steps / 4), 1)
+        warm = np.minimum((steps + 1) / min(recipe.warm_up, recipe.steps / 4), 1)
         # The gap falls with the rate to the very end, because kinks make noise first-order.
-        rate = recipe.learning_rate * warm * (1 - done)
+        rate = recipe.learning_rate * warm * (1 - done) * recipe.caution**setbacks
         softness = softness_at(self.task, done)
         inputs = batches, Schedule(rate.astype(np.float32), softness, self._earlier + steps)
         return [jax.tree.map(itemgetter(k), inputs) for k in range(ROUND)]
+
+    def _paces(self, state: State) -> dict[str, Array]:
+        if not self.recipe.paces:
+            return {}
+        raw = self._compiled_raw(state._replace(optimizer=None), self._sample)
+        return {"head": self._blocks.packed(paces_at(self.task, self.layout, raw))}
+
+    def _raw(self, state: State, batch: Batch) -> Array:
+        """(outputs + 1, batch) what the head makes of the network's code, before `expand`."""
+        model = self._model(state)
+        head = self.recipe.unit * self._blocks.unpack(state.matrices["head"])[:, self._local :]
+        return head[:, :-1] @ codes_of(self.grid, model, *batch).T + head[:, -1:]
 
     def _whole_model(self, state: State) -> Model:
         model = self._model(state)
@@ -215,7 +238,8 @@ class Learner:
             response = optax.tree.add_scale(response, self.recipe.response_rate * rate, step)
         log_kappa = state.log_kappa + self.recipe.kappa_rate * rate * kappa_change
         matrices = optax.tree.add_scale(state.matrices, rate, change)
-        log_kappa, optimizer = jnp.clip(log_kappa, *_KAPPA_RANGE), soap.with_bases(optimizer, None)
+        log_kappa = jnp.clip(log_kappa, *map(math.log, self.recipe.kappa_range))
+        optimizer = soap.with_bases(optimizer, None)
         of_response = response, response_optimizer
         state = State(
             matrices, log_kappa, optimizer, kappa_optimizer, None, *of_response, statistics

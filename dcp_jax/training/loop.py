@@ -27,10 +27,17 @@ from dcp_jax.proxy.proxy import proxy_of
 from dcp_jax.proxy.storage import model_from_tree, model_to_tree
 from dcp_jax.proxy.tiles import tile_size
 from dcp_jax.runs import Checkpoint, Run, RunWriter
+from dcp_jax.runs.history import kept_checkpoint, late_gain
 from dcp_jax.runs.manifest import find_manifest
 from dcp_jax.runs.trees import Tree
 from dcp_jax.training.anchors import place_anchors, solve_anchors
-from dcp_jax.training.config import TrainConfig, as_first_released, checked_arguments, recipe_for
+from dcp_jax.training.config import (
+    TrainConfig,
+    as_first_released,
+    as_released,
+    checked_arguments,
+    recipe_for,
+)
 from dcp_jax.training.further import run_to_start_from
 from dcp_jax.training.learner import ROUND, Learner, State
 from dcp_jax.training.survey import survey
@@ -38,10 +45,12 @@ from dcp_jax.training.task import Task
 from dcp_jax.xla.compiling import quick_jit
 from dcp_jax.xla.tiling import map_tiles
 
+_RECIPE = 2  # the version of `recipe_for`, which a checkpoint records
 _CHECKPOINTS = 20
 _FEWEST_BETWEEN_CHECKPOINTS, _MOST_BETWEEN_CHECKPOINTS = 100, 5000  # steps
 _VALUES = 2**21  # in a validation: most instances x buses, or x entries of a dense matrix
 _FEWEST = 64  # instances in one
+_GAINING = 0.1  # %
 
 
 @dataclass(frozen=True)
@@ -50,6 +59,12 @@ class TrainResult:
     validation_bound: float  # its mean bound in $/h, with the top quarter capped at the quartile
     seconds: float  # of training, over all resumptions
     steps: int
+    late_gain: float = 0.0  # % by which validation bounds rose in the last quarter of the steps
+
+    @property
+    def still_gaining(self) -> bool:
+        """Whether more steps, as with `start`, are likely to pay."""
+        return self.late_gain > _GAINING
 
 
 def train(
@@ -90,11 +105,12 @@ def train(
             config = replace(config, relaxation="sdp")
         load_range = load_range or began.splits["train"].get("load_range")
     data = data or sample_splits(grid, config.data_seed, load_range, config.samples)
-    recipe = recipe_for(grid, config, changes_of(data.train, [0]) is not None)
+    own_changes = changes_of(data.train, [0]) is not None
     writer = RunWriter(out, grid, asdict(config), data, resume, defaults=asdict(TrainConfig()))
     with jax.enable_x64(True), writer:
         checkpoint = writer.restore()
         origin = _origin(checkpoint, earlier, out)
+        recipe = (recipe_for if _has_paces(origin) else as_released)(grid, config, own_changes)
         if _is_current(origin):
             grid = without_far_limits(grid)
         else:
@@ -103,7 +119,7 @@ def train(
         metrics = _fit(task, network, data.validation, writer, origin, progress, callback)
     best = kept_checkpoint(metrics)["validation_bound"]
     proxy = proxy_of(Run.open(out), network)
-    return TrainResult(proxy, best, metrics[-1]["seconds"], metrics[-1]["step"])
+    return TrainResult(proxy, best, metrics[-1]["seconds"], metrics[-1]["step"], late_gain(metrics))
 
 
 class _Origin(NamedTuple):
@@ -127,6 +143,11 @@ def _origin(own: Checkpoint | None, earlier: Run | None, out: Path) -> _Origin |
 def _is_current(origin: _Origin | None) -> bool:
     """A run from before far limits were opened has multipliers for them, and keeps them."""
     return origin is None or bool(origin.checkpoint.state["model"].get("opens_limits", False))
+
+
+def _has_paces(origin: _Origin | None) -> bool:
+    """A run from before the recipe had them goes on with the recipe that it began with."""
+    return origin is None or origin.checkpoint.state.get("recipe", 1) > 1
 
 
 def _fit(
@@ -159,12 +180,17 @@ def _fit(
         "change_envelope": asdict(task.source.change_envelope()),
     }
 
+    setbacks = metrics[-1].get("setbacks", 0) if metrics else 0
+
     def save(train_bound: float | None) -> bool:
-        """Checkpoint, unless the training has diverged."""
+        """Checkpoint, unless the training has diverged, or has fallen back and may try again."""
         nonlocal best_bounds
         model = replace(learner.model(state), opens_limits=_is_current(origin))
         bounds = validate(model)
         if not all(np.isfinite(x).all() for x in jax.tree.leaves((bounds, state))):
+            return False
+        fell = lower_half(bounds) < lower_half(best_bounds) - task.recipe.setback * task.scales.cost
+        if fell and metrics and setbacks < task.recipe.setbacks:
             return False
         stored = model_to_tree(task.grid, model)
         best, improved = {"model": stored} | envelopes, beats(bounds, best_bounds)
@@ -177,9 +203,12 @@ def _fit(
         row = {"step": step, "seconds": time.monotonic() - started, "validation_bound": mean}
         train_bound = mean if train_bound is None else train_bound
         row |= {"train_bound": train_bound, "train_capped": True, "improved": improved}
-        metrics.append(row | {"earlier_steps": task.earlier_steps} if task.earlier_steps else row)
+        row["lower_half"] = lower_half(bounds)
+        rare = {"earlier_steps": task.earlier_steps, "setbacks": setbacks}
+        metrics.append(row | {name: count for name, count in rare.items() if count})
         leaves = {str(k): np.asarray(x) for k, x in enumerate(jax.tree.leaves(state))}
         latest = {"model": stored, "state": leaves, "best_bounds": best_bounds}
+        latest["recipe"] = np.array(_RECIPE if _has_paces(origin) else 1)
         writer.checkpoint(step, latest, metrics, best if improved else None)
         if callback is not None:
             callback(dict(metrics[-1]))
@@ -191,22 +220,19 @@ def _fit(
     healthy = True
     with progress_bar("training", total, show, step) as bar:
         while healthy and step < total:
-            bounds = []
+            bounds, saved = [], (state, step)
             for _ in range(min(between // ROUND, -((step - total) // ROUND))):
-                state, found = learner.advance(state, step)
+                state, found = learner.advance(state, step, setbacks)
                 bounds.append(found)
                 step = min(step + ROUND, total)
                 bar.update(step - bar.n)
             finite = np.extract(np.isfinite(bounds), bounds)
             healthy = len(finite) > 0 and save(score(finite))
+            if not healthy and setbacks < task.recipe.setbacks:
+                (state, step), setbacks, healthy = saved, setbacks + 1, True
             bar.set_postfix_str(f"validation {metrics[-1]['validation_bound']:.2f} $/h", False)
     _finish(writer, metrics, healthy, step)
     return metrics
-
-
-def kept_checkpoint(metrics: list[dict[str, Any]]) -> dict[str, Any]:
-    """The row of the checkpoint whose model the run keeps."""
-    return [row for row in metrics if row["improved"]][-1]
 
 
 def _finish(writer: RunWriter, metrics: list[dict[str, Any]], healthy: bool, step: int) -> None:
@@ -263,6 +289,11 @@ def _validator(task: Task, loads: LoadSet) -> Callable[[Model], Array]:
 def score(bounds: Array) -> float:
     """The mean, with the highest quarter counted as the upper quartile."""
     return float(np.minimum(bounds, np.quantile(bounds, 0.75, method="higher")).mean())
+
+
+def lower_half(bounds: Array) -> float:
+    """The mean of the lower half, which is steady even where many loads are infeasible."""
+    return float(np.sort(bounds)[: -(-len(bounds) // 2)].mean())
 
 
 def beats(bounds: Array, others: Array) -> bool:

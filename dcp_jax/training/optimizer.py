@@ -77,9 +77,9 @@ def shaped_like(matrices: Any, params: Any) -> Any:
     return jax.tree.map(lambda x, p: x.reshape(p.shape).astype(p.dtype), matrices, params)
 
 
-def _squares(params: Any, axis: int, diagonal: float) -> Any:
+def _squares(params: Any, axis: int, diagonal: float, longest: int) -> Any:
     def square(p: Array) -> Array:
-        size = p.shape[axis] if p.shape[axis] <= _LONGEST else 0
+        size = p.shape[axis] if p.shape[axis] <= longest else 0
         return np.tile(diagonal * np.eye(size, dtype=np.float32), (*p.shape[:-2], 1, 1))
 
     return jax.tree.map(square, params)
@@ -97,7 +97,7 @@ def stiffness(variance: Array) -> Array:
     return jnp.maximum(1, size / size[..., size.shape[-1] // 4, None])
 
 
-def scale_by_soap() -> optax.GradientTransformation:
+def scale_by_soap(longest: int = _LONGEST) -> optax.GradientTransformation:
     """In a stack, a column's step also shrinks as stiffness^(-1/4).
 
     Adam moves every direction equally far, but the stiff ones, whose gradients are large, pay far
@@ -106,7 +106,7 @@ def scale_by_soap() -> optax.GradientTransformation:
     adam = optax.scale_by_adam(0.9, 0.97, eps=1e-12)
 
     def init(params: Any) -> SoapState:
-        return SoapState(adam.init(params), _squares(params, -2, 1), _squares(params, -1, 1))
+        return SoapState(adam.init(params), *(_squares(params, k, 1, longest) for k in (-2, -1)))
 
     def damped(step: Array, variance: Array) -> Array:
         if step.ndim == 2:
@@ -135,8 +135,8 @@ def with_bases(state: Any, source: Any) -> Any:
     return SoapState(state.adam, *((None, None) if source is None else source[1:]))
 
 
-def no_moments(params: Any) -> Moments:
-    return Moments(_squares(params, -2, 0), _squares(params, -1, 0))
+def no_moments(params: Any, longest: int = _LONGEST) -> Moments:
+    return Moments(*(_squares(params, axis, 0, longest) for axis in (-2, -1)))
 
 
 # BLAS rounds differently on more threads, and a resumed training must repeat itself exactly.
@@ -173,12 +173,16 @@ def _eigenvectors(stack: Array) -> Array:
 
 
 @_on_one_thread
-def refresh(state: SoapState, moments: Moments) -> tuple[SoapState, Moments]:
-    """Move to the moments' eigenbases, carrying Adam's averages over."""
+def refresh(state: SoapState, moments: Moments, paces: Any = None) -> tuple[SoapState, Moments]:
+    """Move to the moments' eigenbases, carrying Adam's averages over.
+
+    `paces` has, for some top-level keys, the (..., columns) factors by which a column is to move
+    faster. They become the lengths of the right basis's rows, so a step pays nothing for them.
+    """
     state = jax.device_get(state)
     if not all(np.isfinite(m).all() for m in jax.tree.leaves(moments)):
         return state, moments  # diverged, as the next checkpoint will report
-    return _refreshed(state, moments)
+    return _refreshed(state, moments, paces)
 
 
 @jax.jit
@@ -186,10 +190,16 @@ def _refreshed_if(due: Array, state: SoapState, moments: Moments) -> tuple[SoapS
     return lax.cond(due, _refreshed, lambda *same: same, state, moments)
 
 
-def _refreshed(state: SoapState, moments: Moments) -> tuple[SoapState, Moments]:
-    left, right = jax.tree.map(_eigenvectors, moments)
+def _refreshed(state: SoapState, moments: Moments, paces: Any = None) -> tuple[SoapState, Moments]:
+    squares, earlier = moments.right, state.right
+    for key, pace in (paces or {}).items():
+        squares = squares | {key: pace[..., None] * squares[key] * pace[..., None, :]}
+        earlier = earlier | {key: earlier[key] / (earlier[key] ** 2).sum(-1, keepdims=True)}
+    left, right = jax.tree.map(_eigenvectors, (moments.left, squares))
+    for key, pace in (paces or {}).items():
+        right[key] = pace[..., None] * right[key]
     from_left = jax.tree.map(lambda new, old: new.mT @ old, left, state.left)
-    from_right = jax.tree.map(lambda new, old: old.mT @ new, right, state.right)
+    from_right = jax.tree.map(lambda new, old: old.mT @ new, right, earlier)
     adam = state.adam._replace(
         mu=jax.tree.map(_between, from_left, state.adam.mu, from_right),
         nu=jax.tree.map(

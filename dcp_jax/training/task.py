@@ -16,10 +16,9 @@ from dcp_jax.predictor.layout import Layout
 from dcp_jax.predictor.model import complete, kink_count
 from dcp_jax.predictor.modules import PureModule
 from dcp_jax.training.batches import BatchSource
-from dcp_jax.training.config import Recipe
+from dcp_jax.training.covers import cover_charges, cover_rows
+from dcp_jax.training.recipe import Recipe
 from dcp_jax.training.scales import Scales, measure
-
-_FIRST_ROOT = 0.3  # a square has no gradient at 0
 
 
 class Task(NamedTuple):
@@ -49,10 +48,13 @@ class Task(NamedTuple):
 
 def first_outputs(task: Task, layout: Layout, anchored: bool = False) -> Array:
     """(outputs,) one price everywhere, unless anchors bring theirs."""
-    grid, outputs = task.grid, np.zeros(layout.size(task.grid))
+    grid, recipe, outputs = task.grid, task.recipe, np.zeros(layout.size(task.grid))
     outputs[: grid.n_bus] = 0.0 if anchored else task.scales.price
     roots = root_units(grid, layout.buses, task.scales.unit_price)[:, 0]
-    layout.split(grid, outputs).roots[:] = _FIRST_ROOT * roots
+    layout.split(grid, outputs).roots[:] = recipe.first_root * roots
+    if not anchored:
+        rows, branches = cover_rows(grid, layout)
+        outputs[rows] = cover_charges(grid, recipe.cover, task.scales.unit_price)[branches]
     return outputs
 
 
@@ -75,8 +77,9 @@ def ascent(
     grid = changed_columns(task.grid, changes)
 
     def value(outputs: Array, log_kappa: Array) -> Array:
-        done = complete(grid, layout, outputs, (pd.T, qd.T), log_kappa, softness)
-        return objective(grid, done, pd.T, qd.T, softness)
+        load, exact = (pd.T, qd.T), task.recipe.exact_signs
+        done = complete(grid, layout, outputs, load, log_kappa, softness, exact_signs=exact)
+        return objective(grid, done, pd.T, qd.T, softness) - _rent(task, layout, outputs)
 
     bounds, through_completion = jax.vjp(value, outputs, jnp.tile(log_kappa[:, None], len(pd)))
     on_outputs, on_kappa = through_completion(jnp.ones_like(bounds))
@@ -87,3 +90,12 @@ def ascent(
     share = jnp.minimum(1, task.recipe.clip * typical / size) / (len(pd) * scales.cost)
     on_outputs, on_kappa = (jnp.where(usable, 100 * share * g, 0) for g in (on_outputs, on_kappa))
     return bounds, on_outputs, on_kappa.sum(axis=1)
+
+
+def _rent(task: Task, layout: Layout, outputs: Array) -> Array:
+    """(batch,) $/h for using multipliers on bus currents, which drives the needless ones to 0."""
+    if not task.recipe.rent:
+        return 0.0
+    small = task.recipe.small_root * root_units(task.grid, layout.buses, task.scales.unit_price)
+    use = jnp.log1p((layout.split(task.grid, outputs).roots / small) ** 2)
+    return task.recipe.rent * task.scales.cost / task.grid.n_bus * use.sum(axis=0)

@@ -16,7 +16,9 @@ from dcp_jax import (
     verify_proof,
 )
 from dcp_jax.proofs import Proof, Step
+from dcp_jax.solvers import relaxations
 from dcp_jax.tightening import search
+from dcp_jax.tightening.part import PartRelaxation
 from dcp_jax.verify.ranges import range_terms
 from tests.dispatch.guides import full_grid
 
@@ -137,3 +139,27 @@ def test_the_inequalities_of_ranges_hold_at_random_voltages():
         value = form.constant + form.at_from * size[f] ** 2 + form.at_to * size[t] ** 2
         closest = max(closest, (value + 2 * (form.mutual * v[f].conj() * v[t]).real).max())
     assert abs(closest) < 1e-9
+
+
+def test_a_solve_that_is_stuck_gives_way_to_simpler_relaxations(monkeypatch):
+    solve_part, tried = PartRelaxation.solve, []
+
+    def stuck_twice(self, clock, *rest):
+        tried.append(self._instance)
+        point, bound, step = solve_part(self, clock, *rest)
+        if len(tried) < 3:
+            return point._replace(status="failed"), bound / 2, step
+        return point, bound, step
+
+    monkeypatch.setattr(PartRelaxation, "solve", stuck_twice)
+    choose = relaxations._choose_blocks
+    monkeypatch.setattr(
+        relaxations, "_choose_blocks", lambda *given: choose(*given[:3], given[3] or 4)
+    )
+    grid = load_case("ieee30")
+    result = optimize(grid, progress=False)
+    assert [x.method.block for x in tried] == [4, 3, 3]
+    assert not np.any(tried[1].ignored) and 0 < tried[2].ignored.mean() < 1
+    assert (
+        0.9 * result.cost < verify_proof(grid, result.proof, grid.pd, grid.qd).bound <= result.cost
+    )

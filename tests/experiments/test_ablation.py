@@ -1,7 +1,7 @@
 from dataclasses import replace
 from typing import get_args
 
-from dcp_jax.training.config import Recipe
+from dcp_jax.training.recipe import Recipe
 from experiments import ablation
 
 
@@ -12,9 +12,9 @@ def gaps(capsys, case, *flags):
 
 
 def test_a_row_holds_the_gap_of_a_trained_model(case, capsys):
-    found = gaps(capsys, case, "--without", "nothing", "decay", "--instances", "3")
+    found = gaps(capsys, case, "--without", "nothing", "survey", "--instances", "3")
     assert 0 < float(found["nothing"]) < 5
-    assert found["decay"] == "-"  # a small grid has none
+    assert found["survey"] == "-"  # so short a training has none
 
 
 def test_varied_instances_are_judged_against_their_own_costs(case, capsys):

@@ -24,6 +24,15 @@ def test_labels_only_trains_nothing_and_shows_the_published_figures(case, capsys
     assert len(list(Path("cache").glob("labels*/*/*/*.npz"))) == 6 and not Path("runs").exists()
 
 
+def test_the_wide_table_has_the_optimum_with_bus_currents_on_other_loads(case, capsys):
+    found = []
+    for seed in "01":
+        main(["--wide", "--cases", case, "--labels-only", "--test-seed", seed, *QUICK])
+        found.append(cells(capsys.readouterr().out)["small"])
+    assert list(found[0]) == ["z*_SDP+ with bus currents"]
+    assert len(list(Path("cache").glob("labels*/*/*/*.npz"))) == 6
+
+
 def test_only_missing_runs_are_trained(case, trained, capsys):
     flags = ["--cases", case, "--steps", "100", "--paper-steps", "50", *QUICK]
     main([*flags, "--variants", "default"])

@@ -27,6 +27,7 @@ from dcp_jax.predictor.network import Features, Mlp
 from dcp_jax.predictor.response import Response
 from dcp_jax.proxy import Proxy, fused
 from tests.random_grids import random_grid, without_dc_line
+from tests.test_stored_run import STORED
 
 pytestmark = pytest.mark.skipif(not native.available(), reason=native.describe())
 
@@ -125,6 +126,27 @@ def test_the_kernel_agrees_with_jax_and_its_duals_verify(seed, changed, network)
         dual = jax.tree.map(itemgetter(row), duals)
         check = dcp.verify_dual(dcp.apply_changes(grid, own), dual, pd[row], qd[row])
         assert check.ok and check.bound == pytest.approx(dual.bound, rel=1e-9)
+
+
+@pytest.mark.parametrize("changed", [False, True])
+def test_the_kernel_mixes_anchors_and_falls_back_on_them_as_jax_does(changed):
+    proxy = dcp.load_proxy(STORED / "run-model-4")
+    grid, model = proxy.grid, proxy._model
+    assert len(model.layout.buses) and proxy._fused is not None
+    pd, qd = (0.6 * x for x in random_loads(grid))
+    changes = dcp.Changes(cost_factor=np.full((COUNT, grid.n_gen), 1.01) if changed else None)
+    reference, bounds = jax.jit(partial(candidate, grid)), []
+    for own in (model, replace(model, head=model.head + 1e3)):  # the second network is useless
+        duals = Proxy(grid, own, None, "anchored").dual(pd, qd, changes=changes)
+        np.testing.assert_allclose(duals.bound, reference(own, pd, qd, changes)[1].bound, rtol=1e-6)
+        for row in range(COUNT):
+            dual = jax.tree.map(itemgetter(row), duals)
+            check = dcp.verify_dual(grid, dual, pd[row], qd[row], changes.take(row))
+            assert check.ok and check.bound == pytest.approx(dual.bound, rel=1e-9)
+        bounds.append(duals.bound)
+    assert (bounds[0] >= bounds[1]).all() and (bounds[0] > bounds[1]).any()
+    alone = proxy.bound(pd[0], qd[0], changes=changes.take(0))
+    assert alone == pytest.approx(bounds[0][0], rel=1e-12)
 
 
 def test_a_network_that_reads_changes_takes_those_left_out_as_unchanged():

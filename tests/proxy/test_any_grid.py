@@ -100,7 +100,7 @@ def test_a_proxys_bounds_under_outages_are_verified(kind, request):
 def test_anchored_is_never_below_its_own_cuts(anchored, solved):
     assert len(solved) == 4
     loads = first_instances(sample_splits(anchored.grid, 1, (0.3, 1.4)).test, 200)
-    cuts = dcp.Cuts.from_duals(anchored.grid, solved).bound(loads.pd, loads.qd)
+    cuts = dcp.Cuts.from_duals(anchored.grid, [x.dual for x in solved]).bound(loads.pd, loads.qd)
     lead = (anchored.bound(loads.pd, loads.qd) - cuts) / abs(cuts)
     assert lead.min() > -1e-7 and lead.max() > 1e-6
     assert not unverified_bounds(anchored, first_instances(loads, 20))

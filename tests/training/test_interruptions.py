@@ -25,10 +25,10 @@ from tests.cases.samples import small
 
 advance = Learner.advance
 
-def until_killed(self, state, step):
+def until_killed(self, state, step, setbacks):
     if step == 260:
         os.kill(os.getpid(), signal.SIGKILL)
-    return advance(self, state, step)
+    return advance(self, state, step, setbacks)
 
 Learner.advance = until_killed
 dcp.train(dcp.load_case(small()), dcp.TrainConfig(steps=400, samples=400), sys.argv[1])
@@ -53,17 +53,32 @@ def test_a_killed_training_resumes_to_the_same_weights(
         assert [row[key] for row in resumed.metrics] == [row[key] for row in whole.metrics]
 
 
-def test_a_diverged_run_keeps_its_best_model(small_grid, tmp_path, monkeypatch):
+def spoil(monkeypatch, factor, times):
+    """The head is multiplied at step 280, on the first so many tries."""
     advance = Learner.advance
 
-    def poisoned(self, state, step):
-        if step == 220:
-            state = state._replace(
-                matrices=state.matrices | {"head": state.matrices["head"] * np.nan}
-            )
-        return advance(self, state, step)
+    def spoilt(self, state, step, setbacks):
+        if step == 280 and setbacks < times:
+            head = state.matrices["head"] * factor
+            state = state._replace(matrices=state.matrices | {"head": head})
+        return advance(self, state, step, setbacks)
 
-    monkeypatch.setattr(Learner, "advance", poisoned)
+    monkeypatch.setattr(Learner, "advance", spoilt)
+
+
+def test_a_training_that_falls_back_recovers(small_grid, tmp_path, monkeypatch):
+    spoil(monkeypatch, -30, times=2)
+    result = dcp.train(small_grid, UNSURVEYED, tmp_path / "run", progress=False)
+    run = Run.open(tmp_path / "run")
+    assert [row.get("setbacks") for row in run.metrics] == [None, None, None, 2]
+    assert run.status == "finished" and run.metrics[-1]["improved"]
+    rise = run.metrics[3]["lower_half"] / run.metrics[2]["lower_half"] - 1
+    assert result.late_gain == pytest.approx(100 * rise, rel=0.1)
+    assert replace(result, late_gain=1).still_gaining > replace(result, late_gain=0).still_gaining
+
+
+def test_a_diverged_run_keeps_its_best_model(small_grid, tmp_path, monkeypatch):
+    spoil(monkeypatch, np.nan, times=np.inf)
     with pytest.warns(UserWarning, match="diverged: by step 300 .* from step 200, is kept"):
         result = dcp.train(small_grid, UNSURVEYED, tmp_path / "run", progress=False)
     assert Run.open(tmp_path / "run").status == "diverged"

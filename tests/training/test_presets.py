@@ -8,7 +8,7 @@ from dcp_jax.evaluation.proofs import unverified_bounds
 from dcp_jax.evaluation.references import first_instances
 from dcp_jax.runs import Run
 from dcp_jax.solvers import make_solver
-from dcp_jax.training.config import as_first_released, recipe_for
+from dcp_jax.training.config import as_first_released, as_released, recipe_for
 
 pytestmark = pytest.mark.usefixtures("caches")
 
@@ -55,12 +55,19 @@ def test_defaults_follow_the_grid_and_not_its_name(small_grid):
     assert recipe_for(large, config).steps < recipe_for(small_grid, config).steps
 
 
-def test_a_small_grid_has_weight_decay_only_where_it_may_have_outages(small_grid):
-    def decay(own_changes=False, **settings):
-        return recipe_for(small_grid, dcp.TrainConfig(**settings), own_changes).decay
-
-    assert decay(vary=("outages",)) == decay(own_changes=True) > 0
-    assert decay() == decay(vary=("costs",)) == decay(preset="paper", vary=("outages",)) == 0
+@pytest.mark.parametrize(
+    ("case", "settings", "expected"),
+    [
+        ("ieee300", {}, (20_000, 32, 32, 0.0)),
+        ("ieee300", {"vary": ("outages",)}, (20_000, 96, 64, 0.03)),
+        ("ieee30", {"preset": "anchored"}, (19_000, 32, 96, 0.0)),
+        ("pegase9241", {}, (5000, 8, 32, 0.03)),
+    ],
+)
+def test_a_run_from_before_paces_resumes_with_its_own_recipe(case, settings, expected):
+    recipe = as_released(dcp.load_case(case), dcp.TrainConfig(**settings), False)
+    assert (recipe.steps, recipe.batch_size, recipe.rank, recipe.decay) == expected
+    assert recipe.paces is None and recipe.block == 256
 
 
 @pytest.mark.parametrize(
@@ -73,10 +80,8 @@ def test_a_small_grid_has_weight_decay_only_where_it_may_have_outages(small_grid
 )
 def test_a_run_of_the_first_release_resumes_with_the_schedule_it_began_with(case, preset, steps):
     grid, config = dcp.load_case(case), dcp.TrainConfig(preset)
-    today = recipe_for(grid, config)
-    resumed = as_first_released(today, grid, config)
-    assert (resumed.steps, resumed.batch_size) == (steps, 32) and today.steps > steps
-    assert resumed.decay == 0.03 and bool(today.decay) == (case == "pegase9241")
+    resumed = as_first_released(as_released(grid, config, False), grid, config)
+    assert (resumed.steps, resumed.batch_size, resumed.decay) == (steps, 32, 0.03)
 
 
 @pytest.mark.parametrize(

@@ -33,7 +33,7 @@ _DOUBLE, _NO_CHANGES = np.dtype(float), (None,) * len(_CHANGES)
 
 def fuse(grid: Grid, model: Model) -> "Fused | None":
     """The kernel for this proxy, or None if it has none."""
-    plain_model = model.layout.completion == "cholesky" and model.anchors is None
+    plain_model = model.layout.completion == "cholesky"
     plain_units = not grid.n_dcline and grid.gen.capability is None
     if not (model.network.is_ours and plain_model and plain_units and native.built()):
         return None

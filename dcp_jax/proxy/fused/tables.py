@@ -24,8 +24,8 @@ from dcp_jax.predictor.model import Model
 from dcp_jax.predictor.network import REACH
 from dcp_jax.xla.indexing import add_rows
 
-_LAYER_STEP, _HEAD_STEP = 32, 8  # as in network.h
-_SILU, _RESIDUAL_SILU, _CODE = range(3)
+_LAYER_STEP, _HEAD_STEP = 32, 8  # as in network.h and head.h
+_SILU, _RESIDUAL_SILU, _CODE, _LOGITS = range(4)
 
 
 def has_known_cone(family: Family) -> bool:
@@ -165,20 +165,38 @@ def _response_tables(grid: Grid, model: Model, parts: Array, inputs: int) -> lis
     return [sources[~is_outage], of_outages, steps, gains]
 
 
+def _anchor_tables(grid: Grid, model: Model) -> tuple[Array, list[Array]]:
+    """(outputs, anchors) the mixture's columns of the head, and the members of `Anchors`."""
+    shape = model.layout.size(grid), model.network.module.anchors
+    if (anchors := model.anchors) is None:
+        _require(not shape[1])
+        return np.zeros(shape), [*np.zeros((5, 0))]
+    _require(np.shape(anchors.outputs) == np.shape(anchors.mixed) == shape)
+    _require(np.shape(anchors.intercept) == shape[1:])
+    verified, mixed, linear = (np.array(x, float) for x in (anchors.outputs, *[anchors.mixed] * 2))
+    roots = model.layout.split(grid, linear).roots
+    squares, roots[:] = roots**2, 0.0
+    slopes = _in_blocks(mixed[: 2 * grid.n_bus] / anchors.temperature, _HEAD_STEP)
+    tables = anchors.intercept / anchors.temperature, slopes, squares, verified.T, mixed.T
+    return linear, [np.asarray(x, float).ravel() for x in tables]
+
+
 def network_tables(grid: Grid, model: Model) -> list[Array]:
     """The members of `Network`, in order."""
     features, parts = _feature_tables(grid, model), _outage_parts(grid, model)
     mlp = model.network.module
     hidden = _RESIDUAL_SILU if mlp.rank else _SILU
     kinds = {"input": _SILU} | {f"hidden{k}": hidden for k in range(1, mlp.depth)}
+    kinds |= {"logits": _LOGITS} if mlp.anchors else {}
     kinds |= {"code": _CODE} if mlp.rank else {}
     kernels, inputs = {}, len(features[0]) + len(parts) + len(features[1])
     response = _response_tables(grid, model, parts, inputs)
+    inputs += mlp.anchors
     for name, kind in kinds.items():
         kernels[name] = np.asarray(model.weights[name]["kernel"], np.float32)
-        width = mlp.rank if kind == _CODE else mlp.width
+        width = {_CODE: mlp.rank, _LOGITS: mlp.anchors}.get(kind, mlp.width)
         _require(kernels[name].shape == (inputs + 1, width))
-        inputs = width
+        inputs = inputs if kind == _LOGITS else width
     _require(np.shape(model.head) == (model.layout.size(grid), inputs + 1))
 
     # The first layer's rows for outages are looked up instead of multiplied.
@@ -193,6 +211,8 @@ def network_tables(grid: Grid, model: Model) -> list[Array]:
     # Layer: inputs, width, kind
     sizes = [x.shape[1] - 1 for x in blocks], [len(x) * _LAYER_STEP for x in blocks]
     layers = table([*sizes, list(kinds.values())])
-    head = _in_blocks(np.asarray(model.head, float).T, _HEAD_STEP)
+    linear, of_anchors = _anchor_tables(grid, model)
+    head = np.hstack([model.head[:, :-1], linear, model.head[:, -1:]], dtype=float)
+    head = _in_blocks(head.T, _HEAD_STEP)
     weights = np.concatenate(blocks, axis=None), outages.ravel(), head.ravel()
-    return [*features, *response, layers, *weights]
+    return [*features, *response, layers, *weights, *of_anchors]
