@@ -80,7 +80,7 @@ class Options:
     # The proxies to compare. Those with a + use sdp+, and the others the paper's relaxations.
     variants: tuple[Variant, ...] = ("soc", "paper", "default", "anchored", "default+")
     # The relaxations' optima, and the best of 32 solved duals. optimum is that of sdp+ with bus
-    # currents, which no proxy can pass; it is not cached. Give no value for none.
+    # currents, and is not cached. Give no value for none.
     baselines: tuple[Literal[Baseline, "optimum"], ...] = ("soc", "sdp", "cuts")
     # Seeds of the weights and batches; a row each, on the same test instances.
     seeds: tuple[int, ...] = (0,)

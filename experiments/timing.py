@@ -29,7 +29,7 @@ from experiments.arithmetic import operations, peak_bytes
 BATCHES = (1, 64, 1024)
 MAPPED = 64  # instances of `complete_dual` under `vmap`
 _TURNS = 3  # per round; short turns keep a slow spell of the machine from favouring one side
-_PLAIN_ROUND = 5 * ROUND  # a step whose round does not refresh SOAP's bases
+_PLAIN_ROUND = 4 * ROUND  # a step whose round does not refresh SOAP's bases
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,8 @@ def cover_charges(grid: Grid, ratio: float, price: float) -> Array:
 
 def cheap_covers(grid: Grid, ratio: float, budget: float) -> Array:
     """The branches with less resistance than `ratio`, cheapest first, for `budget` per unit."""
-    limited = np.isin(np.arange(grid.n_branch), Layout.full(grid, "soc", True).listed[_FAMILY])
+    every = Layout.full(grid, "cholesky", strengthened=True).listed.get(_FAMILY, ())
+    limited = np.isin(np.arange(grid.n_branch), every)
     resistance = -(grid.y_ft + grid.y_tf).real / 2
     bare = np.flatnonzero(limited & (resistance < ratio * abs(grid.y_ft)))
     charges = cover_charges(grid, ratio, 1.0)[bare]

@@ -94,9 +94,8 @@ def _derivatives(task: Task, model: Model, batch: Batch, probed: Callable, shape
 
         def price(probes: Array) -> Array:
             matrix = network_matrix(grid, y, [*limits, *probed(grid, probes)])
-            return complete_voltages(repair, grid, matrix, y, (pd.T, qd.T), model.layout.buses)[
-                1
-            ].sum()
+            _, found = complete_voltages(repair, grid, matrix, y, (pd.T, qd.T), model.layout.buses)
+            return found.sum()
 
         found = jax.grad(price)(jnp.zeros((*shape, len(pd))))
         return jnp.moveaxis(jnp.nan_to_num(found), -1, 0)

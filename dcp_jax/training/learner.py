@@ -141,7 +141,10 @@ class Learner:
         return self._compiled_model(jax.device_put(state._replace(moments=None), self._whole))
 
     def advance(self, state: State, step: int, setbacks: int = 0) -> tuple[State, Array]:
-        """Run the round that starts at `step`; also return the bounds of its instances."""
+        """Run the round that starts at `step`; also return the bounds of its instances.
+
+        Each of the training's `setbacks` lowers the rate.
+        """
         moments, state = state.moments, jax.device_put(state._replace(moments=None), self._whole)
         bounds, observed = [], []
         for k, inputs in enumerate(self.round_inputs(step, setbacks)):

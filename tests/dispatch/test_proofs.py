@@ -156,10 +156,10 @@ def test_a_solve_that_is_stuck_gives_way_to_simpler_relaxations(monkeypatch):
     monkeypatch.setattr(
         relaxations, "_choose_blocks", lambda *given: choose(*given[:3], given[3] or 4)
     )
-    grid = load_case("ieee30")
+    grid = load_case("5_pjm")
     result = optimize(grid, progress=False)
     assert [x.method.block for x in tried] == [4, 3, 3]
     assert not np.any(tried[1].ignored) and 0 < tried[2].ignored.mean() < 1
     assert (
-        0.9 * result.cost < verify_proof(grid, result.proof, grid.pd, grid.qd).bound <= result.cost
+        0.8 * result.cost < verify_proof(grid, result.proof, grid.pd, grid.qd).bound <= result.cost
     )

@@ -133,8 +133,13 @@ def test_the_kernel_mixes_anchors_and_falls_back_on_them_as_jax_does(changed):
     proxy = dcp.load_proxy(STORED / "run-model-4")
     grid, model = proxy.grid, proxy._model
     assert len(model.layout.buses) and proxy._fused is not None
-    pd, qd = (0.6 * x for x in random_loads(grid))
+    pd, qd = (0.9 * x for x in random_loads(grid))
     changes = dcp.Changes(cost_factor=np.full((COUNT, grid.n_gen), 1.01) if changed else None)
+    # The first anchor seems the best everywhere, and the network knows better.
+    lead, weights = 300.0 * (np.arange(9) == 0), jax.tree.map(np.array, model.weights)
+    weights["logits"]["kernel"][-1] -= lead
+    intercept = model.anchors.intercept + lead * model.anchors.temperature
+    model = replace(model, weights=weights, anchors=replace(model.anchors, intercept=intercept))
     reference, bounds = jax.jit(partial(candidate, grid)), []
     for own in (model, replace(model, head=model.head + 1e3)):  # the second network is useless
         duals = Proxy(grid, own, None, "anchored").dual(pd, qd, changes=changes)
@@ -145,7 +150,7 @@ def test_the_kernel_mixes_anchors_and_falls_back_on_them_as_jax_does(changed):
             assert check.ok and check.bound == pytest.approx(dual.bound, rel=1e-9)
         bounds.append(duals.bound)
     assert (bounds[0] >= bounds[1]).all() and (bounds[0] > bounds[1]).any()
-    alone = proxy.bound(pd[0], qd[0], changes=changes.take(0))
+    alone = Proxy(grid, model, None, "anchored").bound(pd[0], qd[0], changes=changes.take(0))
     assert alone == pytest.approx(bounds[0][0], rel=1e-12)
 
 

@@ -25,7 +25,7 @@ from tests.cases.samples import small
 
 advance = Learner.advance
 
-def until_killed(self, state, step, setbacks):
+def until_killed(self, state, step, setbacks=0):
     if step == 260:
         os.kill(os.getpid(), signal.SIGKILL)
     return advance(self, state, step, setbacks)
