@@ -108,8 +108,8 @@ def test_bad_input_is_named(proxy, pd, refine, message):
 
 
 def test_a_newer_model_is_refused(small_run):
-    with pytest.raises(dcp.DcpError, match=r"format version 4.*upgrade"):
-        model_from_tree(Run.open(small_run).best()["model"] | {"version": 4}, "run")
+    with pytest.raises(dcp.DcpError, match=r"format version 5.*upgrade"):
+        model_from_tree(Run.open(small_run).best()["model"] | {"version": 5}, "run")
 
 
 def test_a_second_command_compiles_nothing_even_after_a_move(
