@@ -53,7 +53,7 @@ def _bounds(grid: Grid, pd: Array, qd: Array, changes: Changes) -> tuple[Array, 
 
     def total(bus: Array, values: Array) -> Array:
         values = np.atleast_2d(values)
-        if len(island) == 1:
+        if len(island) == 1 < len(values):
             members = (np.ones(values.shape[1]), island[0, bus], np.arange(values.shape[1] + 1))
             return values @ sparse.csr_array(members, (values.shape[1], count))
         places = island[:, bus] + count * np.arange(len(island))[:, None]

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from dcp_jax.formulation import Model
-from dcp_jax.formulation.network import scale_rows, spread
+from dcp_jax.formulation.network import spread
 from dcp_jax.grid.model import Array, Grid
 
 _LEAST_RATING = 1e-3  # per unit; a row is scaled as if its rating were no smaller
@@ -31,11 +31,13 @@ class BranchRows:
     limit: Array
     scale: Array
 
-    def rows(self, grid: Grid, w: sparse.csr_array, cross: sparse.csr_array) -> sparse.csr_array:
-        """The scaled left side, given the maps from a model's variables to w and to W."""
-        f, t = grid.topology.f_bus[self.branches], grid.topology.t_bus[self.branches]
-        own = scale_rows(self.at_from, w[f]) + scale_rows(self.at_to, w[t])
-        return scale_rows(self.scale, own + scale_rows(self.across, cross[self.branches]).real)
+    def rows(self, grid: Grid, products: sparse.csr_array) -> sparse.csr_array:
+        """The scaled left side, given the map from a model's variables to w and then to W."""
+        at, k = grid.topology, self.branches
+        weights = self.scale[:, None] * np.c_[self.at_from, self.at_to, self.across]
+        columns = np.c_[at.f_bus[k], at.t_bus[k], grid.n_bus + k]
+        terms = weights.ravel(), columns.ravel(), 3 * np.arange(len(k) + 1)
+        return (sparse.csr_array(terms, (len(k), products.shape[0])) @ products).real
 
     def multipliers(self, grid: Grid, of_rows: Array) -> Array:
         """(branches,) those of the inequality as defined, from those of the scaled rows."""

@@ -23,7 +23,9 @@ class Network:
 
 
 def scale_rows(weights: Array, matrix: sparse.csr_array) -> sparse.csr_array:
-    return select(np.arange(len(weights)), len(weights), weights) @ matrix
+    matrix = matrix.tocsr()
+    data = np.repeat(weights, np.diff(matrix.indptr)) * matrix.data
+    return sparse.csr_array((data, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
 
 
 def compact(matrix: sparse.sparray) -> sparse.csc_matrix:

@@ -44,8 +44,9 @@ class Relaxation:
         balance = Rows(units.injection @ outputs - network.withdrawal, units.load(*load))
         self._fixed, self._box = self._boxes(outputs)
         self._families = inequalities(grid, model)
+        on_branches = sparse.vstack([self.w, self.cross], format="csr")
         self._limits = [self._box] + [
-            Rows(family.rows(grid, self.w, self.cross), family.scale * family.limit)
+            Rows(family.rows(grid, on_branches), family.scale * family.limit)
             for family in self._families.values()
         ]
         self._buses = allowed_buses(grid) if bus_currents else np.zeros(0, int)

@@ -76,19 +76,22 @@ def _along_tree(grid: Grid, difference: Array) -> Array:
     n, angle = grid.n_bus, np.zeros(grid.n_bus + 1)
     if not difference.any():
         return angle[:n]
-    stiffness = np.abs(grid.y_ft) + np.abs(grid.y_tf)
-    columns = grid.topology.f_bus, grid.topology.t_bus, stiffness, difference
-    order = np.argsort(stiffness)  # the stiffest of parallel branches comes last, and stays
-    drop, length = {}, {}
-    for f, t, stiff, across in zip(*(np.asarray(x)[order].tolist() for x in columns), strict=True):
-        if stiff:
-            drop[f, t], drop[t, f] = across, -across
-            length[min(f, t), max(f, t)] = 1 / stiff
     # One more node, tied to every reference bus, makes the islands a single tree.
-    for bus in reference_buses(grid):
-        drop[n, bus], length[bus, n] = 0.0, 1.0
-    graph = sparse.csr_matrix((list(length.values()), np.transpose(list(length))), (n + 1,) * 2)
+    at, roots = grid.topology, np.asarray(reference_buses(grid))
+    f, t = np.r_[at.f_bus, roots], np.r_[at.t_bus, 0 * roots + n]
+    stiffness = np.r_[np.abs(grid.y_ft) + np.abs(grid.y_tf), np.ones(len(roots))]
+
+    def key(i: Array, j: Array) -> Array:
+        return np.minimum(i, j).astype(np.int64) * (n + 1) + np.maximum(i, j)
+
+    order = np.argsort(stiffness)[::-1][: np.count_nonzero(stiffness)]
+    keys, first = np.unique(key(f, t)[order], return_index=True)
+    kept = order[first]  # the stiffest of parallel branches
+    graph = sparse.csr_matrix((1 / stiffness[kept], np.divmod(keys, n + 1)), (n + 1, n + 1))
     buses, parent = breadth_first_order(minimum_spanning_tree(graph), n, directed=False)
-    for bus in buses[1:]:
-        angle[bus] = angle[parent[bus]] - drop[parent[bus], bus]
+    buses, above = buses[1:], parent[buses[1:]]
+    branch = kept[np.searchsorted(keys, key(buses, above))]
+    rise = np.where(f[branch] == buses, 1, -1) * np.r_[difference, 0 * roots][branch]
+    for bus, other, step in zip(buses.tolist(), above.tolist(), rise.tolist(), strict=True):
+        angle[bus] = angle[other] + step
     return angle[:n]

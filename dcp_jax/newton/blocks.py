@@ -5,9 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import depth_first_order
 
 from dcp_jax import native
-from dcp_jax.completion.factorization import find_fill
+from dcp_jax.completion.factorization.fill import Fill, find_fill
 from dcp_jax.grid.model import Array
 from dcp_jax.grid.topology import Topology
 from dcp_jax.native.tables import Handle, struct_of_tables
@@ -32,8 +33,8 @@ class Blocks:
         for bus in np.argsort(fill.rank)[::-1].tolist():
             if bus in heirs:
                 top[heirs[bus]] = top[bus]
-        node = np.array(fill.rank)[top]
-        self._rank, self._nodes = np.argsort(np.lexsort((np.array(fill.rank), node))), np.sort(node)
+        rank = _by_subtrees(fill)
+        self._rank, self._nodes = np.argsort(np.lexsort((rank, rank[top]))), np.sort(rank[top])
         if cliques is None:
             cliques = [[bus, *c] for bus, c in enumerate(columns) if c and bus not in heirs]
         groups = [np.take_along_axis(x, self._rank[x].argsort(1), 1) for x in _by_size(cliques)]
@@ -89,6 +90,14 @@ class Blocks:
         count = native.solvers().dcp_conic_operations
         count.restype = ctypes.c_double
         return count(Handle(native.solvers(), "dcp_conic", tables))
+
+
+def _by_subtrees(fill: Fill) -> Array:
+    """(buses,) ranks with the same fill that keep each subtree together, and so in the cache."""
+    n = len(fill.rank)
+    parents = [column[0] if column else n for column in fill.columns]
+    tree = sparse.csr_matrix((np.ones(n), (parents, np.arange(n))), (n + 1, n + 1))
+    return np.argsort(depth_first_order(tree, n, return_predecessors=False)[:0:-1])
 
 
 def _by_size(cliques: list[list[int]]) -> list[Array]:

@@ -79,13 +79,14 @@ class ConicNewton:
         rows = sparse.csr_array((rows.data, self._place[rows.indices], rows.indptr), shape)
         rows.eliminate_zeros()
         rows.sort_indices()
-        first, end = rows.indptr[[self._limits, self._limits + len(self._scale)]]
-        g = rows.data.real.copy()
-        g[first:end] = 0.0
         radii = self._scale * program.discs.right
         limits = np.concatenate([program.limits.right, radii**2 / 2, 0.0 * above])
-        self._row_count = len(limits)
-        return rows.indptr.astype(np.int32), table([rows.indices], g, rows.data - g), limits
+        # In the order in which the factorization reads them.
+        order = np.argsort(np.append(rows.indices, 0)[rows.indptr[:-1]], kind="stable")
+        rows, self._row_place = rows[order], np.argsort(order)
+        is_disc = (order >= self._limits) & (order < self._limits + len(radii))
+        g = np.where(np.repeat(is_disc, np.diff(rows.indptr)), 0.0, rows.data.real)
+        return rows.indptr.astype(np.int32), table([rows.indices], g, rows.data - g), limits[order]
 
     def solve(
         self,
@@ -97,9 +98,9 @@ class ConicNewton:
         """The step with the best bound. `enough` sees each such step, and may end the work."""
         if linear is not None:
             self._unknowns.view(float)[self._place[: self._size], 1] = linear
-        arrays = x, z, raw = np.zeros(len(self._place)), np.zeros((self._row_count, 3)), np.zeros(5)
+        x, z, raw = np.zeros(len(self._place)), np.zeros((len(self._row_place), 3)), np.zeros(5)
         x[self._place[: self._size]] = self._start
-        state, library = struct([a.ctypes.data for a in arrays], arrays), native.solvers()
+        state, library = struct([a.ctypes.data for a in (x, z, raw)], (x, z, raw)), native.solvers()
         running = succeed(library.dcp_conic_start(self._handle, state))
         best, message, idle = (_Progress(*raw)._replace(slope=np.inf), x.copy(), z.copy()), "", 0
         first_gap = best[0].gap
@@ -121,6 +122,7 @@ class ConicNewton:
 
     def _point(self, at: _Progress, x: Array, z: Array, message: str) -> ConicPoint:
         status = ("optimal", "inaccurate", "failed")[np.searchsorted([1, 100], at.error / ACCURACY)]
+        z = z[self._row_place]
         discs = z[self._limits : self._limits + len(self._scale)]
         on_discs = -self._scale * (discs[:, 1] + 1j * discs[:, 2])
         x, prices = np.split(x[self._place], [self._size])
