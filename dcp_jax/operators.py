@@ -92,12 +92,15 @@ def with_bus_currents(grid: Grid, matrix: Hermitian, stars: Stars, rho: Array) -
     )
 
 
-def _of_prediction(grid: Grid, y: DualPrediction) -> tuple[Topology, Hermitian]:
-    matrix = network_matrix(grid, y, multipliers_of(grid, y))
-    if y.rho_bus is None:
-        return grid.topology, matrix
-    stars = stars_at(grid.topology)
-    return stars.links, with_bus_currents(grid, matrix, stars, y.rho_bus)
+def matrix_of(
+    grid: Grid, y: DualPrediction, buses: Array | None = None
+) -> tuple[Topology, Hermitian]:
+    """S of a projected prediction, and its links. `rho_bus` is read at `buses`, by default all."""
+    at, matrix = grid.topology, network_matrix(grid, y, multipliers_of(grid, y))
+    if y.rho_bus is not None:
+        stars = stars_at(at, buses)
+        at, matrix = stars.links, with_bus_currents(grid, matrix, stars, y.rho_bus)
+    return at, matrix if y.mu_w is None else matrix._replace(diagonal=matrix.diagonal + y.mu_w)
 
 
 def _sparse(at: Topology, diagonal: Array, forward: Array, backward: Array) -> BCOO:
@@ -109,13 +112,11 @@ def _sparse(at: Topology, diagonal: Array, forward: Array, backward: Array) -> B
 
 def A_R(grid: Grid, prediction: DualPrediction) -> BCOO:
     """The paper's symmetric operator, as a sparse (buses, buses) matrix: S = -A_R - j A_I."""
-    at, (diagonal, real, _) = _of_prediction(grid, prediction)
-    if prediction.mu_w is not None:
-        diagonal += prediction.mu_w
+    at, (diagonal, real, _) = matrix_of(grid, prediction)
     return _sparse(at, -diagonal, -real, -real)
 
 
 def A_I(grid: Grid, prediction: DualPrediction) -> BCOO:
     """The paper's skew-symmetric operator, as a sparse (buses, buses) matrix."""
-    at, (diagonal, _, imag) = _of_prediction(grid, prediction)
+    at, (diagonal, _, imag) = matrix_of(grid, prediction)
     return _sparse(at, jnp.zeros_like(diagonal), -imag, imag)

@@ -24,7 +24,7 @@ from dcp_jax.proxy import enable_compilation_cache
 from dcp_jax.proxy.tiles import tile_size
 from dcp_jax.training.config import Kind, TrainConfig, recipe_for
 from dcp_jax.training.covers import without_covers
-from dcp_jax.training.survey import ADAM, survey, train_unsaved
+from dcp_jax.training.survey import survey, train_unsaved
 from dcp_jax.training.task import Task
 from dcp_jax.xla.tiling import map_tiles
 
@@ -44,7 +44,7 @@ Part = Literal[
 
 WITHOUT: dict[Part, dict[str, Any]] = {
     "nothing": {},
-    "soap": ADAM,
+    "soap": {"block": 0, "learning_rate": 3e-3, "input_rate": 4.0},
     "basis": {"smooth_prices": False},
     "response": {"response_rate": 0.0},
     "rounding": {"softness": None},

@@ -1,6 +1,7 @@
 """Every version must open these files. Never regenerate one: a new format adds another."""
 
 import shutil
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -78,6 +79,19 @@ def test_an_unfinished_run_of_format_2_ends_where_its_own_version_would(tmp_path
     *_, before, last = Run.open(run.path).metrics
     assert before == run.metrics[-1]
     assert last["validation_bound"] == pytest.approx(2255.465, rel=1e-4)
+
+
+def test_an_unfinished_run_of_recipe_2_keeps_its_schedule(tmp_path, caches, monkeypatch):
+    """Anchored, with the default number of steps."""
+    run = Run.open(shutil.copytree(STORED / "unfinished-recipe-2", tmp_path / "run"))
+    resume = partial(dcp.train, run.grid, dcp.TrainConfig(**run.config), run.path, resume=True)
+    with monkeypatch.context() as older, pytest.raises(dcp.DcpError, match="recipe 2; upgrade"):
+        older.setattr("dcp_jax.training.loop.VERSION", 1)
+        resume()
+    assert resume(progress=False).steps == 3600
+    finished = Run.open(run.path)
+    assert finished.state()["recipe"] == 2
+    assert finished.metrics[-1]["validation_bound"] == pytest.approx(2282.7795, rel=1e-5)
 
 
 def test_labels_of_format_2_are_read_with_their_proofs(run_2, tmp_path, monkeypatch):

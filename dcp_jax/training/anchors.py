@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +13,9 @@ from dcp_jax.duals import Dual
 from dcp_jax.errors import DcpError
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.io.progress import progress_bar
-from dcp_jax.limits import multipliers_of, with_multipliers
-from dcp_jax.limits.bus_currents import allowed_buses, stars_at
-from dcp_jax.operators import network_matrix, with_bus_currents
+from dcp_jax.limits import with_multipliers
+from dcp_jax.limits.bus_currents import allowed_buses
+from dcp_jax.operators import matrix_of
 from dcp_jax.predictor.anchors import Anchors
 from dcp_jax.predictor.basis import root_units
 from dcp_jax.predictor.layout import Layout
@@ -80,9 +81,11 @@ def place_anchors(task: Task, surveyed: Layout, solved: Sequence[Solved]) -> tup
     for size in (*rules.binds * 0.1 ** np.arange(5), -1.0):
         layout = _widened(task, surveyed, solved, size)
         kept = [_within(grid, layout, x) for x in solved]
-        loss = np.mean([a.dual.bound - b.dual.bound for a, b in zip(solved, kept, strict=True)])
-        if loss <= rules.loss * task.scales.cost:
+        loss = np.array([a.dual.bound - b.dual.bound for a, b in zip(solved, kept, strict=True)])
+        spared = loss <= max(rules.loss * task.scales.cost, loss.min())
+        if spared.mean() >= rules.spared:
             break
+    kept = list(compress(kept, spared))
     Cuts.from_duals(grid, [x.dual for x in kept])  # which verifies them
 
     outputs = _outputs(grid, layout, kept)
@@ -93,7 +96,8 @@ def place_anchors(task: Task, surveyed: Layout, solved: Sequence[Solved]) -> tup
             for x, prices in zip(kept, unpulled[: 2 * grid.n_bus].T, strict=True)
         ]
     )
-    ratios = np.min([_ratios(grid, layout, x.dual) for x in kept], axis=0)
+    matrices = (matrix_of(grid, x.dual.prediction, layout.buses) for x in kept)
+    ratios = np.min([pivot_ratios(*matrix) for matrix in matrices], axis=0)
     floors = np.clip(rules.floor * ratios, task.recipe.kappa_range[0], task.recipe.kappa)
     anchors = Anchors(outputs, intercept, np.array(1.0), unpulled, floors)
     values = np.sort(anchors.values(*task.source.sample(rules.sample)[:2]), axis=1)
@@ -131,11 +135,3 @@ def _unpulled(grid: Grid, layout: Layout, solved: Solved) -> Array:
     y = solved.dual.prediction
     moved = pulled(grid, y, solved.pd, solved.qd)
     return 2 * layout.outputs(grid, y) - layout.outputs(grid, moved)
-
-
-def _ratios(grid: Grid, layout: Layout, dual: Dual) -> Array:
-    y, stars = dual.prediction, stars_at(grid.topology, layout.buses)
-    matrix = network_matrix(grid, y, multipliers_of(grid, y))
-    if y.rho_bus is not None:
-        matrix = with_bus_currents(grid, matrix, stars, y.rho_bus)
-    return pivot_ratios(stars.links, matrix._replace(diagonal=matrix.diagonal + y.mu_w))

@@ -13,7 +13,7 @@ from dcp_jax.loads import Splits
 from dcp_jax.loads.sampler import MAX_SAMPLES
 from dcp_jax.loads.variation import Kind, Variation
 from dcp_jax.predictor.layout import Completion, Relaxation
-from dcp_jax.training.recipe import Recipe
+from dcp_jax.training.recipe import DEFAULT, Recipe
 
 Preset = Literal["default", "paper", "anchored"]
 
@@ -28,15 +28,6 @@ _LIMITS = {
     "anchors": (1, 64),
     "samples": (3, MAX_SAMPLES),
 }
-_DEFAULT = Recipe(
-    "cholesky",
-    steps=0,
-    learning_rate=0.01,
-    survey_steps=600,
-    softness=(1e-2, 5e-5),
-    decay=0.03,
-    exact_signs=True,
-)
 _PAPER = Recipe(
     "eig",
     steps=8000,
@@ -54,7 +45,6 @@ _PAPER = Recipe(
     clip=3.0,
     paces=None,
 )
-_RELEASED = Recipe("cholesky", 0, block=256, paces=None, longest=1024, refresh=10, setbacks=0)
 
 
 @dataclass(frozen=True)
@@ -73,7 +63,7 @@ class TrainConfig:
     seed: int = 0
     # Instances per step. None: from 8 to 128, by the grid's size, its changes and the preset.
     batch_size: int | None = None
-    # Peak learning rate. None: 0.01, or 0.005 (anchored without changes), or 0.001 (paper).
+    # Peak learning rate. None: 0.006 to 0.01, or 0.005 (anchored, no changes), or 0.001 (paper).
     learning_rate: float | None = None
     # Units in a hidden layer. None: 64; 128 with changes, and in the paper and anchored presets.
     width: int | None = None
@@ -149,12 +139,15 @@ def recipe_for(grid: Grid, config: TrainConfig, own_changes: bool = False) -> Re
     """`own_changes` says whether the training loads come with changes to the grid."""
     completion: Completion = "soc" if config.relaxation == "soc" else "cholesky"
     if config.preset == "paper":
-        return _as_set(replace(_PAPER, completion="soc" if completion == "soc" else "eig"), config)
+        return as_set(replace(_PAPER, completion="soc" if completion == "soc" else "eig"), config)
     # One instance averages over all its buses, so on a larger grid steps gain more than a batch.
     size, changes = grid.n_bus, bool(config.vary or own_changes)
-    steps = min(max(int(round(3e5 / size**0.5, -2)), 4000), 10_000 + 300 * size)
+    affordable = int(round(min(6e5 / size**0.5, 2.2e7 / size), -2))
+    steps = min(max(affordable, 5000), 10_000 + 300 * size)
     batch_size = 4 * min(max(round(180 / size**0.5), 2), 8)
-    recipe = replace(_DEFAULT, completion=completion, steps=steps, batch_size=batch_size)
+    recipe = replace(DEFAULT, completion=completion, steps=steps, batch_size=batch_size)
+    # A smaller batch is noisier.
+    recipe = replace(recipe, learning_rate=DEFAULT.learning_rate * max(batch_size / 32, 0.6))
     if changes:
         # Changes add noise to the gradient, and a small grid can afford more instances.
         steps = max(steps, min(10_000 + 1000 * size, 40_000, int(round(6e6 / size, -2))))
@@ -164,48 +157,16 @@ def recipe_for(grid: Grid, config: TrainConfig, own_changes: bool = False) -> Re
         recipe = replace(recipe, anchors=config.anchors, first_root=0.0, kappa_range=(1e-4, 1.5))
     if config.preset == "anchored" and not changes:
         # The anchors start near the optimum, so the network makes finer moves, and fewer.
-        recipe = replace(recipe, steps=int(round(steps / 3, -2)), learning_rate=5e-3)
+        recipe = replace(recipe, steps=int(round(steps / 5, -2)), learning_rate=5e-3)
         recipe = replace(recipe, width=128, rank=48, unit=0.002, softness=(1e-3, 1e-5))
-    return _as_set(recipe, config)
+    return as_set(recipe, config)
 
 
-def _as_set(recipe: Recipe, config: TrainConfig) -> Recipe:
+def as_set(recipe: Recipe, config: TrainConfig) -> Recipe:
+    """With what the user chose."""
     names = ("steps", "batch_size", "learning_rate", "width", "depth", "rank")
     chosen = {name: getattr(config, name) for name in names if getattr(config, name) is not None}
     recipe = replace(recipe, strengthened=config.relaxation == "sdp+", **chosen)
     # A survey too short to tell binding limits from slack ones is worse than none.
     survey_steps = min(recipe.survey_steps, recipe.steps // 2)
     return replace(recipe, survey_steps=survey_steps if survey_steps >= 200 else 0)
-
-
-def as_released(grid: Grid, config: TrainConfig, own_changes: bool) -> Recipe:
-    """The recipe that continues a run whose checkpoints name none. Its numbers are fixed."""
-    recipe = recipe_for(grid, config, own_changes)
-    if config.preset == "paper":
-        return replace(recipe, setbacks=0)
-    steps, large = _released_steps(grid, config.preset), grid.n_bus >= 5000
-    decay = 0.03 if large or own_changes or "outages" in config.vary else 0.0
-    recipe = replace(_RELEASED, completion=recipe.completion, steps=steps, decay=decay)
-    if config.preset == "anchored":
-        recipe = replace(recipe, learning_rate=3e-3, width=128, rank=96, anchors=config.anchors)
-        recipe = replace(recipe, unit=0.006, softness=(3e-3, 3e-5), input_rate=32.0)
-    elif config.vary or own_changes:
-        steps = max(steps, min(_released_steps(grid, "default", per_bus=1000), 40_000))
-        batch_size = 32 * min(max(1024 // grid.n_bus, 1), 4)
-        recipe = replace(recipe, steps=steps, width=128, rank=64, batch_size=batch_size)
-    elif large:
-        recipe = replace(recipe, steps=5000, batch_size=8)
-    return _as_set(recipe, config)
-
-
-def as_first_released(recipe: Recipe, grid: Grid, config: TrainConfig) -> Recipe:
-    """What becomes of `as_released` for a run whose model has format 1."""
-    if config.preset != "paper":
-        steps = config.steps or _released_steps(grid, config.preset, per_bus=100)
-        recipe = replace(recipe, steps=steps, batch_size=config.batch_size or 32, decay=0.03)
-    return replace(recipe, block=recipe.block and 512, clip=3.0, response_rate=0.0)
-
-
-def _released_steps(grid: Grid, preset: Preset, per_bus: int = 300) -> int:
-    steps = int(round((1e7 if preset == "anchored" else 6e6) / grid.n_bus, -2))
-    return min(max(steps, 2500), 10_000 + per_bus * grid.n_bus)

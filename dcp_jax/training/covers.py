@@ -35,15 +35,15 @@ def cheap_covers(grid: Grid, ratio: float, budget: float) -> Array:
 
 
 def with_covers(grid: Grid, layout: Layout, branches: Array) -> Layout:
-    """Each gets a cover at an end whose current is not listed already, if it has one."""
+    """Each that has no cover gets one, at an end whose current is not listed, if it has one."""
+    branches = np.setdiff1d(branches, layout.covers % max(grid.n_branch, 1))
     if not len(branches):
         return layout
     own, every = layout.listed[_FAMILY], layout.widest(grid).listed[_FAMILY]
     ends = np.where(np.isin(branches, own), branches + grid.n_branch, branches)
     covers = np.setdiff1d(np.intersect1d(ends, every), own)
-    return replace(
-        layout, listed={**layout.listed, _FAMILY: np.union1d(own, covers)}, covers=covers
-    )
+    listed = {**layout.listed, _FAMILY: np.union1d(own, covers)}
+    return replace(layout, listed=listed, covers=np.union1d(layout.covers, covers))
 
 
 def without_covers(layout: Layout) -> Layout:

@@ -28,8 +28,6 @@ from dcp_jax.training.task import Task
 from dcp_jax.xla.compiling import quick_jit
 from dcp_jax.xla.tiling import map_tiles
 
-_SOFTNESS = 1e-3  # of the cost per kink; more inflates the currents of stiff branches
-
 
 class ImpliedFlows(NamedTuple):
     """Noisy estimates at each branch end, (instances, 2, branches), per unit."""
@@ -61,7 +59,11 @@ def implied_flows(task: Task, model: Model, batch: Batch) -> ImpliedFlows:
 
 
 def excess_values(task: Task, model: Model, batch: Batch, family: Family) -> Array:
-    """(instances, 2, branches) what a multiplier of size 1 on each limit would gain, per stake."""
+    """(2 branches,) what a multiplier of size 1 on each limit would gain, per stake.
+
+    One instance's estimate is mostly noise. So instances of like demand are pooled, and the level
+    of demand with the highest gain counts. A limit that the grid lacks has -inf.
+    """
 
     def probed(grid: Grid, probes: Array) -> list[Multipliers]:
         return [
@@ -69,19 +71,20 @@ def excess_values(task: Task, model: Model, batch: Batch, family: Family) -> Arr
         ]
 
     found = -_derivatives(task, model, batch, probed, (len(family.fields), 2, task.grid.n_branch))
-    value = found[:, 0] if len(family.fields) == 1 else np.linalg.norm(found, axis=1)
-    return np.stack(
+    levels = np.array_split(np.argsort(batch.pd.sum(axis=1)), task.recipe.survey.levels)
+    usual = np.array([np.median(found[rows], axis=0) for rows in levels if len(rows)])
+    value = (usual[:, 0] if len(family.fields) == 1 else np.linalg.norm(usual, axis=1)).max(axis=0)
+    return np.concatenate(
         [
-            family.exists(at) * (value[:, k] - family.allowance(at)) / family.stake(at)
-            for k, at in enumerate(Sides.both(task.grid))
-        ],
-        axis=1,
+            np.where(family.exists(at), (x - family.allowance(at)) / family.stake(at), -np.inf)
+            for x, at in zip(value, Sides.both(task.grid), strict=True)
+        ]
     )
 
 
 def _derivatives(task: Task, model: Model, batch: Batch, probed: Callable, shape: tuple) -> Array:
     """(instances, *shape) of the voltages' price, in the multipliers that `probed` adds, at 0."""
-    softness = np.array([_SOFTNESS * task.scales.cost / kink_count(task.grid)])
+    softness = np.array([task.recipe.survey.softness * task.scales.cost / kink_count(task.grid)])
 
     @quick_jit
     def of_tile(model: Model, pd: Array, qd: Array, changes: Changes) -> Array:

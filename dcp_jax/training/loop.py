@@ -31,21 +31,15 @@ from dcp_jax.runs.history import kept_checkpoint, late_gain
 from dcp_jax.runs.manifest import find_manifest
 from dcp_jax.runs.trees import Tree
 from dcp_jax.training.anchors import place_anchors, solve_anchors
-from dcp_jax.training.config import (
-    TrainConfig,
-    as_first_released,
-    as_released,
-    checked_arguments,
-    recipe_for,
-)
+from dcp_jax.training.config import TrainConfig, checked_arguments
 from dcp_jax.training.further import run_to_start_from
 from dcp_jax.training.learner import ROUND, Learner, State
+from dcp_jax.training.released import VERSION, recipe_of
 from dcp_jax.training.survey import survey
 from dcp_jax.training.task import Task
 from dcp_jax.xla.compiling import quick_jit
 from dcp_jax.xla.tiling import map_tiles
 
-_RECIPE = 2  # the version of `recipe_for`, which a checkpoint records
 _CHECKPOINTS = 20
 _FEWEST_BETWEEN_CHECKPOINTS, _MOST_BETWEEN_CHECKPOINTS = 100, 5000  # steps
 _VALUES = 2**21  # in a validation: most instances x buses, or x entries of a dense matrix
@@ -110,11 +104,10 @@ def train(
     with jax.enable_x64(True), writer:
         checkpoint = writer.restore()
         origin = _origin(checkpoint, earlier, out)
-        recipe = (recipe_for if _has_paces(origin) else as_released)(grid, config, own_changes)
-        if _is_current(origin):
-            grid = without_far_limits(grid)
-        else:
-            recipe = as_first_released(recipe, grid, config)
+        version = _recipe_version(origin)
+        recipe = recipe_of(version, grid, config, own_changes)
+        # A run from before far limits were opened has multipliers for them, and keeps them.
+        grid = without_far_limits(grid) if version else grid
         task = Task.of(grid, data.train, recipe, config.seed, config.variation)
         metrics = _fit(task, network, data.validation, writer, origin, progress, callback)
     best = kept_checkpoint(metrics)["validation_bound"]
@@ -140,14 +133,14 @@ def _origin(own: Checkpoint | None, earlier: Run | None, out: Path) -> _Origin |
     return _Origin(Checkpoint(0, earlier.state(), []), earlier.path, steps, earlier.best())
 
 
-def _is_current(origin: _Origin | None) -> bool:
-    """A run from before far limits were opened has multipliers for them, and keeps them."""
-    return origin is None or bool(origin.checkpoint.state["model"].get("opens_limits", False))
-
-
-def _has_paces(origin: _Origin | None) -> bool:
-    """A run from before the recipe had them goes on with the recipe that it began with."""
-    return origin is None or origin.checkpoint.state.get("recipe", 1) > 1
+def _recipe_version(origin: _Origin | None) -> int:
+    """A run goes on with the recipe that it began with."""
+    if origin is None:
+        return VERSION
+    state = origin.checkpoint.state
+    if (version := int(state.get("recipe", 1))) > VERSION:
+        raise DcpError(f"{origin.folder}: it was trained by recipe {version}; upgrade dcp_jax")
+    return version if state["model"].get("opens_limits", False) else 0
 
 
 def _fit(
@@ -179,13 +172,12 @@ def _fit(
         "envelope": asdict(load_envelope(task.source.loads)),
         "change_envelope": asdict(task.source.change_envelope()),
     }
-
-    setbacks = metrics[-1].get("setbacks", 0) if metrics else 0
+    version, setbacks = _recipe_version(origin), metrics[-1].get("setbacks", 0) if metrics else 0
 
     def save(train_bound: float | None) -> bool:
         """Checkpoint, unless the training has diverged, or has fallen back and may try again."""
         nonlocal best_bounds
-        model = replace(learner.model(state), opens_limits=_is_current(origin))
+        model = replace(learner.model(state), opens_limits=version > 0)
         bounds = validate(model)
         if not all(np.isfinite(x).all() for x in jax.tree.leaves((bounds, state))):
             return False
@@ -208,7 +200,7 @@ def _fit(
         metrics.append(row | {name: count for name, count in rare.items() if count})
         leaves = {str(k): np.asarray(x) for k, x in enumerate(jax.tree.leaves(state))}
         latest = {"model": stored, "state": leaves, "best_bounds": best_bounds}
-        latest["recipe"] = np.array(_RECIPE if _has_paces(origin) else 1)
+        latest["recipe"] = np.array(max(version, 1))
         writer.checkpoint(step, latest, metrics, best if improved else None)
         if callback is not None:
             callback(dict(metrics[-1]))

@@ -20,7 +20,7 @@ class Paces:
 
 @dataclass(frozen=True)
 class Survey:
-    """The rough training that shows which limits matter, and how many of them are kept."""
+    """The rough trainings that show which limits matter, and how many of them are kept."""
 
     rank: int = 7
     block: int = 64
@@ -28,7 +28,7 @@ class Survey:
     rent: float = 2e-4
     cover_budget: float = 6e-4  # of the cost: what all covers are charged at their start
     grown: float = 1.3  # times its start: a root that has risen so far is kept
-    sample: int = 256  # instances
+    sample: int = 512  # instances
     thorough: int = 500  # steps; after fewer, multipliers and flows must agree on a current
     stands_out: float = 1.5e-5  # of the cost; a limit whose multiplier is charged more is kept
     # An end's current gets a multiplier if the `often` quantile of it is above `loaded`.
@@ -40,6 +40,12 @@ class Survey:
     ends: float = 1 / 20
     ends_under_changes: float = 1 / 6
     buses: float = 0.3
+    # The second training has the limits that the first one kept, and shows which others it breaks.
+    second: float = 1.5  # its length, relative to the first's
+    levels: int = 8  # of the total demand, each with a part of the sample
+    near: float = 0.015  # a rating counts as broken once the flow is within this share of it
+    burns: float = 0.1  # a current so far above its limit is the relaxation burning power
+    softness: float = 1e-3  # of the cost per kink; more inflates the currents of stiff branches
 
 
 @dataclass(frozen=True)
@@ -50,10 +56,12 @@ class Anchoring:
     first_round: int = 8  # solves
     pays: float = 1e-7  # of the cost, per bus: a round whose anchors gain less is the last
     # A limit is kept if it is charged `binds` times the cost, and a bus if its squared root is
-    # `bus_binds` times that. Both are lowered until the anchors lose at most `loss` of the cost.
+    # `bus_binds` times that. Both are lowered until the share `spared` of the anchors lose at most
+    # `loss` of the cost each. The other anchors are dropped.
     binds: float = 1e-7
     bus_binds: float = 4e3
-    loss: float = 3e-5
+    loss: float = 5e-5
+    spared: float = 0.85
     floor: float = 0.5  # of the highest pivot floor that spares every anchor
     # The temperature is `warmth` times the best anchor's usual lead over the `rival`-th best.
     warmth: float = 5.0
@@ -104,3 +112,15 @@ class Recipe:
 
     def full_layout(self, grid: Grid) -> Layout:
         return Layout.full(grid, self.completion, self.strengthened)
+
+
+# What the default preset starts from. The fields' own defaults serve the survey's rough model.
+DEFAULT = Recipe(
+    "cholesky",
+    steps=0,
+    learning_rate=0.01,
+    survey_steps=600,
+    softness=(1e-2, 5e-5),
+    decay=0.03,
+    exact_signs=True,
+)

@@ -6,7 +6,6 @@ the bound.
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -21,12 +20,10 @@ from dcp_jax.predictor.model import Model, predict
 from dcp_jax.training.covers import cheap_covers, with_covers
 from dcp_jax.training.flows import excess_values, implied_flows
 from dcp_jax.training.learner import ROUND, Learner
-from dcp_jax.training.recipe import Recipe, Survey
+from dcp_jax.training.recipe import DEFAULT, Recipe, Survey
 from dcp_jax.training.task import Task
 from dcp_jax.xla.batching import batch_of_one
 from dcp_jax.xla.compiling import quick_jit
-
-ADAM: dict[str, Any] = {"block": 0, "learning_rate": 3e-3, "input_rate": 4.0}  # for a `Recipe`
 
 
 def stakes(grid: Grid, layout: Layout, outputs: Array) -> dict[str, Array]:
@@ -49,11 +46,20 @@ def train_unsaved(task: Task, layout: Layout, title: str, show: bool) -> Model:
 
 
 def survey(task: Task, show: bool) -> Layout:
-    """Train briefly with all limits, and let each family of them keep those that matter."""
+    """The limits that a brief training with all of them uses, and those that it overlooks."""
+    recipe = task.recipe
+    layout = recipe.full_layout(task.grid)
+    if recipe.survey_steps:
+        layout = _used(task, layout, show)
+    thorough = recipe.survey_steps >= recipe.survey.thorough
+    if thorough and layout.completion == "cholesky" and not recipe.anchors:  # which show them too
+        layout = _with_broken(task, layout, show)
+    return layout
+
+
+def _used(task: Task, full: Layout, show: bool) -> Layout:
+    """Each family of limits keeps those that matter to the rough model."""
     grid, recipe = task.grid, task.recipe
-    full = recipe.full_layout(grid)
-    if not recipe.survey_steps:
-        return full
     model, batch = _rough_model(task, full, show), task.source.sample(recipe.survey.sample)
     outputs = np.asarray(quick_jit(partial(predict, grid))(model, *batch))
     listed = _standing_out(task, model.layout, outputs)
@@ -92,6 +98,29 @@ def _rough_model(task: Task, full: Layout, show: bool) -> Model:
     return train_unsaved(rough, layout, "finding binding limits", show)
 
 
+def _with_broken(task: Task, layout: Layout, show: bool) -> Layout:
+    """Add the limits that a model with this layout breaks.
+
+    A limit that binds at few loads is easily overlooked: its multiplier sinks below 0 on the
+    others, where it has no gradient to come back by.
+    """
+    grid, own, rules = task.grid, task.recipe, task.recipe.survey
+    brief = replace(DEFAULT, steps=int(rules.second * own.survey_steps), batch_size=own.batch_size)
+    brief = replace(brief, softness=(10 * rules.softness, rules.softness))
+    model = train_unsaved(task._replace(recipe=brief, network=None), layout, "checking them", show)
+    batch = task.source.sample(rules.sample)
+    excess = {f.name: excess_values(task, model, batch, f) for f, _ in layout.widest(grid).families}
+    current = excess.get("currents", np.full(2 * grid.n_branch, -np.inf)).reshape(2, -1).max(axis=0)
+    listed = dict(layout.listed)
+    for name, values in excess.items():
+        if name in ("thermal", "ratings", "currents"):
+            # Where the relaxation burns power no rating binds, and a cover is enough.
+            values = np.where(np.tile(current < rules.burns, 2), values + rules.near, 0)
+        listed[name] = np.union1d(listed[name], _highest(values, 0, rules.fewest, rules.ends))
+    broken = _highest(current, -rules.near, rules.fewest, rules.ends)
+    return with_covers(grid, replace(layout, listed=listed), broken)
+
+
 def _standing_out(task: Task, layout: Layout, outputs: Array) -> dict[str, Array]:
     """By family, the limits whose multipliers rise above the training's noise."""
     rules, found = task.recipe.survey, stakes(task.grid, layout, outputs)
@@ -121,8 +150,7 @@ def _most_loaded(rules: Survey, current: Array, rating: Array, changing: bool) -
 
 def _violated(task: Task, model: Model, batch: Batch, family: Family) -> Array:
     rules = task.recipe.survey
-    excess = np.quantile(excess_values(task, model, batch, family), rules.often, axis=0)
-    return _highest(excess.ravel(), 0, rules.fewest, rules.ends)
+    return _highest(excess_values(task, model, batch, family), 0, rules.fewest, rules.ends)
 
 
 def _rented_buses(task: Task, layout: Layout, outputs: Array) -> Array:

@@ -22,6 +22,7 @@ def test_a_lossless_tie_gets_a_cover_at_an_end_that_is_not_listed():
     covered = with_covers(grid, listed, np.array([1]))
     assert covered.listed["currents"].tolist() == [1, grid.n_branch + 1]
     assert [x.tolist() for x in cover_rows(grid, covered)] == [[3 * grid.n_bus + 1], [1]]
+    assert with_covers(grid, covered, np.array([0, 1])).covers.tolist() == [0, grid.n_branch + 1]
     assert without_covers(covered).listed["currents"].tolist() == [1]
 
 

@@ -8,7 +8,8 @@ from dcp_jax.evaluation.proofs import unverified_bounds
 from dcp_jax.evaluation.references import first_instances
 from dcp_jax.runs import Run
 from dcp_jax.solvers import make_solver
-from dcp_jax.training.config import as_first_released, as_released, recipe_for
+from dcp_jax.training.config import recipe_for
+from dcp_jax.training.released import recipe_of
 
 pytestmark = pytest.mark.usefixtures("caches")
 
@@ -65,9 +66,24 @@ def test_defaults_follow_the_grid_and_not_its_name(small_grid):
     ],
 )
 def test_a_run_from_before_paces_resumes_with_its_own_recipe(case, settings, expected):
-    recipe = as_released(dcp.load_case(case), dcp.TrainConfig(**settings), False)
+    recipe = recipe_of(1, dcp.load_case(case), dcp.TrainConfig(**settings), False)
     assert (recipe.steps, recipe.batch_size, recipe.rank, recipe.decay) == expected
     assert recipe.paces is None and recipe.block == 256
+
+
+@pytest.mark.parametrize(
+    ("case", "settings", "expected"),
+    [
+        ("ieee300", {}, (17_300, 32, 32, 0.01)),
+        ("ieee300", {"vary": ("outages",)}, (20_000, 64, 64, 0.01)),
+        ("ieee30", {"preset": "anchored"}, (6300, 32, 48, 0.005)),
+        ("ieee30", {"steps": 700}, (700, 32, 32, 0.01)),
+        ("pegase1354", {}, (8200, 20, 32, 0.01)),
+    ],
+)
+def test_a_run_of_the_second_recipe_resumes_with_its_schedule(case, settings, expected):
+    recipe = recipe_of(2, dcp.load_case(case), dcp.TrainConfig(**settings), False)
+    assert (recipe.steps, recipe.batch_size, recipe.rank, recipe.learning_rate) == expected
 
 
 @pytest.mark.parametrize(
@@ -80,7 +96,7 @@ def test_a_run_from_before_paces_resumes_with_its_own_recipe(case, settings, exp
 )
 def test_a_run_of_the_first_release_resumes_with_the_schedule_it_began_with(case, preset, steps):
     grid, config = dcp.load_case(case), dcp.TrainConfig(preset)
-    resumed = as_first_released(as_released(grid, config, False), grid, config)
+    resumed = recipe_of(0, grid, config, False)
     assert (resumed.steps, resumed.batch_size, resumed.decay) == (steps, 32, 0.03)
 
 

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -22,12 +24,19 @@ def surveyed(grid, steps=1000, vary=()):
     return survey(Task.of(grid, loads, recipe_for(grid, config), 0, config.variation), False)
 
 
-def test_an_angle_limit_that_binds_is_kept_with_its_cuts():
+@pytest.mark.parametrize("overlooked", [False, True])
+def test_an_angle_limit_that_binds_is_kept_with_its_cuts(overlooked, monkeypatch):
+    if overlooked:
+        nothing = {name: np.zeros(0, int) for name in ("angles", "cuts")}
+        monkeypatch.setattr(
+            "dcp_jax.training.survey._used",
+            lambda task, full, show: replace(full, listed={**full.listed, **nothing}),
+        )
     grid = dcp.load_case(edited("branch", 1, 13, 1))  # the cheap generator's line opens 1 degree
     (binding,) = np.flatnonzero(dcp.solve(grid, model="sdp").dual.mu_angle_max > 1)
     listed = surveyed(grid).listed
     assert listed["angles"].tolist() == [grid.n_branch + binding]
-    assert listed["cuts"].tolist() == [binding, grid.n_branch + binding]
+    assert listed["cuts"].tolist() == [binding, grid.n_branch + binding][: 1 if overlooked else 2]
 
 
 def test_under_changes_the_loaded_branches_are_kept_and_the_slack_ones_get_no_current():

@@ -1,0 +1,28 @@
+from dataclasses import replace
+
+import dcp_jax as dcp
+from dcp_jax.loads import sample_splits
+from dcp_jax.predictor.layout import Layout
+from dcp_jax.training import anchors
+from dcp_jax.training.config import recipe_for
+from dcp_jax.training.task import Task
+
+
+def test_one_fragile_anchor_is_dropped_and_does_not_bring_in_every_limit(monkeypatch):
+    grid = dcp.load_case("ieee14")
+    recipe = recipe_for(grid, dcp.TrainConfig("anchored", anchors=8))
+    task = Task.of(grid, sample_splits(grid, samples=200).train, recipe)
+    solved, within = anchors.solve_anchors(task, False), anchors._within
+
+    def fragile(grid, layout, anchor):
+        kept = within(grid, layout, anchor)
+        loss = 100.0 * (anchor is solved[0])
+        return kept._replace(dual=replace(kept.dual, bound=kept.dual.bound - loss))
+
+    full = Layout.full(grid, "cholesky", strengthened=True)
+    none = replace(full, listed={name: x[:0] for name, x in full.listed.items()})
+    layout, whole = anchors.place_anchors(task, none, solved)
+    monkeypatch.setattr(anchors, "_within", fragile)
+    spared_layout, spared = anchors.place_anchors(task, none, solved)
+    assert (len(whole.intercept), len(spared.intercept)) == (8, 7)
+    assert spared_layout.size(grid) == layout.size(grid) < full.size(grid)
