@@ -156,10 +156,10 @@ def recover(grid: Grid, y: DualPrediction, matrix: Hermitian, mu: Array, bound: 
     )
 
 
-def require_double_precision() -> None:
+def require_double_precision(user: str = "the completion") -> None:
     if jax.dtypes.canonicalize_dtype(jnp.float64) != jnp.float64:
         raise DcpError(
-            "the completion needs 64-bit floats: "
+            f"{user} needs 64-bit floats: "
             'call jax.config.update("jax_enable_x64", True) at the start of your program'
         )
 

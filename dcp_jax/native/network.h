@@ -77,80 +77,114 @@ inline void activate(const Layer& layer, int64_t instances, const float* in, flo
   }
 }
 
+// The network on some tiles, in the phases that `predict` calls.
+template <class V>
+class Pass {
+ public:
+  Pass(const Network& network, Table<Instances<V>> tiles, int64_t outputs)
+      : network_(network),
+        tiles_(tiles),
+        instances_(W * tiles.size),
+        blocks_((outputs + kHeadStep - 1) / kHeadStep),
+        length_(network.head.size / (blocks_ * kHeadStep)),
+        rank_(length_ - 1 - network.anchors.size()),
+        code_(scratch<V, Layer>(tiles.size * length_)) {
+    int64_t widest = network.features.size() + network.anchors.size();
+    for (const Layer& layer : network.layers) widest = std::max(widest, layer.width);
+    in_ = scratch<float, Network>(2 * instances_ * widest), out_ = in_ + instances_ * widest;
+  }
+
+  // (inputs, instances) the features, then the anchors' weights before the network corrects them.
+  void read_inputs(int64_t n_bus) {
+    const Anchors& anchors = network_.anchors;
+    for (int64_t t = 0; t < tiles_.size; ++t) {
+      write_features(network_.features, tiles_[t], n_bus, in_ + t * W, instances_);
+      place_sources(network_.response, in_ + t * W, instances_, tiles_[t].y);
+      find_logits(anchors, tiles_[t], n_bus);
+    }
+    for (int64_t k = 0; anchors.size() && k < instances_; ++k) {
+      float* prior = in_ + network_.features.size() * instances_ + k;
+      softmax(
+          anchors.size(), [&](int64_t j) { return logit(k, j); },
+          [&](int64_t j, double weight) { prior[j * instances_] = weight; });
+    }
+  }
+
+  // (tiles, length) the code: the last layer's values, the anchors' weights, and a 1.
+  template <class EachOutage>
+  void find_code(EachOutage each_outage) {
+    const float* kernel = network_.kernels.data;
+    int64_t across = 1, along = instances_;
+    for (const Layer& layer : network_.layers) {
+      multiply<W>(layer, kernel, instances_, in_, across, along, out_);
+      kernel += (layer.inputs + 1) * layer.width;
+      if (layer.kind == kLogits) {
+        weigh_anchors(layer.width);
+        continue;
+      }
+      if (&layer == network_.layers.data && network_.outages.size) {
+        each_outage([&](int64_t instance, int64_t part) { take_out(part, instance, layer.width); });
+      }
+      activate(layer, instances_, in_, out_);
+      across = layer.width, along = 1;
+      std::swap(in_, out_);
+    }
+    for (int64_t k = 0; k < instances_; ++k) {
+      for (int64_t i = 0; i < rank_; ++i) code(k, i) = in_[k * across + i];
+      code(k, length_ - 1) = 1.0;
+    }
+  }
+
+  void write_outputs(int64_t n_bus) const {
+    for (const Instances<V>& tile : tiles_) spread(network_.response, tile.y);
+    for (int64_t b = 0; b < blocks_; ++b) {
+      const double* block = network_.head.data + b * length_ * kHeadStep;
+      const bool add = b * kHeadStep < network_.response.gains.size;
+      for (int64_t t = 0; t < tiles_.size; ++t) {
+        apply_head(block, code_ + t * length_, length_, add, tiles_[t].y + b * kHeadStep);
+      }
+    }
+    for (int64_t t = 0; t < tiles_.size; ++t) {
+      add_roots(network_.anchors, code_ + t * length_ + rank_, tiles_[t].y + 3 * n_bus);
+    }
+  }
+
+ private:
+  static constexpr int W = Tile<V>::kWidth;
+
+  AnyDouble& code(int64_t k, int64_t i) const { return lane(code_[k / W * length_ + i], k % W); }
+  double logit(int64_t k, int64_t j) const { return lane(tiles_[k / W].logits[j], k % W); }
+
+  void weigh_anchors(int64_t width) const {
+    for (int64_t k = 0; k < instances_; ++k) {
+      softmax(
+          network_.anchors.size(), [&](int64_t j) { return logit(k, j) + out_[k * width + j]; },
+          [&](int64_t j, double weight) { code(k, rank_ + j) = weight; });
+    }
+  }
+
+  void take_out(int64_t part, int64_t instance, int64_t width) const {
+    const float* row = network_.outages.data + part * width;
+    for (int64_t k = 0; k < width; ++k) out_[instance * width + k] += row[k];
+    add_outage(network_.response, part, tiles_[instance / W].y, instance % W);
+  }
+
+  const Network& network_;
+  const Table<Instances<V>> tiles_;
+  const int64_t instances_, blocks_, length_, rank_;
+  V* const code_;
+  float *in_, *out_;  // of the current layer
+};
+
 // Fill each tile's `y`, which has room for `outputs` rounded up to a whole block of the head.
 // each_outage(f) calls f(instance, part) for whatever is out: these inputs are nearly all 0.
 template <class V, class EachOutage>
 void predict(const Network& network, Table<Instances<V>> tiles, int64_t n_bus, int64_t outputs,
              EachOutage each_outage) {
-  constexpr int W = Tile<V>::kWidth;
-  const Anchors& anchors = network.anchors;
-  const int64_t instances = W * tiles.size, blocks = (outputs + kHeadStep - 1) / kHeadStep;
-  const int64_t length = network.head.size / (blocks * kHeadStep);
-  const int64_t rank = length - 1 - anchors.size();
-  V* code = scratch<V, Layer>(tiles.size * length);
-  auto code_of = [&](int64_t k, int64_t i) -> AnyDouble& {
-    return lane(code[k / W * length + i], k % W);
-  };
-  auto logit_of = [&](int64_t k, int64_t j) -> double {
-    return lane(tiles[k / W].logits[j], k % W);
-  };
-
-  int64_t widest = network.features.size() + anchors.size();
-  for (const Layer& layer : network.layers) widest = std::max(widest, layer.width);
-  float *in = scratch<float, Network>(2 * instances * widest), *out = in + instances * widest;
-  for (int64_t t = 0; t < tiles.size; ++t) {
-    write_features(network.features, tiles[t], n_bus, in + t * W, instances);
-    place_sources(network.response, in + t * W, instances, tiles[t].y);
-    find_logits(anchors, tiles[t], n_bus);
-  }
-  for (int64_t k = 0; anchors.size() && k < instances; ++k) {
-    float* prior = in + network.features.size() * instances + k;
-    softmax(
-        anchors.size(), [&](int64_t j) { return logit_of(k, j); },
-        [&](int64_t j, double weight) { prior[j * instances] = weight; });
-  }
-
-  const float* kernel = network.kernels.data;
-  int64_t across = 1, along = instances;
-  for (const Layer& layer : network.layers) {
-    multiply<W>(layer, kernel, instances, in, across, along, out);
-    kernel += (layer.inputs + 1) * layer.width;
-    if (layer.kind == kLogits) {
-      for (int64_t k = 0; k < instances; ++k) {
-        softmax(
-            anchors.size(), [&](int64_t j) { return logit_of(k, j) + out[k * layer.width + j]; },
-            [&](int64_t j, double weight) { code_of(k, rank + j) = weight; });
-      }
-      continue;
-    }
-    if (&layer == network.layers.data && network.outages.size) {
-      each_outage([&](int64_t instance, int64_t part) {
-        const float* row = network.outages.data + part * layer.width;
-        for (int64_t k = 0; k < layer.width; ++k) out[instance * layer.width + k] += row[k];
-        add_outage(network.response, part, tiles[instance / W].y, instance % W);
-      });
-    }
-    activate(layer, instances, in, out);
-    across = layer.width, along = 1;
-    std::swap(in, out);
-  }
-
-  for (const Instances<V>& tile : tiles) spread(network.response, tile.y);
-
-  for (int64_t k = 0; k < instances; ++k) {
-    for (int64_t i = 0; i < rank; ++i) code_of(k, i) = in[k * across + i];
-    code_of(k, length - 1) = 1.0;
-  }
-  for (int64_t b = 0; b < blocks; ++b) {
-    const double* block = network.head.data + b * length * kHeadStep;
-    const bool add = b * kHeadStep < network.response.gains.size;
-    for (int64_t t = 0; t < tiles.size; ++t) {
-      apply_head(block, code + t * length, length, add, tiles[t].y + b * kHeadStep);
-    }
-  }
-  for (int64_t t = 0; t < tiles.size; ++t) {
-    add_roots(anchors, code + t * length + rank, tiles[t].y + 3 * n_bus);
-  }
+  Pass<V> pass(network, tiles, outputs);
+  pass.read_inputs(n_bus);
+  pass.find_code(each_outage);
+  pass.write_outputs(n_bus);
 }
 
 }  // namespace dcp

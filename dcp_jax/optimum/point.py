@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from dcp_jax import native
-from dcp_jax.errors import DcpError
+from dcp_jax.completion.complete import require_double_precision
 from dcp_jax.grid.invariants import checked_grid
 from dcp_jax.grid.model import Array, Grid
 from dcp_jax.optimum.arguments import instance_vector
@@ -55,11 +55,7 @@ def optimal_point(
         pd, qd: (buses,) per unit; nominal if left out.
         start: for our solver, which falls back to a flat start. It has no derivative.
     """
-    if jax.dtypes.canonicalize_dtype(jnp.float64) != jnp.float64:
-        raise DcpError(
-            "optimal_point needs 64-bit floats: "
-            'call jax.config.update("jax_enable_x64", True) at the start of your program'
-        )
+    require_double_precision("optimal_point")
     grid = checked_grid(grid)
     pd = instance_vector(grid, "pd", grid.pd if pd is None else pd)
     qd = instance_vector(grid, "qd", grid.qd if qd is None else qd)
