@@ -9,9 +9,11 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from dcp_jax.cases import load_case
 from dcp_jax.cases.pglib import find_pglib
 from dcp_jax.cli.formats import csv_text, json_text, write_text
 from dcp_jax.cli.program import exit_code, parse, warn
+from dcp_jax.dispatch.effort import Effort
 from dcp_jax.errors import DcpError, require_range
 from dcp_jax.io.parallel import Failure, run_tasks
 from dcp_jax.io.progress import progress_bar
@@ -97,7 +99,9 @@ def _is_done(task: Task, folder: Path) -> bool:
     if (found := _read(folder, task.case)) is None:
         return False
     allowed = found["allowed_seconds"]
-    return found["seconds"] < 0.8 * allowed or (task.time_limit or 0) <= allowed
+    if found["seconds"] < 0.8 * allowed:
+        return True
+    return Effort(time_limit=task.time_limit).seconds(load_case(task.case)) <= allowed
 
 
 def _path(folder: Path, case: str) -> Path:

@@ -30,11 +30,12 @@ def test_a_run_is_stored_and_resumes(case, monkeypatch, capsys):
     monkeypatch.setattr(pglib, "solve_case", lambda task: asked.append(task.case) or found)
     pglib.main(["--buses", "3", "--workers", "0"])
     assert asked == ["3_lmbd__api", "3_lmbd__sad"]
-    stored.write_text(json.dumps(found | {"seconds": 1, "allowed_seconds": 1}))
-    pglib.main([*flags, "--time-limit", "2"])
-    assert asked[2:] == ["3_lmbd"]
+    for limit in (["--time-limit", "1"], ["--time-limit", "2"], []):  # the last is the default's
+        stored.write_text(json.dumps(found | {"seconds": 1, "allowed_seconds": 1}))
+        pglib.main([*flags, *limit])
+    assert asked[2:] == ["3_lmbd"] * 2
     pglib.main([*flags, "--gap", "0.01"])
-    assert asked[3:] == ["3_lmbd"] and (folder / "gap-0.01/pglib.csv").exists()
+    assert asked[4:] == ["3_lmbd"] and (folder / "gap-0.01/pglib.csv").exists()
     assert "Of 1 cases: 1 at most 0.01%" in capsys.readouterr().out
     stored.write_text("{}")
     with pytest.raises(DcpError, match="not a result of format"):
