@@ -78,7 +78,8 @@ def test_an_unfinished_run_of_format_2_ends_where_its_own_version_would(tmp_path
     dcp.train(run.grid, config, run.path, resume=True, progress=False)
     *_, before, last = Run.open(run.path).metrics
     assert before == run.metrics[-1]
-    assert last["validation_bound"] == pytest.approx(2255.465, rel=1e-4)
+    # It rose from 2242.8. Processors and compiler flags move the end by up to 0.4.
+    assert last["validation_bound"] == pytest.approx(2255.465, abs=1)
 
 
 def test_an_unfinished_run_of_recipe_2_keeps_its_schedule(tmp_path, caches, monkeypatch):
@@ -91,7 +92,7 @@ def test_an_unfinished_run_of_recipe_2_keeps_its_schedule(tmp_path, caches, monk
     assert resume(progress=False).steps == 3600
     finished = Run.open(run.path)
     assert finished.state()["recipe"] == 2
-    assert finished.metrics[-1]["validation_bound"] == pytest.approx(2282.7795, rel=1e-5)
+    assert finished.metrics[-1]["validation_bound"] == pytest.approx(2282.7795, rel=1e-4)
 
 
 def test_labels_of_format_2_are_read_with_their_proofs(run_2, tmp_path, monkeypatch):

@@ -75,7 +75,8 @@ def test_concrete_loads_need_no_64_bit_mode_but_traced_ones_do(proxy, loads):
 def test_the_bounds_gradient_in_the_load_matches_finite_differences(proxy, small_grid):
     pd, qd = 0.9 * small_grid.pd, 0.9 * small_grid.qd
     up, down = (proxy.bound(pd + move * np.eye(3), np.tile(qd, (3, 1))) for move in (1e-4, -1e-4))
-    np.testing.assert_allclose(jax.grad(proxy.bound)(pd, qd), (up - down) / 2e-4, rtol=1e-2)
+    # The float32 network rounds a bound by about 2e-4, which is 1 in a difference quotient.
+    np.testing.assert_allclose(jax.grad(proxy.bound)(pd, qd), (up - down) / 2e-4, rtol=1e-2, atol=2)
 
 
 def test_refinement_is_valid_monotone_and_rescues_far_loads(proxy, small_grid):

@@ -53,7 +53,7 @@ def test_infeasible_loads_do_no_harm(small_grid, tmp_path):
 def test_defaults_follow_the_grid_and_not_its_name(small_grid):
     config, large = dcp.TrainConfig(), dcp.load_case("pegase1354")
     assert recipe_for(replace(large, name="other"), config) == recipe_for(large, config)
-    assert recipe_for(large, config).steps < recipe_for(small_grid, config).steps
+    assert recipe_for(large, config).batch_size < recipe_for(small_grid, config).batch_size
 
 
 @pytest.mark.parametrize(
