@@ -101,7 +101,7 @@ def _is_done(task: Task, folder: Path) -> bool:
     allowed = found["allowed_seconds"]
     if found["seconds"] < 0.8 * allowed:
         return True
-    return Effort(time_limit=task.time_limit).seconds(load_case(task.case)) <= allowed
+    return (task.time_limit or Effort().seconds(load_case(task.case))) <= allowed
 
 
 def _path(folder: Path, case: str) -> Path:

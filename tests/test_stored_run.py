@@ -82,17 +82,20 @@ def test_an_unfinished_run_of_format_2_ends_where_its_own_version_would(tmp_path
     assert last["validation_bound"] == pytest.approx(2255.465, abs=1)
 
 
-def test_an_unfinished_run_of_recipe_2_keeps_its_schedule(tmp_path, caches, monkeypatch):
+@pytest.mark.parametrize(("version", "steps", "end"), [(2, 3600, 2282.7795), (3, 2200, 2282.8074)])
+def test_an_unfinished_run_of_an_earlier_recipe_keeps_its_schedule(
+    version, steps, end, tmp_path, caches, monkeypatch
+):
     """Anchored, with the default number of steps."""
-    run = Run.open(shutil.copytree(STORED / "unfinished-recipe-2", tmp_path / "run"))
+    run = Run.open(shutil.copytree(STORED / f"unfinished-recipe-{version}", tmp_path / "run"))
     resume = partial(dcp.train, run.grid, dcp.TrainConfig(**run.config), run.path, resume=True)
-    with monkeypatch.context() as older, pytest.raises(dcp.DcpError, match="recipe 2; upgrade"):
+    with monkeypatch.context() as older, pytest.raises(dcp.DcpError, match=f"{version}; upgrade"):
         older.setattr("dcp_jax.training.loop.VERSION", 1)
         resume()
-    assert resume(progress=False).steps == 3600
+    assert resume(progress=False).steps == steps
     finished = Run.open(run.path)
-    assert finished.state()["recipe"] == 2
-    assert finished.metrics[-1]["validation_bound"] == pytest.approx(2282.7795, rel=1e-4)
+    assert finished.state()["recipe"] == version
+    assert finished.metrics[-1]["validation_bound"] == pytest.approx(end, rel=1e-4)
 
 
 def test_labels_of_format_2_are_read_with_their_proofs(run_2, tmp_path, monkeypatch):

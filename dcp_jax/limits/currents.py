@@ -33,6 +33,7 @@ class CurrentRatings(Inequality):
 
     name, limit = "ratings", "current rating"
     fields = (("mu_current_fr", "mu_current_to"),)
+    is_rating = True
 
     def predicted(self, found: Findings, branches: int) -> Array:
         return np.union1d(found.standing_out[self.name], found.near_imax)
@@ -67,6 +68,7 @@ class ImpliedCurrents(Inequality):
 
     name, limit = "currents", "rating"
     fields = (("rho_fr", "rho_to"),)
+    is_rating = True
     strengthens = True
 
     def predicted(self, found: Findings, branches: int) -> Array:

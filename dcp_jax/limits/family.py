@@ -38,6 +38,7 @@ class Family(ABC):
     # For each component, the fields of `DualPrediction` that hold its two sides.
     fields: tuple[tuple[str, str], ...]
     strengthens = False  # whether the AC problem only implies it, so that it belongs to sdp+ alone
+    is_rating = False  # whether it caps a branch's power or current
     limit = "limit"  # what an explanation calls it, or the limit that implies it
 
     def predicted(self, found: Findings, branches: int) -> Array:

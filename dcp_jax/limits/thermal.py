@@ -16,6 +16,7 @@ class Thermal(Family):
 
     name, limit = "thermal", "rating"
     fields = ("nu_p_fr", "nu_p_to"), ("nu_q_fr", "nu_q_to")
+    is_rating = True
 
     def predicted(self, found: Findings, branches: int) -> Array:
         own = found.standing_out[self.name]

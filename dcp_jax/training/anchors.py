@@ -35,7 +35,7 @@ class Solved(NamedTuple):
 def solve_anchors(task: Task, show: bool) -> list[Solved]:
     """Solve training loads that are spread ever more finely over the total demand, while it pays.
 
-    Their number doubles with each round. Infeasible loads are dropped.
+    Their number doubles with each round. Loads that are proved infeasible are dropped.
     """
     grid, rules, most = task.grid, task.recipe.anchoring, task.recipe.anchors
     pd, qd, _ = task.source.sample(rules.sample)
@@ -50,7 +50,7 @@ def solve_anchors(task: Task, show: bool) -> list[Solved]:
             new = []
             for row in rows[first:end]:
                 found = solver(pd[row], qd[row])
-                if found.objective is not None and found.dual is not None:
+                if found.dual is not None:  # a solve that stalls has a nearly optimal one too
                     new.append(Solved(pd[row], qd[row], found.dual))
                 bar.update()
             gain = _gain(grid, solved, new) if solved and new else np.inf

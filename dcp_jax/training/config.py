@@ -25,7 +25,7 @@ _LIMITS = {
     "width": (1, 8192),
     "depth": (1, 64),
     "rank": (1, 1024),
-    "anchors": (1, 64),
+    "anchors": (1, 512),
     "samples": (3, MAX_SAMPLES),
 }
 _PAPER = Recipe(
@@ -63,7 +63,7 @@ class TrainConfig:
     seed: int = 0
     # Instances per step. None: from 8 to 128, by the grid's size, its changes and the preset.
     batch_size: int | None = None
-    # Peak learning rate. None: 0.006 to 0.01, or 0.005 (anchored, no changes), or 0.001 (paper).
+    # Peak learning rate. None: 0.006 to 0.01; 0.005 if anchored or with changes; 0.001 in paper.
     learning_rate: float | None = None
     # Units in a hidden layer. None: 64; 128 with changes, and in the paper and anchored presets.
     width: int | None = None
@@ -71,7 +71,7 @@ class TrainConfig:
     depth: int | None = None
     # Length of the code that the linear head reads. None: 32; 48 if anchored; 64 with changes.
     rank: int | None = None
-    # The most SDP solves of the anchored preset, up to 64. It stops sooner if more do not pay.
+    # The most SDP solves of the anchored preset, up to 512. It stops sooner if more do not pay.
     anchors: int = 64
     # Lowest and highest factor on the nominal load. None: the case's usual range.
     load_range: tuple[float, float] | None = None
@@ -153,11 +153,13 @@ def recipe_for(grid: Grid, config: TrainConfig, own_changes: bool = False) -> Re
         steps = max(steps, min(10_000 + 1000 * size, 40_000, int(round(6e6 / size, -2))))
         batch_size *= min(-(-500 // size), 4)
         recipe = replace(recipe, steps=steps, batch_size=batch_size, width=128, rank=64)
+        recipe = replace(recipe, learning_rate=5e-3)
     if config.preset == "anchored":
         recipe = replace(recipe, anchors=config.anchors, first_root=0.0, kappa_range=(1e-4, 1.5))
     if config.preset == "anchored" and not changes:
-        # The anchors start near the optimum, so the network makes finer moves, and fewer.
-        recipe = replace(recipe, steps=int(round(steps / 5, -2)), learning_rate=5e-3)
+        # The anchors start near the optimum, so the network makes finer moves. Each costs more.
+        steps = min(steps, max(int(round(7e6 / size, -2)), 2000), 30_000)
+        recipe = replace(recipe, steps=steps, learning_rate=5e-3)
         recipe = replace(recipe, width=128, rank=48, unit=0.002, softness=(1e-3, 1e-5))
     return as_set(recipe, config)
 

@@ -34,9 +34,14 @@ def cheap_covers(grid: Grid, ratio: float, budget: float) -> Array:
     return np.sort(bare[order[np.cumsum(charges[order]) < budget]])
 
 
+def covered(grid: Grid, layout: Layout) -> Array:
+    """The branches that have a cover."""
+    return layout.covers % max(grid.n_branch, 1)
+
+
 def with_covers(grid: Grid, layout: Layout, branches: Array) -> Layout:
     """Each that has no cover gets one, at an end whose current is not listed, if it has one."""
-    branches = np.setdiff1d(branches, layout.covers % max(grid.n_branch, 1))
+    branches = np.setdiff1d(branches, covered(grid, layout))
     if not len(branches):
         return layout
     own, every = layout.listed[_FAMILY], layout.widest(grid).listed[_FAMILY]

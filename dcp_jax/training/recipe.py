@@ -90,6 +90,9 @@ class Recipe:
     input_rate: float = 16.0  # the first layer's
     decay: float = 0.0  # of the network's weights, per unit of learning rate
     clip: float = 1.0  # an instance's gradient norm, relative to the batch's geometric mean
+    # An instance whose prices are k > 1 times the batch's median weighs 1 / k^tempering.
+    tempering: float = 0.0
+    low_price: float = 0.1  # of the typical one; prices below it count alike there
     kappa_range: tuple[float, float] = (0.01, 1.5)
     exact_signs: bool = False  # as in `predictor.model.complete`
     warm_up: int = 100  # steps
@@ -110,6 +113,10 @@ class Recipe:
     caution: float = 0.4
     setbacks: int = 3  # at most
 
+    @property
+    def surveys_thoroughly(self) -> bool:
+        return self.survey_steps >= self.survey.thorough
+
     def full_layout(self, grid: Grid) -> Layout:
         return Layout.full(grid, self.completion, self.strengthened)
 
@@ -123,4 +130,5 @@ DEFAULT = Recipe(
     softness=(1e-2, 5e-5),
     decay=0.03,
     exact_signs=True,
+    tempering=2.0,
 )

@@ -6,28 +6,38 @@ from dcp_jax.grid import Grid
 from dcp_jax.training.config import Preset, TrainConfig, as_set, recipe_for
 from dcp_jax.training.recipe import Recipe
 
-VERSION = 3  # of `recipe_for`, which a checkpoint records
+VERSION = 4  # of `recipe_for`, which a checkpoint records
 _UNPACED = Recipe("cholesky", 0, block=256, paces=None, longest=1024, refresh=10, setbacks=0)
 
 
 def recipe_of(version: int, grid: Grid, config: TrainConfig, own_changes: bool) -> Recipe:
     """Version 0 stands for a run whose model has format 1, and 1 for the others that name none."""
-    recipe = recipe_for(grid, config, own_changes)
-    if version == 2 and config.preset != "paper":
-        return _second(recipe, grid, config, bool(config.vary or own_changes))
+    recipe, changes = recipe_for(grid, config, own_changes), bool(config.vary or own_changes)
+    if version in (2, 3) and config.preset != "paper":
+        return _untempered(version, recipe, grid, config, changes)
     if version < 2:
         recipe = _first(recipe, grid, config, own_changes)
     return _of_format_1(recipe, grid, config) if version == 0 else recipe
 
 
-def _second(recipe: Recipe, grid: Grid, config: TrainConfig, changes: bool) -> Recipe:
-    size, rate = grid.n_bus, 0.01
-    steps = min(max(int(round(3e5 / size**0.5, -2)), 4000), 10_000 + 300 * size)
+def _untempered(
+    version: int, recipe: Recipe, grid: Grid, config: TrainConfig, changes: bool
+) -> Recipe:
+    size = grid.n_bus
+    affordable, fewest, rate, anchored_divisor = {
+        2: (3e5 / size**0.5, 4000, 0.01, 3),
+        3: (min(6e5 / size**0.5, 2.2e7 / size), 5000, _third_rate(size), 5),
+    }[version]
+    steps = min(max(int(round(affordable, -2)), fewest), 10_000 + 300 * size)
     if changes:
         steps = max(steps, min(10_000 + 1000 * size, 40_000, int(round(6e6 / size, -2))))
     elif config.preset == "anchored":
-        steps, rate = int(round(steps / 3, -2)), 5e-3
-    return as_set(replace(recipe, steps=steps, learning_rate=rate), config)
+        steps, rate = int(round(steps / anchored_divisor, -2)), 5e-3
+    return as_set(replace(recipe, steps=steps, learning_rate=rate, tempering=0.0), config)
+
+
+def _third_rate(size: int) -> float:
+    return 0.01 * max(min(round(180 / size**0.5), 8) / 8, 0.6)
 
 
 def _first(recipe: Recipe, grid: Grid, config: TrainConfig, own_changes: bool) -> Recipe:

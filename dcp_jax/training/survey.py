@@ -17,7 +17,7 @@ from dcp_jax.loads.batch import Batch
 from dcp_jax.predictor.basis import root_units
 from dcp_jax.predictor.layout import Layout
 from dcp_jax.predictor.model import Model, predict
-from dcp_jax.training.covers import cheap_covers, with_covers
+from dcp_jax.training.covers import cheap_covers, covered, with_covers
 from dcp_jax.training.flows import excess_values, implied_flows
 from dcp_jax.training.learner import ROUND, Learner
 from dcp_jax.training.recipe import DEFAULT, Recipe, Survey
@@ -51,8 +51,8 @@ def survey(task: Task, show: bool) -> Layout:
     layout = recipe.full_layout(task.grid)
     if recipe.survey_steps:
         layout = _used(task, layout, show)
-    thorough = recipe.survey_steps >= recipe.survey.thorough
-    if thorough and layout.completion == "cholesky" and not recipe.anchors:  # which show them too
+    # Anchors show the overlooked limits too.
+    if recipe.surveys_thoroughly and layout.completion == "cholesky" and not recipe.anchors:
         layout = _with_broken(task, layout, show)
     return layout
 
@@ -73,15 +73,16 @@ def _used(task: Task, full: Layout, show: bool) -> Layout:
         for x in (grid.smax, grid.current_limits)
     )
     # A multiplier on a slack current does much harm, so a short survey's two signs must agree.
-    thorough = recipe.survey_steps >= recipe.survey.thorough
-    loaded = (np.union1d if thorough else np.intersect1d)(listed["thermal"], loaded)
+    loaded = (np.union1d if recipe.surveys_thoroughly else np.intersect1d)(
+        listed["thermal"], loaded
+    )
     found = Findings(listed, partial(_violated, task, model, batch), loaded, near_imax, changing)
     listed = {
         f.name: np.intersect1d(f.predicted(found, grid.n_branch), x) for f, x in full.families
     }
     buses = _rented_buses(task, model.layout, outputs)
     layout = replace(full, listed=listed, flows=flows.usual(grid), buses=buses)
-    return with_covers(grid, layout, model.layout.covers % max(grid.n_branch, 1))
+    return with_covers(grid, layout, covered(grid, model.layout))
 
 
 def _rough_model(task: Task, full: Layout, show: bool) -> Model:
@@ -106,14 +107,16 @@ def _with_broken(task: Task, layout: Layout, show: bool) -> Layout:
     """
     grid, own, rules = task.grid, task.recipe, task.recipe.survey
     brief = replace(DEFAULT, steps=int(rules.second * own.survey_steps), batch_size=own.batch_size)
-    brief = replace(brief, softness=(10 * rules.softness, rules.softness))
+    brief = replace(brief, softness=(10 * rules.softness, rules.softness), tempering=0.0)
     model = train_unsaved(task._replace(recipe=brief, network=None), layout, "checking them", show)
     batch = task.source.sample(rules.sample)
-    excess = {f.name: excess_values(task, model, batch, f) for f, _ in layout.widest(grid).families}
+    families = [family for family, _ in layout.widest(grid).families]
+    excess = {family.name: excess_values(task, model, batch, family) for family in families}
     current = excess.get("currents", np.full(2 * grid.n_branch, -np.inf)).reshape(2, -1).max(axis=0)
     listed = dict(layout.listed)
-    for name, values in excess.items():
-        if name in ("thermal", "ratings", "currents"):
+    for family in families:
+        name, values = family.name, excess[family.name]
+        if family.is_rating:
             # Where the relaxation burns power no rating binds, and a cover is enough.
             values = np.where(np.tile(current < rules.burns, 2), values + rules.near, 0)
         listed[name] = np.union1d(listed[name], _highest(values, 0, rules.fewest, rules.ends))

@@ -88,8 +88,21 @@ def ascent(
     usable = jnp.isfinite(size) & (bounds <= scales.cap)
     typical = jnp.exp(jnp.where(usable, jnp.log(size), 0).sum() / jnp.maximum(usable.sum(), 1))
     share = jnp.minimum(1, task.recipe.clip * typical / size) / (len(pd) * scales.cost)
+    if task.recipe.tempering:
+        share *= _tempered(task, outputs)
     on_outputs, on_kappa = (jnp.where(usable, 100 * share * g, 0) for g in (on_outputs, on_kappa))
     return bounds, on_outputs, on_kappa.sum(axis=1)
+
+
+def _tempered(task: Task, outputs: Array) -> Array:
+    """(batch,) weights, which are below 1 where the prices are unusually high.
+
+    Prices soar near the edge of feasibility and beyond it. Those instances would draw the network
+    away from the others, the more so the longer it trains.
+    """
+    square = jnp.mean((outputs[: 2 * task.grid.n_bus] / task.scales.unit_price) ** 2, axis=0)
+    size = jnp.sqrt(jnp.nan_to_num(square, nan=jnp.inf) + task.recipe.low_price**2)
+    return jnp.minimum(1, jnp.median(size) / size) ** task.recipe.tempering
 
 
 def _rent(task: Task, layout: Layout, outputs: Array) -> Array:

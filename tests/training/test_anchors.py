@@ -3,6 +3,7 @@ from dataclasses import replace
 import dcp_jax as dcp
 from dcp_jax.loads import sample_splits
 from dcp_jax.predictor.layout import Layout
+from dcp_jax.solvers import make_solver
 from dcp_jax.training import anchors
 from dcp_jax.training.config import recipe_for
 from dcp_jax.training.task import Task
@@ -26,3 +27,14 @@ def test_one_fragile_anchor_is_dropped_and_does_not_bring_in_every_limit(monkeyp
     spared_layout, spared = anchors.place_anchors(task, none, solved)
     assert (len(whole.intercept), len(spared.intercept)) == (8, 7)
     assert spared_layout.size(grid) == layout.size(grid) < full.size(grid)
+
+
+def test_a_solve_that_stalls_still_gives_an_anchor(small_grid, monkeypatch):
+    def stalling(*arguments, **options):
+        solver = make_solver(*arguments, **options)
+        return lambda pd, qd: replace(solver(pd, qd), status="failed", objective=None, primal=None)
+
+    monkeypatch.setattr(anchors, "make_solver", stalling)
+    recipe = recipe_for(small_grid, dcp.TrainConfig("anchored", anchors=3))
+    task = Task.of(small_grid, sample_splits(small_grid, samples=200).train, recipe)
+    assert len(anchors.solve_anchors(task, False)) == 3

@@ -1,3 +1,6 @@
+from dataclasses import replace
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
@@ -6,7 +9,9 @@ from flax import nnx
 from dcp_jax.loads import sample_splits
 from dcp_jax.training import optimizer as soap
 from dcp_jax.training.batches import BatchSource
+from dcp_jax.training.config import TrainConfig, recipe_for
 from dcp_jax.training.loop import beats
+from dcp_jax.training.task import Task, ascent, first_outputs
 
 
 def test_soap_steps_along_the_gradients_own_axes():
@@ -58,3 +63,21 @@ def test_a_large_gain_on_a_minority_beats_a_slight_loss_on_the_rest():
     assert beats(np.r_[np.full(6, 99.99), np.full(4, 130.0)], start)
     # Bounds that soar on a few instances show only that those are infeasible.
     assert not beats(np.r_[np.full(8, 99.99), np.full(2, 1e6)], start)
+
+
+def test_an_instance_with_soaring_prices_weighs_less_and_one_that_is_not_finite_nothing(small_grid):
+    loads, recipe = (
+        sample_splits(small_grid, samples=100).train,
+        recipe_for(small_grid, TrainConfig()),
+    )
+    task = Task.of(small_grid, loads, recipe)
+    layout, batch = recipe.full_layout(small_grid), task.source.sample(6)
+    outputs = np.outer(first_outputs(task, layout), [0.5, 1, 1, 1, 4, np.nan])
+
+    def slope(tempering):
+        own = task._replace(recipe=replace(recipe, tempering=tempering))
+        return jax.jit(partial(ascent, own, layout))(outputs, batch, np.zeros(3), np.ones(1))[1]
+
+    tempered, plain = (np.linalg.norm(slope(x), axis=0) for x in (2.0, 0.0))
+    assert tempered[-1] == 0
+    np.testing.assert_allclose(tempered[:-1] / plain[:-1], [1, 1, 1, 1, 1 / 16], rtol=0.03)

@@ -72,18 +72,26 @@ def test_a_run_from_before_paces_resumes_with_its_own_recipe(case, settings, exp
 
 
 @pytest.mark.parametrize(
-    ("case", "settings", "expected"),
+    ("version", "case", "settings", "expected"),
     [
-        ("ieee300", {}, (17_300, 32, 32, 0.01)),
-        ("ieee300", {"vary": ("outages",)}, (20_000, 64, 64, 0.01)),
-        ("ieee30", {"preset": "anchored"}, (6300, 32, 48, 0.005)),
-        ("ieee30", {"steps": 700}, (700, 32, 32, 0.01)),
-        ("pegase1354", {}, (8200, 20, 32, 0.01)),
+        (2, "ieee300", {}, (17_300, 32, 64, 32, 0.01)),
+        (2, "ieee300", {"vary": ("outages",)}, (20_000, 64, 128, 64, 0.01)),
+        (2, "ieee30", {"preset": "anchored"}, (6300, 32, 128, 48, 0.005)),
+        (2, "ieee30", {"steps": 700}, (700, 32, 64, 32, 0.01)),
+        (2, "pegase1354", {}, (8200, 20, 64, 32, 0.01)),
+        (3, "ieee300", {"vary": ("outages",)}, (34_600, 64, 128, 64, 0.01)),
+        (3, "ieee30", {"preset": "anchored"}, (3800, 32, 128, 48, 0.005)),
+        (3, "pegase1354", {}, (16_200, 20, 64, 32, 0.00625)),
     ],
 )
-def test_a_run_of_the_second_recipe_resumes_with_its_schedule(case, settings, expected):
-    recipe = recipe_of(2, dcp.load_case(case), dcp.TrainConfig(**settings), False)
-    assert (recipe.steps, recipe.batch_size, recipe.rank, recipe.learning_rate) == expected
+def test_a_run_from_before_tempering_resumes_with_its_schedule(version, case, settings, expected):
+    recipe = recipe_of(version, dcp.load_case(case), dcp.TrainConfig(**settings), False)
+    sizes = recipe.steps, recipe.batch_size, recipe.width, recipe.rank
+    assert (*sizes, recipe.learning_rate) == expected
+    # These come from today's recipe, and must be fixed in `released` before they change there.
+    moves = (0.002, (1e-3, 1e-5)) if recipe.anchors else (0.04, (1e-2, 5e-5))
+    assert (recipe.unit, recipe.softness) == moves
+    assert (recipe.tempering, recipe.decay, recipe.clip, recipe.block) == (0, 0.03, 1, 128)
 
 
 @pytest.mark.parametrize(
@@ -105,7 +113,7 @@ def test_a_run_of_the_first_release_resumes_with_the_schedule_it_began_with(case
     [
         ({"preset": "best"}, "preset must be one of"),
         ({"steps": 0}, "steps must be a whole number"),
-        ({"anchors": 65}, "anchors must be a whole number from 1 to 64"),
+        ({"anchors": 513}, "anchors must be a whole number from 1 to 512"),
         ({"learning_rate": float("nan")}, "learning_rate must be positive"),
         ({"preset": "anchored", "relaxation": "soc"}, "needs the sdp relaxation"),
     ],
