@@ -107,12 +107,18 @@ def place_anchors(task: Task, surveyed: Layout, solved: Sequence[Solved]) -> tup
 
 
 def _widened(task: Task, surveyed: Layout, solved: Sequence[Solved], size: float) -> Layout:
-    """With each limit that a dual charges more than `size` times the cost, and likewise buses."""
+    """With each limit that a dual charges more than `size` times the cost, and likewise buses.
+
+    A negative `size` gives them all.
+    """
     grid, scales, full = task.grid, task.scales, surveyed.widest(task.grid)
     full = replace(full, buses=allowed_buses(grid)) if full.strengthened else full
     outputs, listed = _outputs(grid, full, solved), dict(surveyed.listed)
     for name, stake in stakes(grid, full, outputs).items():
-        binding = full.listed[name][stake.max(axis=1) > size * scales.cost]
+        # The barrier leaves a charge on every slack limit, and a large one where it stalls.
+        noise = task.recipe.survey.above_noise * np.median(stake, axis=0)
+        least = np.maximum(size * scales.cost, noise) if size > 0 else -np.inf
+        binding = full.listed[name][(stake > least).any(axis=1)]
         listed[name] = np.union1d(listed[name], binding)
     roots = full.split(grid, outputs).roots / root_units(grid, full.buses, scales.unit_price)
     buses = full.buses[roots.max(axis=1) ** 2 > size * task.recipe.anchoring.bus_binds]

@@ -31,6 +31,7 @@ class Survey:
     sample: int = 512  # instances
     thorough: int = 500  # steps; after fewer, multipliers and flows must agree on a current
     stands_out: float = 1.5e-5  # of the cost; a limit whose multiplier is charged more is kept
+    above_noise: float = 20.0  # and it must be this many times the median limit's charge
     # An end's current gets a multiplier if the `often` quantile of it is above `loaded`.
     loaded: float = 0.92  # of its rating
     often: float = 0.85

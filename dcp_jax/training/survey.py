@@ -130,7 +130,7 @@ def _standing_out(task: Task, layout: Layout, outputs: Array) -> dict[str, Array
     sizes = {name: np.quantile(x, 0.99, axis=1) for name, x in found.items()}
     # Most limits are slack, so the median is the level of the noise.
     noise = np.median(np.append(sizes.get("thermal", ()), 0))
-    threshold = max(rules.stands_out * task.scales.cost, 20 * noise)
+    threshold = max(rules.stands_out * task.scales.cost, rules.above_noise * noise)
     listed = dict(layout.listed)
     for name, size in sizes.items():
         count = max(rules.fewest * (name == "thermal"), np.sum(size > threshold))

@@ -38,3 +38,14 @@ def test_a_solve_that_stalls_still_gives_an_anchor(small_grid, monkeypatch):
     recipe = recipe_for(small_grid, dcp.TrainConfig("anchored", anchors=3))
     task = Task.of(small_grid, sample_splits(small_grid, samples=200).train, recipe)
     assert len(anchors.solve_anchors(task, False)) == 3
+
+
+def test_the_charge_that_a_barrier_leaves_on_slack_limits_does_not_bring_them_in():
+    grid = dcp.load_case("ieee30")
+    recipe = recipe_for(grid, dcp.TrainConfig("anchored", anchors=1))
+    task = Task.of(grid, sample_splits(grid, samples=200).train, recipe)
+    (anchor,) = anchors.solve_anchors(task, False)
+    full = recipe.full_layout(grid)
+    none = replace(full, listed={name: x[:0] for name, x in full.listed.items()})
+    sizes = [anchors._widened(task, none, [anchor], x).listed["currents"].size for x in (1e-30, -1)]
+    assert 0 < sizes[0] < sizes[1] / 2 and sizes[1] == 2 * grid.n_branch
