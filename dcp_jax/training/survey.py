@@ -73,9 +73,8 @@ def _used(task: Task, full: Layout, show: bool) -> Layout:
         for x in (grid.smax, grid.current_limits)
     )
     # A multiplier on a slack current does much harm, so a short survey's two signs must agree.
-    loaded = (np.union1d if recipe.surveys_thoroughly else np.intersect1d)(
-        listed["thermal"], loaded
-    )
+    combined = np.union1d if recipe.surveys_thoroughly else np.intersect1d
+    loaded = combined(listed["thermal"], loaded)
     found = Findings(listed, partial(_violated, task, model, batch), loaded, near_imax, changing)
     listed = {
         f.name: np.intersect1d(f.predicted(found, grid.n_branch), x) for f, x in full.families
