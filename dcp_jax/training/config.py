@@ -142,8 +142,8 @@ def recipe_for(grid: Grid, config: TrainConfig, own_changes: bool = False) -> Re
         return as_set(replace(_PAPER, completion="soc" if completion == "soc" else "eig"), config)
     # One instance averages over all its buses, so on a larger grid steps gain more than a batch.
     size, changes = grid.n_bus, bool(config.vary or own_changes)
-    affordable = int(round(min(6e5 / size**0.5, 2.2e7 / size), -2))
-    steps = min(max(affordable, 5000), 10_000 + 300 * size)
+    affordable = min(1.6e5 / size**0.25, 3.2e7 / size) / (1.5 if changes else 1)
+    steps = min(max(int(round(affordable, -2)), 5000), 10_000 + 300 * size)
     batch_size = 4 * min(max(round(180 / size**0.5), 2), 8)
     recipe = replace(DEFAULT, completion=completion, steps=steps, batch_size=batch_size)
     # A smaller batch is noisier.

@@ -82,8 +82,8 @@ class TrainingKit:
         """Minus the mean bound, in % of a typical cost. Its derivative is in `raw` alone.
 
         Kinks are rounded off, less as the share of the training that is `done` rises from 0 to 1.
-        Each instance's gradient is clipped, scaled down if its prices are above the batch's usual
-        ones, and dropped if its bound proves it infeasible.
+        Each instance's gradient is clipped, scaled down if its prices are far above the batch's
+        median, and dropped if its bound proves it infeasible.
         """
         (batch, single), task = self._batch(pd, qd, changes), self._task
         outputs = self._outputs(raw, batch, single)

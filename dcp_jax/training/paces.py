@@ -31,8 +31,6 @@ def paces_at(task: Task, layout: Layout, raw: Array) -> Array:
     """(outputs + 1,) for (outputs + 1, instances) raw outputs, as fractions of the price."""
     rule, least, raw = task.recipe.paces, least_paces(task, layout), np.array(raw)
     assert rule is not None
-    if task.recipe.tempering:  # the instances that weigh less do not set the pace either
-        raw = raw[:, np.argsort(np.linalg.norm(raw, axis=0))[: -(-raw.shape[1] // 2)]]
     parts = layout.split(task.grid, raw)
     # Where a large root costs nothing it would wander off, ever faster.
     parts.roots[:] = 0

@@ -40,7 +40,9 @@ class Survey:
     fewest: int = 8
     ends: float = 1 / 20
     ends_under_changes: float = 1 / 6
+    # Bus currents are limited to this share of the buses, but never below `few_buses`.
     buses: float = 0.3
+    few_buses: int = 1000
     # The second training has the limits that the first one kept, and shows which others it breaks.
     second: float = 1.5  # its length, relative to the first's
     levels: int = 8  # of the total demand, each with a part of the sample
@@ -91,8 +93,9 @@ class Recipe:
     input_rate: float = 16.0  # the first layer's
     decay: float = 0.0  # of the network's weights, per unit of learning rate
     clip: float = 1.0  # an instance's gradient norm, relative to the batch's geometric mean
-    # An instance whose prices are k > 1 times the batch's median weighs 1 / k^tempering.
+    # An instance whose prices are k > 1 times the `high_price` weighs 1 / k^tempering.
     tempering: float = 0.0
+    high_price: float = 1.3  # times the batch's median
     low_price: float = 0.1  # of the typical one; prices below it count alike there
     kappa_range: tuple[float, float] = (0.01, 1.5)
     exact_signs: bool = False  # as in `predictor.model.complete`
@@ -131,5 +134,5 @@ DEFAULT = Recipe(
     softness=(1e-2, 5e-5),
     decay=0.03,
     exact_signs=True,
-    tempering=2.0,
+    tempering=3.0,
 )

@@ -165,4 +165,4 @@ def _rented_buses(task: Task, layout: Layout, outputs: Array) -> Array:
     # The needless ones may not have come all the way down, and on a large grid have barely moved.
     idle = max(2 * task.recipe.small_root, 4 * np.quantile(size, 0.1))
     idle = min(idle, rules.grown * Recipe.first_root)
-    return buses[_highest(size, idle, rules.fewest, rules.buses * grid.n_bus / len(buses))]
+    return buses[_highest(size, idle, max(rules.few_buses, int(rules.buses * grid.n_bus)), 0)]

@@ -102,7 +102,8 @@ def _tempered(task: Task, outputs: Array) -> Array:
     """
     square = jnp.mean((outputs[: 2 * task.grid.n_bus] / task.scales.unit_price) ** 2, axis=0)
     size = jnp.sqrt(jnp.nan_to_num(square, nan=jnp.inf) + task.recipe.low_price**2)
-    return jnp.minimum(1, jnp.median(size) / size) ** task.recipe.tempering
+    high = task.recipe.high_price * jnp.median(size)
+    return jnp.minimum(1, high / size) ** task.recipe.tempering
 
 
 def _rent(task: Task, layout: Layout, outputs: Array) -> Array:

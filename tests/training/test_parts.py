@@ -72,7 +72,7 @@ def test_an_instance_with_soaring_prices_weighs_less_and_one_that_is_not_finite_
     )
     task = Task.of(small_grid, loads, recipe)
     layout, batch = recipe.full_layout(small_grid), task.source.sample(6)
-    outputs = np.outer(first_outputs(task, layout), [0.5, 1, 1, 1, 4, np.nan])
+    outputs = np.outer(first_outputs(task, layout), [0.5, 1, 1, 1, 4 * recipe.high_price, np.nan])
 
     def slope(tempering):
         own = task._replace(recipe=replace(recipe, tempering=tempering))

@@ -5,12 +5,14 @@ import pytest
 
 import dcp_jax as dcp
 from dcp_jax import limits
+from dcp_jax.limits.bus_currents import allowed_buses
 from dcp_jax.limits.currents import ImpliedCurrents
 from dcp_jax.limits.family import Inequality
 from dcp_jax.loads import sample_splits
 from dcp_jax.training.config import recipe_for
-from dcp_jax.training.survey import survey
-from dcp_jax.training.task import Task
+from dcp_jax.training.recipe import Survey
+from dcp_jax.training.survey import _rented_buses, survey
+from dcp_jax.training.task import Task, first_outputs
 from tests.cases.samples import edited
 
 pytestmark = pytest.mark.usefixtures("caches")
@@ -87,3 +89,14 @@ def test_a_new_family_is_surveyed_and_trained_with_no_other_edit(monkeypatch, tm
     assert dual.rho_fr[5] + dual.rho_to[5] > 0
     # Bus currents alone would lift it a little above the SDP's optimum.
     assert dcp.verify_dual(grid, dual, grid.pd, grid.qd).bound > (PJM_SDP + PJM_AC) / 2
+
+
+@pytest.mark.parametrize(("few", "kept"), [(1000, 6), (0, 4)])
+def test_only_a_large_grid_is_held_to_a_share_of_its_bus_currents(few, kept):
+    grid = dcp.load_case("ieee14")
+    recipe = replace(recipe_for(grid, dcp.TrainConfig()), survey=Survey(few_buses=few))
+    task = Task.of(grid, sample_splits(grid, samples=100).train, recipe)
+    layout = replace(recipe.full_layout(grid), buses=allowed_buses(grid))
+    outputs = 10 * first_outputs(task, layout)[:, None]
+    layout.split(grid, outputs).roots[6:] = 0
+    assert len(_rented_buses(task, layout, outputs)) == kept
