@@ -1,7 +1,7 @@
 from dataclasses import replace
 from typing import get_args
 
-from dcp_jax.training.recipe import Recipe
+from dcp_jax.training.recipe import DEFAULT
 from experiments import ablation
 
 
@@ -23,6 +23,5 @@ def test_varied_instances_are_judged_against_their_own_costs(case, capsys):
 
 
 def test_every_part_changes_the_recipe():
-    whole = Recipe("cholesky", 100, decay=0.03)
-    recipes = {replace(whole, **change) for change in ablation.WITHOUT.values()}
+    recipes = {replace(DEFAULT, **change) for change in ablation.WITHOUT.values()}
     assert len(recipes) == len(get_args(ablation.Part))
