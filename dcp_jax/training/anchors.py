@@ -1,6 +1,6 @@
 """The anchored preset's start: solved duals of the relaxation, for the network to mix."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import compress
 from typing import NamedTuple
@@ -22,7 +22,7 @@ from dcp_jax.predictor.layout import Layout
 from dcp_jax.predictor.model import pulled
 from dcp_jax.proxy import Cuts
 from dcp_jax.solvers import make_solver
-from dcp_jax.training.survey import stakes
+from dcp_jax.training.survey import least_charge, stakes
 from dcp_jax.training.task import Task
 
 
@@ -77,9 +77,7 @@ def _gain(grid: Grid, earlier: Sequence[Solved], new: Sequence[Solved]) -> float
 def place_anchors(task: Task, surveyed: Layout, solved: Sequence[Solved]) -> tuple[Layout, Anchors]:
     """The layout widened to the duals' multipliers, and the duals as verified anchors in it."""
     grid, rules = task.grid, task.recipe.anchoring
-    # On a stiff branch, S can depend on a multiplier that is charged next to nothing.
-    for size in (*rules.binds * 0.1 ** np.arange(5), -1.0):
-        layout = _widened(task, surveyed, solved, size)
+    for layout in _ever_wider(task, surveyed, solved):
         kept = [_within(grid, layout, x) for x in solved]
         loss = np.array([a.dual.bound - b.dual.bound for a, b in zip(solved, kept, strict=True)])
         spared = loss <= max(rules.loss * task.scales.cost, loss.min())
@@ -106,23 +104,25 @@ def place_anchors(task: Task, surveyed: Layout, solved: Sequence[Solved]) -> tup
     return layout, replace(anchors, temperature=temperature)
 
 
-def _widened(task: Task, surveyed: Layout, solved: Sequence[Solved], size: float) -> Layout:
-    """With each limit that a dual charges more than `size` times the cost, and likewise buses.
+def _ever_wider(task: Task, surveyed: Layout, solved: Sequence[Solved]) -> Iterator[Layout]:
+    """Layouts with the limits and buses that the duals charge ever less, and at last with all.
 
-    A negative `size` gives them all.
+    On a stiff branch, S can depend on a multiplier that is charged next to nothing.
     """
-    grid, scales, full = task.grid, task.scales, surveyed.widest(task.grid)
+    grid, rules, full = task.grid, task.recipe.anchoring, surveyed.widest(task.grid)
     full = replace(full, buses=allowed_buses(grid)) if full.strengthened else full
-    outputs, listed = _outputs(grid, full, solved), dict(surveyed.listed)
-    for name, stake in stakes(grid, full, outputs).items():
-        # The barrier leaves a charge on every slack limit, and a large one where it stalls.
-        noise = task.recipe.survey.above_noise * np.median(stake, axis=0)
-        least = np.maximum(size * scales.cost, noise) if size > 0 else -np.inf
-        binding = full.listed[name][(stake > least).any(axis=1)]
-        listed[name] = np.union1d(listed[name], binding)
-    roots = full.split(grid, outputs).roots / root_units(grid, full.buses, scales.unit_price)
-    buses = full.buses[roots.max(axis=1) ** 2 > size * task.recipe.anchoring.bus_binds]
-    return replace(surveyed, listed=listed, buses=buses)
+    outputs = _outputs(grid, full, solved)
+    charges = stakes(grid, full, outputs)
+    roots = full.split(grid, outputs).roots / root_units(grid, full.buses, task.scales.unit_price)
+    for share in rules.binds * 0.1 ** np.arange(5):
+        listed = dict(surveyed.listed)
+        for name, charge in charges.items():
+            # The barrier leaves a charge on every slack limit, and a large one where it stalls.
+            used = charge > least_charge(task, share, np.median(charge, axis=0))
+            listed[name] = np.union1d(listed[name], full.listed[name][used.any(axis=1)])
+        buses = full.buses[roots.max(axis=1) ** 2 > share * rules.bus_binds]
+        yield replace(surveyed, listed=listed, buses=buses)
+    yield full
 
 
 def _within(grid: Grid, layout: Layout, solved: Solved) -> Solved:

@@ -145,22 +145,26 @@ def recipe_for(grid: Grid, config: TrainConfig, own_changes: bool = False) -> Re
     affordable = min(1.6e5 / size**0.25, 3.2e7 / size) / (1.5 if changes else 1)
     steps = min(max(int(round(affordable, -2)), 5000), 10_000 + 300 * size)
     batch_size = 4 * min(max(round(180 / size**0.5), 2), 8)
+    anchored = config.preset == "anchored"
+    # A smaller batch is noisier, and so is a larger network.
+    rate = 5e-3 if changes or anchored else DEFAULT.learning_rate * max(batch_size / 32, 0.6)
     recipe = replace(DEFAULT, completion=completion, steps=steps, batch_size=batch_size)
-    # A smaller batch is noisier.
-    recipe = replace(recipe, learning_rate=DEFAULT.learning_rate * max(batch_size / 32, 0.6))
+    recipe = replace(recipe, learning_rate=rate)
+    if anchored:
+        recipe = replace(recipe, anchors=config.anchors, first_root=0.0, kappa_range=(1e-4, 1.5))
     if changes:
         # Changes add noise to the gradient, and a small grid can afford more instances.
         steps = max(steps, min(10_000 + 1000 * size, 40_000, int(round(6e6 / size, -2))))
         batch_size *= min(-(-500 // size), 4)
         recipe = replace(recipe, steps=steps, batch_size=batch_size, width=128, rank=64)
-        recipe = replace(recipe, learning_rate=5e-3)
-    if config.preset == "anchored":
-        recipe = replace(recipe, anchors=config.anchors, first_root=0.0, kappa_range=(1e-4, 1.5))
-    if config.preset == "anchored" and not changes:
+    elif anchored:
         # The anchors start near the optimum, so the network makes finer moves. Each costs more.
         steps = min(steps, max(int(round(7e6 / size, -2)), 2000), 30_000)
-        recipe = replace(recipe, steps=steps, learning_rate=5e-3)
-        recipe = replace(recipe, width=128, rank=48, unit=0.002, softness=(1e-3, 1e-5))
+        recipe = replace(recipe, steps=steps, width=128, rank=48, unit=0.002, softness=(1e-3, 1e-5))
+    elif size < 1000:
+        # A small grid has the steps for a gentler start. After a hasty one, the network can miss
+        # for good the few loads on which other limits bind.
+        recipe = replace(recipe, input_rate=8.0, softness=(0.1, 5e-5), decay=0.0)
     return as_set(recipe, config)
 
 

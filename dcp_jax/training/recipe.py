@@ -1,5 +1,6 @@
 """The numbers that shape a training. docs/training.md says what each part is worth."""
 
+from collections.abc import Sized
 from dataclasses import dataclass
 
 from dcp_jax.grid import Grid
@@ -49,6 +50,11 @@ class Survey:
     near: float = 0.015  # a rating counts as broken once the flow is within this share of it
     burns: float = 0.1  # a current so far above its limit is the relaxation burning power
     softness: float = 1e-3  # of the cost per kink; more inflates the currents of stiff branches
+
+    def most(self, candidates: Sized, changing: bool = False) -> int:
+        """How many of them may be kept."""
+        share = self.ends_under_changes if changing else self.ends
+        return self.fewest + int(share * len(candidates))
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """The recipes that earlier releases began their runs with. Their numbers are fixed."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 from dcp_jax.grid import Grid
 from dcp_jax.training.config import Preset, TrainConfig, as_set, recipe_for
@@ -14,30 +15,39 @@ def recipe_of(version: int, grid: Grid, config: TrainConfig, own_changes: bool) 
     """Version 0 stands for a run whose model has format 1, and 1 for the others that name none."""
     recipe, changes = recipe_for(grid, config, own_changes), bool(config.vary or own_changes)
     if version in (2, 3) and config.preset != "paper":
-        return _untempered(version, recipe, grid, config, changes)
+        schedule = _second_schedule if version == 2 else _third_schedule
+        return _untempered(recipe, schedule(grid.n_bus), grid.n_bus, config, changes)
     if version < 2:
         recipe = _first(recipe, grid, config, own_changes)
     return _of_format_1(recipe, grid, config) if version == 0 else recipe
 
 
+class _Schedule(NamedTuple):
+    steps: int
+    rate: float
+    anchored_divisor: int  # of the steps
+
+
+def _second_schedule(size: int) -> _Schedule:
+    return _Schedule(max(int(round(3e5 / size**0.5, -2)), 4000), 0.01, 3)
+
+
+def _third_schedule(size: int) -> _Schedule:
+    steps = max(int(round(min(6e5 / size**0.5, 2.2e7 / size), -2)), 5000)
+    return _Schedule(steps, 0.01 * max(min(round(180 / size**0.5), 8) / 8, 0.6), 5)
+
+
 def _untempered(
-    version: int, recipe: Recipe, grid: Grid, config: TrainConfig, changes: bool
+    recipe: Recipe, schedule: _Schedule, size: int, config: TrainConfig, changes: bool
 ) -> Recipe:
-    size = grid.n_bus
-    affordable, fewest, rate, anchored_divisor = {
-        2: (3e5 / size**0.5, 4000, 0.01, 3),
-        3: (min(6e5 / size**0.5, 2.2e7 / size), 5000, _third_rate(size), 5),
-    }[version]
-    steps = min(max(int(round(affordable, -2)), fewest), 10_000 + 300 * size)
+    steps, rate, softness = min(schedule.steps, 10_000 + 300 * size), schedule.rate, (1e-2, 5e-5)
     if changes:
         steps = max(steps, min(10_000 + 1000 * size, 40_000, int(round(6e6 / size, -2))))
     elif config.preset == "anchored":
-        steps, rate = int(round(steps / anchored_divisor, -2)), 5e-3
-    return as_set(replace(recipe, steps=steps, learning_rate=rate, tempering=0.0), config)
-
-
-def _third_rate(size: int) -> float:
-    return 0.01 * max(min(round(180 / size**0.5), 8) / 8, 0.6)
+        steps = int(round(steps / schedule.anchored_divisor, -2))
+        rate, softness = 5e-3, (1e-3, 1e-5)
+    recipe = replace(recipe, steps=steps, learning_rate=rate, softness=softness)
+    return as_set(replace(recipe, tempering=0.0, input_rate=16.0, decay=0.03), config)
 
 
 def _first(recipe: Recipe, grid: Grid, config: TrainConfig, own_changes: bool) -> Recipe:

@@ -34,6 +34,11 @@ def stakes(grid: Grid, layout: Layout, outputs: Array) -> dict[str, Array]:
     }
 
 
+def least_charge(task: Task, share: float, noise: Array) -> Array:
+    """$/h above which a limit counts as used: a `share` of the cost, and well above the `noise`."""
+    return np.maximum(share * task.scales.cost, task.recipe.survey.above_noise * noise)
+
+
 def train_unsaved(task: Task, layout: Layout, title: str, show: bool) -> Model:
     """The last model of a training that has no validation and no checkpoints."""
     learner, steps = Learner(task, layout, None), task.recipe.steps
@@ -118,8 +123,8 @@ def _with_broken(task: Task, layout: Layout, show: bool) -> Layout:
         if family.is_rating:
             # Where the relaxation burns power no rating binds, and a cover is enough.
             values = np.where(np.tile(current < rules.burns, 2), values + rules.near, 0)
-        listed[name] = np.union1d(listed[name], _highest(values, 0, rules.fewest, rules.ends))
-    broken = _highest(current, -rules.near, rules.fewest, rules.ends)
+        listed[name] = np.union1d(listed[name], _highest(values, 0, rules.most(values)))
+    broken = _highest(current, -rules.near, rules.most(current))
     return with_covers(grid, replace(layout, listed=listed), broken)
 
 
@@ -129,7 +134,7 @@ def _standing_out(task: Task, layout: Layout, outputs: Array) -> dict[str, Array
     sizes = {name: np.quantile(x, 0.99, axis=1) for name, x in found.items()}
     # Most limits are slack, so the median is the level of the noise.
     noise = np.median(np.append(sizes.get("thermal", ()), 0))
-    threshold = max(rules.stands_out * task.scales.cost, rules.above_noise * noise)
+    threshold = least_charge(task, rules.stands_out, noise)
     listed = dict(layout.listed)
     for name, size in sizes.items():
         count = max(rules.fewest * (name == "thermal"), np.sum(size > threshold))
@@ -137,22 +142,21 @@ def _standing_out(task: Task, layout: Layout, outputs: Array) -> dict[str, Array
     return listed
 
 
-def _highest(values: Array, above: float, fewest: int, share: float) -> Array:
-    """Rising positions of the highest values: at most `fewest` and a `share` of them all."""
-    count = min(np.sum(values > above), fewest + int(share * len(values)))
-    return np.sort(np.argsort(-values)[:count])
+def _highest(values: Array, above: float, most: int) -> Array:
+    """Rising positions of the highest values."""
+    return np.sort(np.argsort(-values)[: min(np.sum(values > above), most)])
 
 
 def _most_loaded(rules: Survey, current: Array, rating: Array, changing: bool) -> Array:
     """Positions of the ends whose (instances, 2, branches) current often nears their rating."""
     often = np.quantile(current, rules.often_under_changes if changing else rules.often, axis=0)
-    share = rules.ends_under_changes if changing else rules.ends
-    return _highest(np.ravel(often / np.maximum(rating, 1e-9)), rules.loaded, rules.fewest, share)
+    loading = np.ravel(often / np.maximum(rating, 1e-9))
+    return _highest(loading, rules.loaded, rules.most(loading, changing))
 
 
 def _violated(task: Task, model: Model, batch: Batch, family: Family) -> Array:
-    rules = task.recipe.survey
-    return _highest(excess_values(task, model, batch, family), 0, rules.fewest, rules.ends)
+    values = excess_values(task, model, batch, family)
+    return _highest(values, 0, task.recipe.survey.most(values))
 
 
 def _rented_buses(task: Task, layout: Layout, outputs: Array) -> Array:
@@ -165,4 +169,4 @@ def _rented_buses(task: Task, layout: Layout, outputs: Array) -> Array:
     # The needless ones may not have come all the way down, and on a large grid have barely moved.
     idle = max(2 * task.recipe.small_root, 4 * np.quantile(size, 0.1))
     idle = min(idle, rules.grown * Recipe.first_root)
-    return buses[_highest(size, idle, max(rules.few_buses, int(rules.buses * grid.n_bus)), 0)]
+    return buses[_highest(size, idle, max(rules.few_buses, int(rules.buses * grid.n_bus)))]

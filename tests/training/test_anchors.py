@@ -47,5 +47,5 @@ def test_the_charge_that_a_barrier_leaves_on_slack_limits_does_not_bring_them_in
     (anchor,) = anchors.solve_anchors(task, False)
     full = recipe.full_layout(grid)
     none = replace(full, listed={name: x[:0] for name, x in full.listed.items()})
-    sizes = [anchors._widened(task, none, [anchor], x).listed["currents"].size for x in (1e-30, -1)]
-    assert 0 < sizes[0] < sizes[1] / 2 and sizes[1] == 2 * grid.n_branch
+    *_, widest, whole = (x.listed["currents"] for x in anchors._ever_wider(task, none, [anchor]))
+    assert 0 < widest.size < whole.size / 2 and whole.size == 2 * grid.n_branch

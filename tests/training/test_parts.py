@@ -66,11 +66,8 @@ def test_a_large_gain_on_a_minority_beats_a_slight_loss_on_the_rest():
 
 
 def test_an_instance_with_soaring_prices_weighs_less_and_one_that_is_not_finite_nothing(small_grid):
-    loads, recipe = (
-        sample_splits(small_grid, samples=100).train,
-        recipe_for(small_grid, TrainConfig()),
-    )
-    task = Task.of(small_grid, loads, recipe)
+    recipe = recipe_for(small_grid, TrainConfig())
+    task = Task.of(small_grid, sample_splits(small_grid, samples=100).train, recipe)
     layout, batch = recipe.full_layout(small_grid), task.source.sample(6)
     outputs = np.outer(first_outputs(task, layout), [0.5, 1, 1, 1, 4 * recipe.high_price, np.nan])
 

@@ -88,10 +88,11 @@ def test_a_run_from_before_tempering_resumes_with_its_schedule(version, case, se
     recipe = recipe_of(version, dcp.load_case(case), dcp.TrainConfig(**settings), False)
     sizes = recipe.steps, recipe.batch_size, recipe.width, recipe.rank
     assert (*sizes, recipe.learning_rate) == expected
-    # These come from today's recipe, and must be fixed in `released` before they change there.
+    # What `released` takes from today's recipe must be fixed there before it changes.
     moves = (0.002, (1e-3, 1e-5)) if recipe.anchors else (0.04, (1e-2, 5e-5))
     assert (recipe.unit, recipe.softness) == moves
     assert (recipe.tempering, recipe.decay, recipe.clip, recipe.block) == (0, 0.03, 1, 128)
+    assert recipe.input_rate == 16
 
 
 @pytest.mark.parametrize(
