@@ -1,15 +1,16 @@
 import os
 import subprocess
 import sys
+from dataclasses import replace
 
 import jax
 import numpy as np
 
-from dcp_jax import TrainConfig, load_case
+from dcp_jax import load_case
 from dcp_jax.loads import sample_splits
 from dcp_jax.predictor.layout import Layout
-from dcp_jax.training.config import recipe_for
 from dcp_jax.training.learner import Learner
+from dcp_jax.training.recipe import DEFAULT
 from dcp_jax.training.task import Task
 from tests.cases.samples import small
 
@@ -17,7 +18,7 @@ from tests.cases.samples import small
 def one_round(path):
     grid = load_case(small(), "linear")
     loads = sample_splits(grid, samples=400).train
-    task = Task.of(grid, loads, recipe_for(grid, TrainConfig(steps=400)))
+    task = Task.of(grid, loads, replace(DEFAULT, steps=400, strengthened=True))
     learner = Learner(task, Layout.full(grid, "cholesky", strengthened=True), None)
     start = learner.initial_state()
     placed = jax.device_put(start._replace(moments=None), learner._whole)
@@ -35,7 +36,5 @@ def test_four_devices_train_as_one_does(tmp_path):
     subprocess.run(command, env=os.environ | settings, check=True)
     one, four = np.load(tmp_path / "1.npz"), np.load(tmp_path / "4.npz")
     assert (one["batch"], four["batch"]) == (32, 8)
-    # The devices sum float32 gradients in another order, and each step amplifies the difference.
-    np.testing.assert_allclose(four["bound"][:320], one["bound"][:320], rtol=1e-7)
-    np.testing.assert_allclose(four["bound"], one["bound"], rtol=1e-5)
+    np.testing.assert_allclose(four["bound"], one["bound"], rtol=1e-7)
     assert abs(four["head"] - one["head"]).max() < 1e-3 * abs(one["head"]).max()
